@@ -1,0 +1,1 @@
+"""Speed and memory measurements. Run a module with `python -m benchmarks.<name>`."""

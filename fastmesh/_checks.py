@@ -1,0 +1,107 @@
+"""Argument checks. Each error names the argument, what came and what was expected."""
+
+import math
+import numbers
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
+
+
+def integer(name: str, value: Any, minimum: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {value}")
+    return int(value)
+
+
+def number(name: str, value: Any) -> float:
+    """A finite real number."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, got {value!r}")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, got {value}")
+    return float(value)
+
+
+def positive(name: str, value: Any) -> float:
+    if number(name, value) <= 0:
+        raise ValueError(f"{name} must be positive, got {value}")
+    return float(value)
+
+
+def fraction(name: str, value: Any) -> float:
+    """A number in [0, 1)."""
+    if not 0 <= number(name, value) < 1:
+        raise ValueError(f"{name} must be at least 0 and below 1, got {value}")
+    return float(value)
+
+
+def numeric(name: str, value: Any) -> Array:
+    """An array of real or complex numbers, not copied if it is one already."""
+    if type(value) is not np.ndarray:
+        if np.ma.is_masked(value):
+            raise ValueError(f"{name} has masked entries; fill or drop them first")
+        try:
+            value = np.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name} must be a rectangular array: {error}") from None
+    if value.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must hold numbers, got an array of dtype {value.dtype}")
+    return value
+
+
+def real(name: str, value: Any) -> Array:
+    array = numeric(name, value)
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} must be real, got complex values ({array.dtype})")
+    return array
+
+
+def finite(name: str, array: Array) -> Array:
+    good = np.isfinite(array)
+    if not good.all():
+        where = np.unravel_index(np.argmin(good), array.shape)
+        index = f"[{', '.join(map(str, where))}]" if where else ""
+        raise ValueError(f"{name} must be finite, but {name}{index} is {array[where]}")
+    return array
+
+
+def vector(name: str, value: Any, size: int) -> Array:
+    """A real array of shape (size,)."""
+    array = real(name, value)
+    if array.shape != (size,):
+        raise ValueError(f"{name} must have shape ({size},), got {array.shape}")
+    return array
+
+
+def generator(seed: Seed) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError) as error:
+        expected = "None, a non-negative integer or a numpy.random.Generator"
+        raise type(error)(f"seed must be {expected}, got {seed!r}") from None
+
+
+def frozen(array: Array) -> Array:
+    """Make an array that we own read-only."""
+    array.setflags(write=False)
+    return array
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, (bool, np.bool_)):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
+def shaped(name: str, value: Any, shape: tuple[int, ...], source: str) -> Array:
+    """An array of numbers with the shape of another one."""
+    array = numeric(name, value)
+    if array.shape != shape:
+        raise ValueError(f"{name} must have the shape of {source}, {shape}, got {array.shape}")
+    return array

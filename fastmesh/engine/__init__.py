@@ -1,0 +1,1 @@
+"""Running the kernels: which ones, on which threads, and with which checkpoints."""

@@ -1,0 +1,208 @@
+"""Choosing the kernels for a batch, and splitting its samples over threads.
+
+The choice depends only on sizes and the thread count, never on what is cached or on timing,
+so equal calls give equal bits.
+"""
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .. import _memory
+from .._checks import Array
+from ..kernels import columns
+from ..kernels.circuit import Circuit
+from ..kernels.fold import Program, fold
+from ..kernels.jit import VECTOR_BYTES
+from . import threads
+from .schedule import Schedule
+from .sweeps import ColumnSweep, Sweep, TileSweep
+from .tape import Tape
+
+Pullback: TypeAlias = Callable[[Array], tuple[Array, Array]]
+
+_TILE_SAMPLES = 8  # from this many samples on, folding the mesh into shears pays for itself
+_DENSE_SAMPLES_PER_PORT = 3  # from here on, it is faster to build W and use BLAS
+_SMALL_WORK = 4000  # MZI-samples below which a call is bound by Python, not by arithmetic
+_THREAD_WORK = 200_000  # MZI-samples that repay waking a thread
+_FOLD_WORK = 20  # folding an MZI costs about as much as this many samples
+_COLUMN_WORK = 4  # and so does one sample in the column kernels
+_READING_SAMPLES = 8  # samples read at a time: each adds two streams of writes
+_CHECKPOINT_BYTES = 128 * 2**20  # per level of a tape, over all threads
+_PARTIAL_GRADIENT_BYTES = 512 * 2**20  # each thread sums its own gradient
+
+
+def _parts(work: int, most: int) -> int:
+    most = min(most, work // _THREAD_WORK)
+    return min(most, threads.thread_count()) if most > 1 else 1
+
+
+def _shares(samples: int, granule: int, work: int, most: int) -> list[slice]:
+    """Near-equal shares of a batch, in whole granules, one per thread."""
+    granules = -(-samples // granule)
+    parts = _parts(work, min(most, granules))
+    if parts == 1:
+        return [slice(0, samples)]
+    cuts = [granule * (granules * part // parts) for part in range(parts + 1)]
+    return [slice(start, stop) for start, stop in pairwise(cuts)]
+
+
+class Propagator:
+    """The operations of a mesh on C-contiguous (samples, n) arrays of its dtype."""
+
+    def __init__(self, circuit: Circuit, schedule: Schedule, dtype: np.dtype[Any]) -> None:
+        self.circuit, self.schedule, self.dtype = circuit, schedule, dtype
+        self.n = circuit.n
+        self.n_mzi = (circuit.phases.size - circuit.n) // 2
+        self._program: Program | None = None
+        self._transposed: Array | None = None
+        _memory.keep_freed_blocks()
+
+    def forward(self, x: Array) -> Array:
+        if self._is_dense(x):
+            return np.asarray(x @ self._transposed_matrix())
+        return self._sweep(x, lambda sweep, state: sweep.advance(state, 0, sweep.segments))
+
+    def backward(self, delta: Array) -> Array:
+        if self._is_dense(delta):
+            return np.asarray(delta @ self._transposed_matrix().T)
+        return self._sweep(delta, lambda sweep, state: sweep.transpose(state))
+
+    def matrix(self) -> Array:
+        return self._transposed_matrix().T.copy()
+
+    def vjp(self, x: Array) -> tuple[Array, Pullback]:
+        if not self._is_dense(x):
+            return self._small_vjp(x) if self._is_small(x) else self._sweep_vjp(x)
+        # The gradient depends on the batch only through Σ x δᵀ, whose rows act as the
+        # adjoints of the n unit vectors.
+        transposed, unit_pullback = self.vjp(self._unit_vectors())
+        y = x @ transposed
+        x = x.copy()  # the caller may reuse its array before it calls the pullback
+
+        def pullback(delta: Array) -> tuple[Array, Array]:
+            return unit_pullback(x.T @ delta)[0], delta @ transposed.T
+
+        return y, pullback
+
+    def readings(self, fields: Array, adjoint: bool) -> Array:
+        """The amplitude after every phase shifter, of fields sent forward or backward."""
+        out = np.empty((len(fields), self.circuit.phases.size), self.dtype)
+        sweep = ColumnSweep(self.circuit, self.schedule)
+        shares = _shares(len(fields), 1, _COLUMN_WORK * out.size, len(fields))
+
+        def task(part: int) -> None:
+            share, target = fields[shares[part]], out[shares[part]]
+            for start in range(0, len(share), _READING_SAMPLES):
+                chunk = slice(start, start + _READING_SAMPLES)
+                if adjoint:
+                    sweep.transpose(sweep.pack(share[chunk]), target[chunk])
+                else:
+                    sweep.advance(sweep.pack(share[chunk]), 0, sweep.segments, target[chunk])
+
+        threads.run(task, len(shares))
+        return out
+
+    def _is_dense(self, fields: Array) -> bool:
+        return len(fields) >= _DENSE_SAMPLES_PER_PORT * self.n
+
+    def _is_small(self, fields: Array) -> bool:
+        """Whether threads, tiles and checkpoints would all be wasted."""
+        one_segment = len(self.schedule.segment_steps) == 2
+        return one_segment and len(fields) * (self.n_mzi + self.n) < _SMALL_WORK
+
+    def _unit_vectors(self) -> Array:
+        identity = np.zeros((self.n, self.n), self.dtype)
+        identity.flat[:: self.n + 1] = 1
+        return identity
+
+    def _transposed_matrix(self) -> Array:
+        if self._transposed is None:
+            self._transposed = self.forward(self._unit_vectors())
+        return self._transposed
+
+    def _folded(self) -> Program:
+        if self._program is None:
+            real = np.finfo(self.dtype).dtype
+            panels = self.schedule.panels
+            size = (4 * self.n_mzi + 2 * self.n * len(panels)) * real.itemsize + 4 * self.n_mzi
+            _memory.require(size, "the table of this mesh", "use a smaller mesh")
+            program = Program(
+                panels,
+                np.empty((len(panels) - 1, self.n, 2), real),
+                np.empty((self.n_mzi, 4), real),
+                np.empty(self.n_mzi, np.int32),
+            )
+            parts = _parts(_FOLD_WORK * self.n_mzi, len(panels) - 2)
+            threads.run(lambda part: fold(self.circuit, program, part, parts), parts)
+            self._program = program
+        return self._program
+
+    def _plan(self, samples: int, most_parts: int) -> tuple[Sweep, list[slice]]:
+        work = samples * self.n_mzi
+        if samples < _TILE_SAMPLES or work < _SMALL_WORK:
+            shares = _shares(samples, 1, _COLUMN_WORK * work, most_parts)
+            return ColumnSweep(self.circuit, self.schedule), shares
+        lanes = 2 * VECTOR_BYTES // self.dtype.itemsize
+        shares = _shares(samples, lanes, work, most_parts)
+        return TileSweep(self.circuit, self.schedule, self._folded()), shares
+
+    def _sweep(self, fields: Array, move: Callable[[Sweep, Array], None]) -> Array:
+        out = np.empty_like(fields)
+        sweep, shares = self._plan(len(fields), len(fields))
+
+        def task(part: int) -> None:
+            state = sweep.pack(fields[shares[part]])
+            move(sweep, state)
+            sweep.unpack(state, out[shares[part]])
+
+        threads.run(task, len(shares))
+        return out
+
+    def _small_vjp(self, x: Array) -> tuple[Array, Pullback]:
+        circuit = self.circuit
+        y, state = np.empty_like(x), np.zeros((len(x), 2, circuit.plane))
+        columns.forward(circuit, x, state, y)
+
+        def pullback(delta: Array) -> tuple[Array, Array]:
+            gradient, gamma = np.empty(circuit.phases.size), np.empty_like(delta)
+            columns.pull_back(circuit, state, delta, gradient, gamma)
+            return gradient, gamma
+
+        return y, pullback
+
+    def _sweep_vjp(self, x: Array) -> tuple[Array, Pullback]:
+        y = np.empty_like(x)
+        phases = self.circuit.phases
+        budget = max(_PARTIAL_GRADIENT_BYTES, 8 * x.nbytes)
+        sweep, shares = self._plan(len(x), budget // phases.nbytes)
+        slots = max(4, _CHECKPOINT_BYTES // max(x.nbytes, 16 * self.circuit.plane))
+        size = len(shares) * phases.nbytes + (4 + 2 * min(slots, sweep.segments - 1)) * x.nbytes
+        _memory.require(size, "this gradient", "use a smaller batch or mesh")
+
+        def record(part: int) -> Tape:
+            tape = Tape(sweep, sweep.pack(x[shares[part]]), 0, sweep.segments, slots)
+            sweep.unpack(tape.finish(), y[shares[part]])
+            return tape
+
+        tapes = threads.run(record, len(shares))
+        shape = x.shape
+
+        def pullback(delta: Array) -> tuple[Array, Array]:
+            gamma = np.empty(shape, self.dtype)
+
+            def rewind(part: int) -> Array:
+                gradient = np.empty(phases.size)
+                adjoint = sweep.pack(delta[shares[part]])
+                tapes[part].rewind(adjoint, gradient)
+                sweep.unpack(adjoint, gamma[shares[part]])
+                return gradient
+
+            total, *others = threads.run(rewind, len(shares))
+            for other in others:
+                total += other
+            return total, gamma
+
+        return y, pullback

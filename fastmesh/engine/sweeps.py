@@ -1,0 +1,96 @@
+"""The two families of kernels behind one interface. A sweep runs on one thread."""
+
+import math
+from typing import Protocol
+
+import numpy as np
+
+from .._checks import Array
+from ..kernels import columns, tiles
+from ..kernels.circuit import Circuit
+from ..kernels.fold import Program
+from ..kernels.jit import VECTOR_BYTES
+from .schedule import Schedule
+
+_CACHE_LINE = 64
+_NO_READINGS = np.empty((0, 0), np.complex128)
+
+
+class Sweep(Protocol):
+    """Moves fields, packed as a *state*, across a range of segments in place."""
+
+    segments: int
+
+    def pack(self, fields: Array) -> Array: ...
+    def unpack(self, state: Array, fields: Array) -> None: ...
+    def copy(self, state: Array) -> Array: ...
+    def advance(self, state: Array, start: int, stop: int) -> None: ...
+    def transpose(self, adjoint: Array) -> None: ...
+    def retreat(self, state: Array, adjoint: Array, segment: int, gradient: Array) -> None: ...
+
+
+class ColumnSweep:
+    def __init__(self, circuit: Circuit, schedule: Schedule) -> None:
+        self.circuit = circuit
+        self.bounds = schedule.segment_steps
+        self.segments = len(self.bounds) - 1
+
+    def pack(self, fields: Array) -> Array:
+        state = np.zeros((len(fields), 2, self.circuit.plane))
+        columns.pack(self.circuit, fields, state)
+        return state
+
+    def unpack(self, state: Array, fields: Array) -> None:
+        columns.unpack(self.circuit, state, fields)
+
+    def copy(self, state: Array) -> Array:
+        return state.copy()
+
+    def advance(self, state: Array, start: int, stop: int, readings: Array = _NO_READINGS) -> None:
+        columns.advance(self.circuit, self.bounds[start], self.bounds[stop], state, readings)
+
+    def transpose(self, adjoint: Array, readings: Array = _NO_READINGS) -> None:
+        columns.transpose(self.circuit, adjoint, readings)
+
+    def retreat(self, state: Array, adjoint: Array, segment: int, gradient: Array) -> None:
+        start, stop = self.bounds[segment : segment + 2]
+        columns.retreat(self.circuit, start, stop, state, adjoint, gradient)
+
+
+class TileSweep:
+    def __init__(self, circuit: Circuit, schedule: Schedule, program: Program) -> None:
+        self.circuit, self.program = circuit, program
+        self.bounds = schedule.segment_panels
+        self.segments = len(self.bounds) - 1
+        self.real = program.shears.dtype
+
+    def _aligned(self, shape: tuple[int, ...]) -> Array:
+        size = math.prod(shape) * self.real.itemsize
+        raw = np.empty(size + _CACHE_LINE, np.uint8)
+        return np.ndarray(shape, self.real, raw, -raw.ctypes.data % _CACHE_LINE)
+
+    def pack(self, fields: Array) -> Array:
+        lanes = VECTOR_BYTES // self.real.itemsize
+        vectors = -(-len(fields) // lanes)
+        count = -(-vectors // tiles.TILE_WIDTH)
+        state = self._aligned((count, self.circuit.n, -(-vectors // count), 2, lanes))
+        tiles.pack(fields, state)
+        return state
+
+    def unpack(self, state: Array, fields: Array) -> None:
+        tiles.unpack(state, fields.view(self.real))
+
+    def copy(self, state: Array) -> Array:
+        twin = self._aligned(state.shape)
+        twin[...] = state
+        return twin
+
+    def advance(self, state: Array, start: int, stop: int) -> None:
+        tiles.advance(self.circuit, self.program, self.bounds[start], self.bounds[stop], state)
+
+    def transpose(self, adjoint: Array) -> None:
+        tiles.transpose(self.circuit, self.program, adjoint)
+
+    def retreat(self, state: Array, adjoint: Array, segment: int, gradient: Array) -> None:
+        start, stop = self.bounds[segment : segment + 2]
+        tiles.retreat(self.circuit, self.program, start, stop, state, adjoint, gradient)

@@ -1,0 +1,225 @@
+"""Moving vectors to and from C-contiguous arrays.
+
+Positions count elements from the start of the array, whatever its shape, and are not
+bounds-checked. Where a function takes `count`, it touches at most that many lanes, which
+is how loops finish a row that fills no whole vector; the other lanes load as zero.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from .jit import VECTOR_BYTES
+from .vector import Vector, call, join, llvm_name, repeat, shuffle, split
+
+LANES = VECTOR_BYTES // 8
+"""Lanes in a vector of float64."""
+
+_INDEX = types.intp
+_UNALIGNED = 4
+
+
+def _vector_of(array: Any, kind: str) -> Vector:
+    if array.layout != "C":
+        raise TypeError("vectors need a C-contiguous array")
+    return Vector(kind, array.dtype.bitwidth)
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Pointer to `array[position]`, the first two arguments of every intrinsic here."""
+    array = context.make_array(signature.args[0])(context, builder, values[0])
+    return builder.gep(array.data, [values[1]])
+
+
+def _first_lanes(builder: Any, count: Any, lanes: int) -> Any:
+    numbers = ir.Constant(ir.VectorType(count.type, lanes), list(range(lanes)))
+    return builder.icmp_signed("<", numbers, repeat(builder, count, lanes))
+
+
+def _read(builder: Any, address: Any, vector: Any, count: Any = None) -> Any:
+    pointer = builder.bitcast(address, vector.as_pointer())
+    if count is None:
+        return builder.load(pointer, align=_UNALIGNED)
+    whole = builder.icmp_signed(">=", count, count.type(vector.count))
+    with builder.if_else(whole, likely=True) as (then, otherwise):
+        with then:
+            plain, plain_block = _read(builder, address, vector), builder.block
+        with otherwise:
+            mask = _first_lanes(builder, count, vector.count)
+            arguments = [pointer, ir.IntType(32)(_UNALIGNED), mask, vector(None)]
+            masked = call(builder, f"llvm.masked.load.{llvm_name(vector)}.p0", vector, arguments)
+            masked_block = builder.block
+    result = builder.phi(vector)
+    result.add_incoming(plain, plain_block)
+    result.add_incoming(masked, masked_block)
+    return result
+
+
+def _write(builder: Any, address: Any, value: Any, count: Any = None) -> None:
+    pointer = builder.bitcast(address, value.type.as_pointer())
+    if count is None:
+        builder.store(value, pointer, align=_UNALIGNED)
+        return
+    whole = builder.icmp_signed(">=", count, count.type(value.type.count))
+    with builder.if_else(whole, likely=True) as (then, otherwise):
+        with then:
+            _write(builder, address, value)
+        with otherwise:
+            mask = _first_lanes(builder, count, value.type.count)
+            arguments = [value, pointer, ir.IntType(32)(_UNALIGNED), mask]
+            call(builder, f"llvm.masked.store.{llvm_name(value.type)}.p0", ir.VoidType(), arguments)
+
+
+@intrinsic
+def lanes_of(typing: Any, array: Any) -> Any:
+    """Lanes in a vector of the array's element type, as a compile-time constant."""
+    lanes = _vector_of(array, "real").lanes
+    return _INDEX(array), lambda context, *_: context.get_constant(_INDEX, lanes)
+
+
+@intrinsic
+def zeros_of(typing: Any, array: Any) -> Any:
+    """A complex vector of zeros in the precision of a real array."""
+    vector = _vector_of(array, "complex")
+    return vector(array), lambda *_: ir.Constant(vector.llvm, None)
+
+
+@intrinsic
+def spread(typing: Any, value: Any) -> Any:
+    """A real vector with `value` in every lane."""
+    vector = Vector("real", value.bitwidth)
+    return vector(value), lambda _, builder, __, values: repeat(builder, values[0], vector.lanes)
+
+
+@intrinsic
+def spread_pair(typing: Any, array: Any, position: Any) -> Any:
+    """A complex vector with `array[position] + i·array[position + 1]` in every lane."""
+    vector = _vector_of(array, "complex")
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = _address(context, builder, signature, values)
+        second = builder.gep(first, [ir.IntType(32)(1)])
+        x, y = (repeat(builder, builder.load(part), vector.lanes) for part in (first, second))
+        return join(builder, (x, y))
+
+    return vector(array, _INDEX), generate
+
+
+@intrinsic
+def load(typing: Any, array: Any, position: Any, count: Any) -> Any:
+    """A real vector."""
+    vector = _vector_of(array, "real")
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _read(builder, _address(context, builder, signature, values), vector.part, values[2])
+
+    return vector(array, _INDEX, _INDEX), generate
+
+
+@intrinsic
+def store(typing: Any, array: Any, position: Any, count: Any, value: Any) -> Any:
+    """Store a real vector."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        _write(builder, _address(context, builder, signature, values), values[3], values[2])
+
+    return types.void(array, _INDEX, _INDEX, _vector_of(array, "real")), generate
+
+
+@intrinsic
+def load_split(typing: Any, array: Any, position: Any, gap: Any) -> Any:
+    """A whole complex vector whose imaginary parts lie `gap` after its real parts."""
+    vector = _vector_of(array, "complex")
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = _address(context, builder, signature, values)
+        second = builder.gep(first, [values[2]])
+        x, y = (_read(builder, part, vector.part) for part in (first, second))
+        return join(builder, (x, y))
+
+    return vector(array, _INDEX, _INDEX), generate
+
+
+@intrinsic
+def store_split(typing: Any, array: Any, position: Any, gap: Any, count: Any, value: Any) -> Any:
+    """Store a complex vector as `load_split` reads it."""
+    vector = _vector_of(array, "complex")
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        first = _address(context, builder, signature, values)
+        x, y = split(context, builder, vector, values[4], vector)
+        _write(builder, first, x, values[3])
+        _write(builder, builder.gep(first, [values[2]]), y, values[3])
+
+    return types.void(array, _INDEX, _INDEX, _INDEX, vector), generate
+
+
+@intrinsic
+def store_woven(typing: Any, array: Any, position: Any, count: Any, vectors: Any) -> Any:
+    """Store a tuple of float64 vectors lane by lane, converted to the array's precision.
+
+    One complex vector gives the layout of a complex array.
+    """
+    element = getattr(array.dtype, "underlying_float", array.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        pairs = zip(vectors, cgutils.unpack_tuple(builder, values[3]), strict=True)
+        parts = [p for t, v in pairs for p in split(context, builder, t, v, t) if p is not None]
+        ways = len(parts)
+        while len(parts) > 1:
+            both = [*range(2 * parts[0].type.count)]
+            parts = [
+                shuffle(builder, parts[i], parts[i + 1], both) for i in range(0, len(parts), 2)
+            ]
+        order = [way * LANES + lane for lane in range(LANES) for way in range(ways)]
+        woven = shuffle(builder, parts[0], parts[0], order)
+        convert = builder.fptosi if isinstance(element, types.Integer) else builder.fptrunc
+        woven = convert(woven, ir.VectorType(context.get_value_type(element), len(order)))
+        address = _address(context, builder, signature, values)
+        _write(builder, address, woven, builder.mul(values[2], values[2].type(ways)))
+
+    return types.void(array, _INDEX, _INDEX, vectors), generate
+
+
+@intrinsic
+def load_woven(typing: Any, array: Any, position: Any, count: Any) -> Any:
+    """Two complex float64 vectors from the layout that `store_woven` gives them."""
+    vector = Vector("complex", 64)
+    pair = types.UniTuple(vector, 2)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        stored = ir.VectorType(context.get_value_type(array.dtype), 4 * LANES)
+        address = _address(context, builder, signature, values)
+        woven = _read(builder, address, stored, builder.mul(values[2], values[2].type(4)))
+        woven = builder.fpext(woven, ir.VectorType(ir.DoubleType(), 4 * LANES))
+        a, b, c, d = (shuffle(builder, woven, woven, [*range(i, 4 * LANES, 4)]) for i in range(4))
+        return context.make_tuple(builder, pair, [join(builder, (a, b)), join(builder, (c, d))])
+
+    return pair(array, _INDEX, _INDEX), generate
+
+
+@intrinsic
+def add_sums(typing: Any, array: Any, position: Any, first: Any, second: Any) -> Any:
+    """Add the lane sums of two complex vectors to four consecutive reals.
+
+    Summing the four parts together, as a transposition, takes a third of the instructions
+    of four separate horizontal sums.
+    """
+    vector = _vector_of(array, "complex")
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        def add_picks(x: Any, y: Any, left: list[int], right: list[int]) -> Any:
+            return builder.fadd(shuffle(builder, x, y, left), shuffle(builder, x, y, right))
+
+        parts = [p for value in values[2:] for p in split(context, builder, vector, value, vector)]
+        while (half := parts[0].type.count // 2) >= 4:
+            parts = [add_picks(p, p, [*range(half)], [*range(half, 2 * half)]) for p in parts]
+        x, y = (add_picks(parts[i], parts[i + 1], [0, 4, 2, 6], [1, 5, 3, 7]) for i in (0, 2))
+        sums = add_picks(x, y, [0, 1, 4, 5], [2, 3, 6, 7])
+        address = _address(context, builder, signature, values)
+        _write(builder, address, builder.fadd(_read(builder, address, sums.type), sums))
+
+    return types.void(array, _INDEX, vector, vector), generate

@@ -1,0 +1,57 @@
+"""The one set of JIT options, and a disk cache that cannot go stale."""
+
+import contextlib
+import hashlib
+import os
+from collections.abc import Callable
+from importlib import resources
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import codegen
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# No fastmath: the kernels ask for fused multiply-adds one by one, and `fold` relies on
+# getting the same bits each time that it runs.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def _vector_bytes() -> int:
+    """Width of the kernels' vectors. LLVM splits them on CPUs with narrower registers."""
+    forced = os.environ.get("_FASTMESH_VECTOR_BYTES")  # lets any machine test both widths
+    if forced in ("32", "64"):
+        return int(forced)
+    features = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
+    if features is None:
+        features = codegen.get_host_cpu_features()
+    return 64 if "+avx512f" in features else 32
+
+
+def _source_digest() -> str:
+    digest = hashlib.sha256(bytes([VECTOR_BYTES]))
+    for entry in sorted(resources.files(__package__).iterdir(), key=lambda entry: entry.name):
+        if entry.name.endswith(".py"):
+            digest.update(entry.read_bytes())
+    return digest.hexdigest()[:10]
+
+
+VECTOR_BYTES = _vector_bytes()
+_DIGEST = _source_digest()
+
+
+def kernel(function: F) -> F:
+    """Compile an entry point on first use, release the GIL in it, and cache it on disk."""
+    # Numba checks only a function's own file for changes, not the files of its callees. It
+    # names cache entries after __qualname__, so this ties each to the whole kernel package.
+    function.__qualname__ += f"_{_DIGEST}"
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    if hasattr(dispatcher, "enable_caching"):
+        with contextlib.suppress(RuntimeError):  # no writable folder: run uncached
+            dispatcher.enable_caching()
+    return cast(F, dispatcher)
+
+
+def inline(function: F) -> F:
+    """Compile a helper that only kernels call, and that LLVM always inlines."""
+    return cast(F, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))

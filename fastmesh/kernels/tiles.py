@@ -1,0 +1,209 @@
+"""Kernels that vectorize across samples, and run a program of shears (see `fold`).
+
+A state has shape (tiles, n, width, 2, lanes). A tile holds `width · lanes` samples, and each
+of its ports is one contiguous row of vectors, real parts before imaginary parts. Samples that
+pad the last tile are zero.
+"""
+
+import numpy as np
+
+from .access import add_sums, lanes_of, load_split, spread_pair, store_split, zeros_of
+from .circuit import Array, Circuit
+from .fold import PANEL_COLUMNS, Program, unfold
+from .jit import inline, kernel
+from .vector import Vec, conj, mul_add, power
+
+TILE_WIDTH = 8
+"""The most vectors in a row. They share the cost of loading an MZI and of summing lanes."""
+
+
+@kernel
+def pack(fields: Array, state: Array) -> None:
+    lanes = lanes_of(state)
+    for tile in range(state.shape[0]):
+        for vector in range(state.shape[2]):
+            first = (tile * state.shape[2] + vector) * lanes
+            for port in range(state.shape[1]):
+                for lane in range(lanes):
+                    used = first + lane < fields.shape[0]
+                    value = fields[np.uint64(first + lane), port] if used else 0j
+                    state[tile, port, vector, 0, lane] = value.real
+                    state[tile, port, vector, 1, lane] = value.imag
+
+
+@kernel
+def unpack(state: Array, parts: Array) -> None:
+    """`parts` is the real view, (samples, 2n), of the complex result."""
+    lanes = lanes_of(state)
+    for tile in range(state.shape[0]):
+        for vector in range(state.shape[2]):
+            first = (tile * state.shape[2] + vector) * lanes
+            for port in range(state.shape[1]):
+                for lane in range(min(lanes, parts.shape[0] - first)):
+                    sample = np.uint64(first + lane)
+                    parts[sample, 2 * port] = state[tile, port, vector, 0, lane]
+                    parts[sample, 2 * port + 1] = state[tile, port, vector, 1, lane]
+
+
+@inline
+def _get(state: Array, position: int) -> Vec:
+    return load_split(state, position, lanes_of(state))
+
+
+@inline
+def _put(state: Array, position: int, value: Vec) -> None:
+    store_split(state, position, lanes_of(state), lanes_of(state), value)
+
+
+@inline
+def _mzis(circuit: Circuit, program: Program, panel: int) -> tuple[int, int]:
+    return circuit.offsets[program.panels[panel]], circuit.offsets[program.panels[panel + 1]]
+
+
+@inline
+def _rows(program: Program, mzi: int, base: int, row: int) -> tuple[int, int, int]:
+    """Positions of the rows of an MZI's upper port, of its `u` and of its `v`."""
+    route = program.routes[np.uint64(mzi)]
+    top = base + (route >> 1) * row
+    swap = (route & 1) * row
+    return top, top + swap, top + row - swap
+
+
+@inline
+def _scale(program: Program, panel: int, state: Array, base: int, row: int) -> None:
+    """Apply a panel's diagonal to one tile."""
+    n = state.shape[1]
+    for port in range(n):
+        factor = spread_pair(program.diagonals, 2 * (panel * n + port))
+        for at in range(base + port * row, base + (port + 1) * row, 2 * lanes_of(state)):
+            _put(state, at, factor * _get(state, at))
+
+
+@inline
+def _shear(program: Program, first: int, last: int, state: Array, base: int, width: int) -> None:
+    pitch = 2 * lanes_of(state)
+    row = width * pitch
+    for mzi in range(first, last):
+        a, b = spread_pair(program.shears, 4 * mzi), spread_pair(program.shears, 4 * mzi + 2)
+        top, row_u, row_v = _rows(program, mzi, base, row)
+        for vector in range(width):
+            at = vector * pitch
+            v = _get(state, row_v + at)
+            u = mul_add(a, v, _get(state, row_u + at))
+            _put(state, top + at, u)
+            _put(state, top + row + at, mul_add(b, u, v))
+
+
+@kernel
+def advance(circuit: Circuit, program: Program, start: int, stop: int, state: Array) -> None:
+    """Carry fields forward through panels `start` to `stop − 1`: `u += a·v`, `v += b·u`."""
+    width = state.shape[2]
+    row = 2 * width * lanes_of(state)
+    for tile in range(state.shape[0]):
+        base = tile * circuit.n * row
+        for panel in range(start, stop):
+            _scale(program, panel, state, base, row)
+            first, last = _mzis(circuit, program, panel)
+            if width == TILE_WIDTH:  # a constant width lets LLVM unroll the rows
+                _shear(program, first, last, state, base, TILE_WIDTH)
+            else:
+                _shear(program, first, last, state, base, width)
+
+
+@kernel
+def transpose(circuit: Circuit, program: Program, adjoint: Array) -> None:
+    """Carry adjoint fields backward through the whole mesh: `u += b·v`, `v += a·u`."""
+    pitch = 2 * lanes_of(adjoint)
+    row = adjoint.shape[2] * pitch
+    for tile in range(adjoint.shape[0]):
+        base = tile * circuit.n * row
+        for panel in range(program.panels.size - 2, -1, -1):
+            first, last = _mzis(circuit, program, panel)
+            for mzi in range(last - 1, first - 1, -1):
+                a = spread_pair(program.shears, 4 * mzi)
+                b = spread_pair(program.shears, 4 * mzi + 2)
+                top, row_u, row_v = _rows(program, mzi, base, row)
+                for at in range(0, row, pitch):
+                    v = _get(adjoint, top + row + at)
+                    u = mul_add(b, v, _get(adjoint, top + at))
+                    _put(adjoint, row_u + at, u)
+                    _put(adjoint, row_v + at, mul_add(a, u, v))
+            _scale(program, panel, adjoint, base, row)
+
+
+@inline
+def _unshear(
+    program: Program, first: int, last: int, state: Array, adjoint: Array, base: int, sums: Array
+) -> None:
+    """Undo the shears on the field, transpose them on the adjoint, and add up the products."""
+    pitch = 2 * lanes_of(state)
+    row = state.shape[2] * pitch
+    zero = zeros_of(state)
+    for mzi in range(last - 1, first - 1, -1):
+        a, b = spread_pair(program.shears, 4 * mzi), spread_pair(program.shears, 4 * mzi + 2)
+        top, row_u, row_v = _rows(program, mzi, base, row)
+        sum_a, sum_b = zero, zero
+        for vector in range(state.shape[2]):
+            at = vector * pitch
+            u, adjoint_v = _get(state, top + at), _get(adjoint, top + row + at)
+            sum_b = mul_add(adjoint_v, u, sum_b)
+            v = mul_add(-b, u, _get(state, top + row + at))
+            adjoint_u = mul_add(b, adjoint_v, _get(adjoint, top + at))
+            sum_a = mul_add(adjoint_u, v, sum_a)
+            _put(state, row_v + at, v)
+            _put(state, row_u + at, mul_add(-a, v, u))
+            _put(adjoint, row_u + at, adjoint_u)
+            _put(adjoint, row_v + at, mul_add(a, adjoint_u, adjoint_v))
+        add_sums(sums, 4 * (mzi - first), sum_a, sum_b)
+
+
+@inline
+def _unscale(
+    program: Program, panel: int, state: Array, adjoint: Array, base: int, products: Array
+) -> None:
+    """Go back through a panel's diagonal, and add up `field·adjoint` per port."""
+    n, pitch = state.shape[1], 2 * lanes_of(state)
+    row = state.shape[2] * pitch
+    zero = zeros_of(state)
+    for port in range(n):
+        factor = spread_pair(program.diagonals, 2 * (panel * n + port))
+        inverse = conj(factor) / power(factor)
+        total = zero
+        for at in range(base + port * row, base + (port + 1) * row, pitch):
+            field, back = _get(state, at), _get(adjoint, at)
+            total = mul_add(field, back, total)
+            _put(state, at, field * inverse)
+            _put(adjoint, at, back * factor)
+        add_sums(products, 4 * port, total, zero)
+
+
+@kernel
+def retreat(
+    circuit: Circuit,
+    program: Program,
+    start: int,
+    stop: int,
+    state: Array,
+    adjoint: Array,
+    gradient: Array,
+) -> None:
+    """Go back through panels `stop − 1` to `start`, and set their gradients.
+
+    `state` is used up. All tiles pass one panel before any starts the next, so only one
+    panel's sums are held at a time.
+    """
+    tile_size = state.size // state.shape[0]
+    sums = np.empty((PANEL_COLUMNS * (circuit.n // 2), 4), state.dtype)
+    products = np.empty((circuit.n, 4), state.dtype)
+    for panel in range(stop - 1, start - 1, -1):
+        first, last = _mzis(circuit, program, panel)
+        for part in range(4):
+            for port in range(circuit.n):
+                products[port, part] = 0
+        for mzi in range(last - first):
+            for part in range(4):
+                sums[mzi, part] = 0
+        for tile in range(state.shape[0]):
+            _unshear(program, first, last, state, adjoint, tile * tile_size, sums)
+            _unscale(program, panel, state, adjoint, tile * tile_size, products)
+        unfold(circuit, program.panels[panel], program.panels[panel + 1], products, sums, gradient)

@@ -1,0 +1,236 @@
+"""The mesh: an immutable, validated front to the engine."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from . import _checks, _memory
+from ._checks import Array, Seed, frozen
+from .engine.propagator import Propagator
+from .haar import haar_phases
+from .hardware import Hardware
+from .kernels.circuit import Circuit, plane_length
+from .kernels.trig import PHASE_LIMIT
+from .layout import Kind, Layout
+
+
+class Mesh:
+    """A mesh of Mach-Zehnder interferometers, `W = R_depth … R_1 · diag(exp(iγ))`.
+
+    Make one with `clements` or `reck`. It never changes: the `with_` methods return a new one.
+    Fields have shape `(..., n)`, with any batch axes before the ports.
+    """
+
+    __slots__ = ("_engine", "_hardware", "_phases")
+    _engine: Propagator
+    _hardware: Hardware
+    _phases: Array
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        raise TypeError("make a Mesh with fastmesh.clements(n) or fastmesh.reck(n)")
+
+    @property
+    def n(self) -> int:
+        """Number of ports on each side."""
+        return self._hardware.layout.n
+
+    @property
+    def depth(self) -> int:
+        """Number of columns."""
+        return self._hardware.layout.depth
+
+    @property
+    def n_mzi(self) -> int:
+        """Number of interferometers."""
+        return self._hardware.layout.n_mzi
+
+    @property
+    def layout(self) -> str:
+        """`"clements"` or `"reck"`."""
+        return self._hardware.layout.kind
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """Type of the fields that the mesh returns. Phases and gradients are always float64."""
+        return self._engine.dtype
+
+    @property
+    def phases(self) -> Array:
+        """All γ (n), then all θ (n_mzi), then all φ (n_mzi), in radians. Read-only."""
+        return self._phases.view()
+
+    @property
+    def splitter_error(self) -> Array:
+        """(n_mzi, 2): the angles α₁ and α₂ by which the splitters miss π/4. Read-only."""
+        return self._hardware.splitter_error.view()
+
+    @property
+    def loss_db(self) -> Array:
+        """(depth, n): the loss in each waveguide after each column. Read-only."""
+        return self._hardware.loss_db.view()
+
+    def with_phases(self, phases: ArrayLike) -> "Mesh":
+        """The same hardware with other phases."""
+        checked = _checks.vector("phases", phases, self._phases.size)
+        return _assemble(self._hardware, checked.astype(np.float64), self.dtype)
+
+    def with_hardware(self, splitter_error: ArrayLike = 0.0, loss_db: ArrayLike = 0.0) -> "Mesh":
+        """The same phases on other hardware. An argument left out is reset to ideal.
+
+        `splitter_error` (radians) broadcasts to (n_mzi, 2), and `loss_db` to (depth, n).
+        """
+        hardware = Hardware(self._hardware.layout, splitter_error, loss_db)
+        return _assemble(hardware, self._phases, self.dtype)
+
+    # As a network layer, a mesh's parameters are its phases.
+    @property
+    def parameters(self) -> Array:
+        return self.phases
+
+    def with_parameters(self, parameters: ArrayLike) -> "Mesh":
+        return self.with_phases(parameters)
+
+    def __call__(self, x: ArrayLike) -> Array:
+        """`W x`."""
+        rows, shape = self._rows("x", x)
+        return self._engine.forward(rows).reshape(shape)
+
+    def backward(self, delta: ArrayLike) -> Array:
+        """`Wᵀ δ`: the field at the inputs when `delta` enters at the outputs."""
+        rows, shape = self._rows("delta", delta)
+        return self._engine.backward(rows).reshape(shape)
+
+    def matrix(self) -> Array:
+        """`W`, as a new (n, n) array."""
+        size = 3 * self.n**2 * self.dtype.itemsize
+        _memory.require(size, f"the {self.n}×{self.n} matrix", "call the mesh on fields instead")
+        return self._engine.matrix()
+
+    def amplitudes(self, x: ArrayLike) -> Array:
+        """`A`, the field just after every phase shifter: `(..., len(phases))`."""
+        return self._readings("x", x, adjoint=False)
+
+    def adjoint_amplitudes(self, delta: ArrayLike) -> Array:
+        """`A_adj`, the field that `delta`, sent backward, produces at the same points."""
+        return self._readings("delta", delta, adjoint=True)
+
+    def gradient(self, x: ArrayLike, delta: ArrayLike) -> Array:
+        """`d Re Σ δ·(W x) / d phases = −Im(A·A_adj)`, summed over the batch. No conjugate."""
+        x = _checks.numeric("x", x)
+        self._check_ports("x", x)
+        delta = _checks.shaped("delta", delta, x.shape, "x")
+        return self.vjp(x)[1](delta)[0]
+
+    def vjp(self, x: ArrayLike) -> tuple[Array, Callable[[ArrayLike], tuple[Array, Array]]]:
+        """`W x`, and a reusable function from `δ` to the phase gradient and `Wᵀ δ`."""
+        rows, shape = self._rows("x", x)
+        y, pull_rows = self._engine.vjp(rows)
+
+        def pullback(delta: ArrayLike) -> tuple[Array, Array]:
+            delta = _checks.shaped("delta", delta, shape, "x")
+            gradient, gamma = pull_rows(self._rows("delta", delta)[0])
+            return gradient, gamma.reshape(shape)
+
+        return y.reshape(shape), pullback
+
+    def __repr__(self) -> str:
+        flaws = ", splitter errors" * bool(self._hardware.splitters.size)
+        flaws += ", loss" * bool(self._hardware.transmission.size)
+        return f"<Mesh {self.layout}, n={self.n}, depth={self.depth}, {self.dtype}{flaws}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        hardware = self._hardware
+        errors = hardware.splitter_error if hardware.splitters.size else 0.0
+        loss = hardware.loss_db if hardware.transmission.size else 0.0
+        shape = self.layout, self.n, self.depth
+        return _restore, (*shape, self.dtype.name, self._phases, errors, loss)
+
+    def _check_ports(self, name: str, fields: Array) -> None:
+        if fields.shape[-1:] != (self._engine.n,):
+            raise ValueError(
+                f"{name} must have shape (..., {self.n}), with the ports on the last axis, "
+                f"got {fields.shape}"
+            )
+
+    def _rows(self, name: str, value: ArrayLike) -> tuple[Array, tuple[int, ...]]:
+        """Fields as the engine takes them, and the shape in which they came."""
+        fields = _checks.numeric(name, value)
+        self._check_ports(name, fields)
+        dtype = self._engine.dtype
+        ready = fields.dtype == dtype and fields.flags.c_contiguous and fields.flags.aligned
+        size = (2 if ready else 3) * fields.size * dtype.itemsize
+        _memory.require(size, f"propagating {name}", "pass fewer samples at a time")
+        rows = fields if ready else np.array(fields, dtype, order="C")
+        return rows.reshape(-1, self._engine.n), fields.shape
+
+    def _readings(self, name: str, value: ArrayLike, adjoint: bool) -> Array:
+        fields = _checks.numeric(name, value)
+        self._check_ports(name, fields)
+        samples, shifters = fields.size // self.n, self._phases.size
+        _memory.require(
+            samples * shifters * self.dtype.itemsize,
+            f"the amplitudes of {samples:,} samples at {shifters:,} phase shifters",
+            "pass fewer samples at a time, or use gradient(), which never holds them",
+        )
+        rows, shape = self._rows(name, fields)
+        return self._engine.readings(rows, adjoint).reshape(*shape[:-1], shifters)
+
+
+def _assemble(hardware: Hardware, phases: Array, dtype: np.dtype[Any]) -> Mesh:
+    """A mesh that takes ownership of a float64 array of phases."""
+    reduced = frozen(phases)
+    # One pass finds NaN, infinity and phases beyond the range of the kernels' sine.
+    if not (phases.min() >= -PHASE_LIMIT and phases.max() <= PHASE_LIMIT):
+        _checks.finite("phases", phases)
+        reduced = frozen(np.arctan2(np.sin(phases), np.cos(phases)))
+    n, offsets = hardware.layout.n, hardware.layout.offsets
+    circuit = Circuit(
+        n, plane_length(n), offsets, reduced, hardware.splitters, hardware.transmission
+    )
+    mesh = object.__new__(Mesh)
+    mesh._hardware, mesh._phases = hardware, phases
+    mesh._engine = Propagator(circuit, hardware.schedule, dtype)
+    return mesh
+
+
+def _restore(
+    kind: Kind, n: int, depth: int, dtype: str, phases: Array, errors: Array, loss: Array
+) -> Mesh:
+    """Unpickle a mesh. Pickles name this function, so its name and arguments must stay."""
+    layout = Layout(kind, n, depth)
+    phases = _checks.vector("phases", phases, layout.n_phases).astype(np.float64)
+    return _assemble(Hardware(layout, errors, loss), phases, np.dtype(dtype))
+
+
+def _random(layout: Layout, seed: Seed, dtype: DTypeLike) -> Mesh:
+    expected = f"dtype must be complex128 or complex64, got {dtype!r}"
+    try:
+        checked = np.dtype(dtype)
+    except TypeError:
+        raise TypeError(expected) from None
+    if checked not in (np.complex128, np.complex64):
+        raise ValueError(expected)
+    rng = _checks.generator(seed)
+    n, depth = layout.n, layout.depth
+    size = 8 * (n * n if layout.kind == "reck" else n * (depth + 1)) + 40 * depth
+    _memory.require(size, f"a mesh with n={n} and depth={depth}", "use a smaller n or depth")
+    return _assemble(Hardware(layout), haar_phases(layout, rng), checked)
+
+
+def clements(
+    n: int, depth: int | None = None, seed: Seed = None, dtype: DTypeLike = np.complex128
+) -> Mesh:
+    """A rectangular mesh with `n` ports and `depth` columns (default `n`).
+
+    Its phases are random: from `depth = n` on, `W` is a Haar-random unitary.
+    """
+    n = _checks.integer("n", n, 1)
+    depth = n if depth is None else _checks.integer("depth", depth, 0)
+    return _random(Layout("clements", n, depth), seed, dtype)
+
+
+def reck(n: int, *, seed: Seed = None, dtype: DTypeLike = np.complex128) -> Mesh:
+    """A triangular mesh with `n` ports and `2n − 3` columns, set to a Haar-random unitary."""
+    return _random(Layout.full("reck", _checks.integer("n", n, 1)), seed, dtype)

@@ -1,0 +1,73 @@
+"""How the engine behaves in a process: import, memory and the cache of compiled code."""
+
+import shutil
+import sys
+
+import pytest
+from support import ROOT, run_python
+
+
+def test_import_is_quiet():
+    run_python("""
+        import os, sys, threading
+        from numba.core import event
+        before = dict(os.environ)
+        with event.install_recorder("numba:compile") as compiles:
+            import fastmesh
+        assert not compiles.buffer
+        assert threading.active_count() == 1
+        assert dict(os.environ) == before
+        assert not {"matplotlib", "torch", "jax", "pypardiso", "fdfd"} & set(sys.modules)
+    """)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.parametrize("loss_db", ["0", "np.arange(4096) % 2 * 12"])
+def test_a_gradient_at_4096_ports_stays_under_2_gib(loss_db):
+    code = f"""
+        import re, numpy as np, fastmesh as fm
+        rng = np.random.default_rng(0)
+        loss = np.zeros((4096, 4096)) + {loss_db}
+        loss[200:] = 0  # a hundred checkpoints, and still some light at the outputs
+        mesh = fm.clements(4096, seed=0).with_hardware(loss_db=loss)
+        del loss
+        x, delta = np.exp(7j * rng.random((2, 64, 4096)))
+        gradient = mesh.gradient(x, delta)
+        peak = re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]
+        expected = -(x * mesh.backward(delta)).imag.sum(axis=0)
+        assert np.abs(gradient[:4096] - expected).max() < 1e-11 * np.abs(expected).max()
+        print(peak)
+    """
+    assert int(run_python(code)) * 1024 < 2 * 2**30
+
+
+def test_the_cache_is_used_and_follows_the_kernels_helpers(tmp_path):
+    shutil.copytree(
+        ROOT / "fastmesh", tmp_path / "fastmesh", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    code = """
+        import fastmesh as fm
+        from numba.core import event
+        with event.install_recorder("numba:compile") as compiles:
+            fm.clements(2)([1, 0])
+        print(bool(compiles.buffer))
+    """
+    assert [run_python(code, tmp_path).strip() for _ in range(2)] == ["True", "False"]
+    with (tmp_path / "fastmesh/kernels/trig.py").open("a") as helper:
+        helper.write("# changed\n")
+    assert run_python(code, tmp_path).strip() == "True"
+
+
+def test_it_runs_where_no_cache_can_be_written(tmp_path):
+    # Files in the place of the cache folders stop even root from writing there.
+    shutil.copytree(
+        ROOT / "fastmesh", tmp_path / "fastmesh", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    blocked = tmp_path / "fastmesh/kernels/__pycache__"
+    blocked.touch()
+    code = """
+        import fastmesh as fm
+        print(abs(fm.clements(1)([2])[0]).round(12), fm.kernels.columns.advance.stats.cache_path)
+    """
+    folders = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
+    assert run_python(code, tmp_path, **folders).split() == ["2.0", "None"]

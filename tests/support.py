@@ -1,0 +1,51 @@
+"""Helpers that several test files share."""
+
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import numpy as np
+
+ROOT = Path(__file__).parent.parent
+
+
+def field(rng, *shape):
+    return rng.normal(size=shape) + 1j * rng.normal(size=shape)
+
+
+def assert_close(actual, expected, tolerance=1e-11):
+    """Agreement relative to the largest expected value, so that tiny values prove something."""
+    expected = np.asarray(expected)
+    assert np.shape(actual) == expected.shape
+    scale = np.abs(expected).max(initial=0)
+    assert np.abs(actual - expected).max(initial=0) <= tolerance * scale
+
+
+def scrambled(mesh, rng, errors=0.0, loss_db=0.0):
+    """Uniform phases, normal splitter errors, and a loss from 0 to `loss_db` in each place."""
+    mesh = mesh.with_phases(rng.uniform(-7, 7, mesh.phases.size))
+    loss = rng.uniform(0, loss_db, (mesh.depth, mesh.n))
+    return mesh.with_hardware(rng.normal(0, errors, (mesh.n_mzi, 2)), loss)
+
+
+def differences(function, values, step=1e-6):
+    """The gradient of a real function of a real vector, by central differences."""
+    nudges = step * np.eye(len(values))
+    return np.array([function(values + d) - function(values - d) for d in nudges]) / (2 * step)
+
+
+def run_python(code, cwd=None, **environment):
+    """Run code in a fresh interpreter, and give its output."""
+    path = os.pathsep.join([str(ROOT / "tests"), str(ROOT)])
+    done = subprocess.run(
+        [sys.executable, "-c", textwrap.dedent(code)],
+        env={**os.environ, "PYTHONPATH": path, **environment},
+        cwd=cwd,
+        capture_output=True,
+        text=True,
+        timeout=900,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
