@@ -1,0 +1,189 @@
+"""Element-wise nonlinearities.
+
+For `f(a + ib)`, holomorphic or not, an output adjoint `Γ` gives the input adjoint
+`δ = Re(Γ ∂f/∂a) − i Re(Γ ∂f/∂b)`. For a holomorphic `f` that is `Γ f'`.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._checks import Array
+from ..kernels import pointwise
+from .layer import NO_PARAMETERS, Layer, Pullback, as_field
+
+
+def _power(z: Array) -> Array:
+    return np.asarray(z.real**2 + z.imag**2)
+
+
+def _polar(z: Array) -> tuple[Array, Array]:
+    """`|z|`, and `conj(z)/|z|`, which is 0 at `z = 0`."""
+    if z.dtype.kind != "c":
+        return np.abs(z), np.sign(z)
+    modulus, slope = np.empty(z.shape, z.real.dtype), np.empty(z.shape, z.dtype)
+    pointwise.polar(z.ravel(), modulus.ravel(), slope.ravel())
+    return modulus, slope
+
+
+@dataclass(frozen=True)
+class Activation(Layer):
+    """A layer from your own element-wise function.
+
+    Give `derivative(z)`, which is `f'(z)`, if the function is holomorphic. Otherwise give
+    `partials(z)`, the pair `(∂f/∂a, ∂f/∂b)` at `z = a + ib`.
+    """
+
+    function: Callable[[Array], ArrayLike]
+    derivative: Callable[[Array], ArrayLike] | None = None
+    _: KW_ONLY
+    partials: Callable[[Array], tuple[ArrayLike, ArrayLike]] | None = None
+
+    def __post_init__(self) -> None:
+        if (self.derivative is None) == (self.partials is None):
+            raise TypeError("give either derivative (holomorphic) or partials (any function)")
+        for name, value in vars(self).items():
+            if not callable(value) and (value is not None or name == "function"):
+                raise TypeError(f"{name} must be callable, got {value!r}")
+
+    def vjp(self, x: ArrayLike) -> tuple[Array, Pullback]:
+        z = as_field(x)
+        z = z.astype(np.result_type(z, np.complex64))
+        y = _checks.numeric("the result of function", self.function(z))
+        if y.shape != z.shape:
+            raise ValueError(f"function must keep the shape {z.shape}, but it gave {y.shape}")
+
+        def pullback(gamma: Array) -> tuple[Array, Array]:
+            if self.partials is not None:
+                pair = self.partials(z)
+                if not isinstance(pair, (tuple, list)) or len(pair) != 2:
+                    raise TypeError("partials must return the pair (∂f/∂a, ∂f/∂b)")
+                by_a, by_b = map(np.asarray, pair)
+                return NO_PARAMETERS, (gamma * by_a).real - 1j * (gamma * by_b).real
+            assert self.derivative is not None
+            slope = self.derivative(z)
+            if isinstance(slope, tuple):
+                raise TypeError("derivative must return one array; pass a pair as partials=")
+            return NO_PARAMETERS, gamma * np.asarray(slope)
+
+        return y, pullback
+
+
+@dataclass(frozen=True)
+class Square(Layer):
+    """`z²`."""
+
+    def vjp(self, x: ArrayLike) -> tuple[Array, Pullback]:
+        z = as_field(x)
+        slope = 2 * z
+        return z * z, lambda gamma: (NO_PARAMETERS, gamma * slope)
+
+
+@dataclass(frozen=True)
+class Abs(Layer):
+    """`|z|`, as a real array. At `z = 0` it passes no gradient."""
+
+    def vjp(self, x: ArrayLike) -> tuple[Array, Pullback]:
+        modulus, slope = _polar(as_field(x))
+        return modulus, lambda gamma: (NO_PARAMETERS, gamma.real * slope)
+
+
+@dataclass(frozen=True)
+class AbsSquared(Layer):
+    """`|z|²`, the power on a detector, as a real array."""
+
+    def vjp(self, x: ArrayLike) -> tuple[Array, Pullback]:
+        z = as_field(x)
+        slope = 2 * np.conjugate(z)
+        return _power(z), lambda gamma: (NO_PARAMETERS, gamma.real * slope)
+
+
+@dataclass(frozen=True)
+class ModReLU(Layer):
+    """`max(|z| − threshold, 0)·z/|z|`, and 0 at `z = 0`."""
+
+    threshold: float = 0.1
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "threshold", _checks.number("threshold", self.threshold))
+
+    def vjp(self, x: ArrayLike) -> tuple[Array, Pullback]:
+        z = as_field(x)
+        modulus, slope = _polar(z)
+        is_open = modulus > self.threshold
+        gate = (modulus - self.threshold) * is_open / np.where(modulus == 0, np.inf, modulus)
+
+        def pullback(gamma: Array) -> tuple[Array, Array]:
+            radial = (gamma * slope.conj()).real * (is_open - gate)
+            return NO_PARAMETERS, gamma * gate + radial * slope
+
+        return gate * z, pullback
+
+
+@dataclass(frozen=True)
+class Kerr(Layer):
+    """Self-phase modulation, `z·exp(i·strength·|z|²)`."""
+
+    strength: float = 1.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "strength", _checks.number("strength", self.strength))
+
+    def vjp(self, x: ArrayLike) -> tuple[Array, Pullback]:
+        z = as_field(x).copy()
+        turn = np.exp(1j * self.strength * _power(z))
+
+        def pullback(gamma: Array) -> tuple[Array, Array]:
+            direct = gamma * turn
+            return NO_PARAMETERS, direct - 2 * self.strength * (direct * z).imag * np.conjugate(z)
+
+        return z * turn, pullback
+
+
+@dataclass(frozen=True, kw_only=True)
+class ElectroOptic(Layer):
+    """The activation of Williamson et al. (arXiv:1903.04579).
+
+    `f(z) = i√(1 − tap)·exp(−iu)·cos(u)·z`, with `u = (gain·|z|² + bias)/2`: a share `tap` of
+    the power drives an interferometer that the rest goes through. With `trainable=True` the
+    gain, which all ports share, is the layer's one parameter.
+    """
+
+    tap: float = 0.1
+    gain: float = 0.05 * math.pi
+    bias: float = math.pi
+    trainable: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "tap", _checks.fraction("tap", self.tap))
+        object.__setattr__(self, "gain", _checks.number("gain", self.gain))
+        object.__setattr__(self, "bias", _checks.number("bias", self.bias))
+        object.__setattr__(self, "trainable", _checks.flag("trainable", self.trainable))
+
+    @property
+    def parameters(self) -> Array:
+        return _checks.frozen(np.array([self.gain])) if self.trainable else NO_PARAMETERS
+
+    def with_parameters(self, parameters: ArrayLike) -> "ElectroOptic":
+        values = _checks.vector("parameters", parameters, int(self.trainable))
+        return replace(self, gain=float(values[0])) if self.trainable else self
+
+    def vjp(self, x: ArrayLike) -> tuple[Array, Pullback]:
+        z = as_field(x).copy()
+        power = _power(z)
+        turn = np.exp(-0.5j * (self.gain * power + self.bias))
+        scale = math.sqrt(1 - self.tap)
+        gate = (1j * scale) * turn.real * turn
+
+        def pullback(gamma: Array) -> tuple[Array, Array]:
+            by_u = scale * (gamma * z * turn * turn).real  # d gate/du = scale·exp(−2iu)
+            delta = gamma * gate + (self.gain * by_u) * np.conjugate(z)
+            if not self.trainable:
+                return NO_PARAMETERS, delta
+            return np.array([0.5 * np.sum(by_u * power, dtype=np.float64)]), delta
+
+        return gate * z, pullback

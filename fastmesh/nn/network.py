@@ -1,0 +1,104 @@
+"""A network: layers in a row, with one flat vector of parameters."""
+
+from collections.abc import Callable, Iterable
+from itertools import accumulate
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._checks import Array
+from .layer import NO_PARAMETERS, Layer, Pullback
+
+T = TypeVar("T")
+
+
+class Network:
+    """Layers applied in order. A network is immutable, and is itself a layer."""
+
+    __slots__ = ("_bounds", "_layers")
+
+    def __init__(self, layers: Iterable[Layer]) -> None:
+        if not np.iterable(layers):
+            raise TypeError(f"layers must be a list of layers, got {layers!r}")
+        self._layers = tuple(layers)
+        if not self._layers:
+            raise ValueError("layers must hold at least one layer, got none")
+        for index, layer in enumerate(self._layers):
+            if isinstance(layer, type):
+                raise TypeError(f"layers[{index}] is a class; write {layer.__name__}()")
+            if not isinstance(layer, Layer):
+                raise TypeError(
+                    f"layers[{index}] must be a mesh, an activation or another Layer, got "
+                    f"{layer!r}; wrap a plain function in fastmesh.Activation"
+                )
+        self._bounds = (0, *accumulate(layer.parameters.size for layer in self._layers))
+
+    @property
+    def layers(self) -> tuple[Layer, ...]:
+        return self._layers
+
+    @property
+    def parameters(self) -> Array:
+        """The parameters of all layers, in order. Read-only."""
+        return _checks.frozen(np.concatenate([layer.parameters for layer in self._layers]))
+
+    def with_parameters(self, parameters: ArrayLike) -> "Network":
+        """The same layers with other parameters."""
+        bounds = self._bounds
+        values = _checks.finite("parameters", _checks.vector("parameters", parameters, bounds[-1]))
+        twin = object.__new__(Network)
+        twin._bounds = bounds
+        twin._layers = tuple(
+            layer.with_parameters(values[start:stop]) if start < stop else layer
+            for layer, start, stop in zip(self._layers, bounds, bounds[1:], strict=False)
+        )
+        return twin
+
+    def __call__(self, x: ArrayLike) -> Array:
+        field = _checks.numeric("x", x)
+        for index, layer in enumerate(self._layers):
+            field = self._run(index, layer, field)
+        return field
+
+    def vjp(self, x: ArrayLike) -> tuple[Array, Pullback]:
+        """The output, and a function from its adjoint to (parameter gradient, input adjoint)."""
+        return self._training_vjp(x, None)
+
+    def __repr__(self) -> str:
+        return f"Network({list(self._layers)})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Network, (self._layers,)
+
+    def _training_vjp(
+        self, x: ArrayLike, rng: np.random.Generator | None
+    ) -> tuple[Array, Pullback]:
+        """As `vjp`. Given `rng`, layers that act at random during training do so."""
+        field = _checks.numeric("x", x)
+        pullbacks: list[Pullback] = []
+        for index, layer in enumerate(self._layers):
+            if rng is not None and hasattr(layer, "_training_vjp"):
+                field, pull = self._run(index, layer._training_vjp, field, rng)
+            else:
+                field, pull = self._run(index, layer.vjp, field)
+            pullbacks.append(pull)
+        shape = field.shape
+
+        def pullback(delta: Array) -> tuple[Array, Array]:
+            delta = _checks.shaped("delta", delta, shape, "the output")
+            gradients = [NO_PARAMETERS] * len(pullbacks)
+            for index in reversed(range(len(pullbacks))):
+                gradients[index], delta = pullbacks[index](delta)
+            return np.concatenate(gradients), delta
+
+        return field, pullback
+
+    def _run(self, index: int, method: Callable[..., T], *arguments: Any) -> T:
+        try:
+            return method(*arguments)
+        except ValueError as error:
+            if type(error) is not ValueError:
+                raise
+            raise ValueError(f"layer {index}, {self._layers[index]!r}: {error}") from error

@@ -1,0 +1,53 @@
+"""What training gives back, whether it finishes or not."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from .._checks import Array
+from .network import Network
+from .optimizers import Moments
+
+
+class Progress(NamedTuple):
+    """All that a run needs to go on from the end of an epoch."""
+
+    parameters: Array
+    moments: Moments
+    steps: int
+    entropy: int
+    """With the epoch's number, it seeds that epoch's shuffle and dropout."""
+
+
+@dataclass(frozen=True, eq=False)
+class FitResult:
+    network: Network
+    history: dict[str, list[float]]
+    """One entry per epoch: `loss`, and with validation data `validation_loss` and, for a
+    classifier, `validation_accuracy`."""
+    _progress: Progress = field(repr=False)
+
+    @property
+    def epochs(self) -> int:
+        """The number of epochs that were completed."""
+        return len(self.history["loss"])
+
+    def __repr__(self) -> str:
+        last = "".join(f", {key}={row[-1]:.4g}" for key, row in self.history.items() if row)
+        return f"<FitResult epochs={self.epochs}{last}>"
+
+
+class _Stopped(BaseException):
+    def __init__(self, message: str, result: FitResult) -> None:
+        super().__init__(message)
+        self.result = result
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (str(self), self.result)
+
+
+class TrainingDiverged(_Stopped, FloatingPointError):
+    """The loss or its gradient is not finite. `result.network` is the last good network."""
+
+
+class TrainingInterrupted(_Stopped, KeyboardInterrupt):
+    """Ctrl-C stopped `fit`. `result.network` is the last good network."""
