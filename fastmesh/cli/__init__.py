@@ -1,0 +1,42 @@
+"""The `fastmesh` command."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+
+from .. import __version__
+from ..nn.result import TrainingDiverged
+from . import demo, train
+from .console import announce_compiling, note
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="fastmesh", description="Train photonic neural networks.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"fastmesh {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for module in (demo, train):
+        name, summary = module.__name__.rpartition(".")[2], module.__doc__
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    if hasattr(sys.stdout, "reconfigure"):  # a legacy console may lack some characters
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings(), announce_compiling():
+            warnings.showwarning = lambda message, *_, **__: note(f"note: {message}")
+            arguments.run(arguments)
+    except (ValueError, OSError, MemoryError, TrainingDiverged) as error:
+        note(f"error: {error}")
+        return 1
+    except KeyboardInterrupt:
+        note("interrupted")
+        return 130
+    return 0

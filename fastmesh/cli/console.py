@@ -1,0 +1,63 @@
+"""What the commands share: messages on standard error, and types of arguments."""
+
+import argparse
+import math
+import sys
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
+
+from numba.core import event
+from tqdm import tqdm
+
+
+def note(message: str) -> None:
+    """Standard output is kept for results."""
+    tqdm.write(f"fastmesh: {message}", file=sys.stderr)
+
+
+class _Announcer(event.Listener):
+    announced = False
+
+    def on_start(self, event: Any) -> None:
+        if not self.announced:
+            self.announced = True
+            note("compiling kernels for this CPU; they are cached for later runs")
+
+    def on_end(self, event: Any) -> None:
+        """Nothing to say."""
+
+
+def announce_compiling() -> AbstractContextManager[None]:
+    """Say so once if Numba compiles anything. Loading from its cache does not count."""
+    listener: AbstractContextManager[None] = event.install_listener("numba:compile", _Announcer())
+    return listener
+
+
+def _argument(kind: type, allowed: Callable[[Any], bool], expected: str) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        try:
+            if allowed(value := kind(text)):
+                return value
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"expected {expected}, got {text!r}")
+
+    return convert
+
+
+count = _argument(int, lambda value: value >= 1, "a whole number from 1")
+whole = _argument(int, lambda value: value >= 0, "a whole number from 0")
+positive = _argument(float, lambda value: 0 < value < math.inf, "a positive number")
+fraction = _argument(float, lambda value: 0 < value < 1, "a number between 0 and 1")
+
+
+def add_output_folder(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=Path("fastmesh-output"),
+        metavar="FOLDER",
+        help="where the pictures go (default: %(default)s)",
+    )

@@ -1,0 +1,47 @@
+"""Reading one cell as a number or as a label."""
+
+import math
+import re
+import unicodedata
+
+_SPACES = " \u00a0\u202f\u2009'\u2019"  # also used between thousands
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{thousands}{_SPACES}]\d{{3}})+"
+    digits = rf"(?:(?:\d+|{grouped})(?:[{decimal}]\d*)?|[{decimal}]\d+)"
+    return re.compile(rf"[-+\u2212]?{digits}(?:[eE][-+\u2212]?\d+)?")
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_PLAIN = {
+    decimal: str.maketrans({**dict.fromkeys(other + _SPACES), decimal: ".", "\u2212": "-"})
+    for decimal, other in (".,", ",.")
+}
+
+
+def number(cell: str, decimal: str) -> float | None:
+    """The value of a cell under one decimal mark, or None if it is no finite number."""
+    if not _PATTERNS[decimal].fullmatch(cell):
+        return None
+    value = float(cell.translate(_PLAIN[decimal]))
+    return value if math.isfinite(value) else None
+
+
+def is_number(cell: str) -> bool:
+    return any(pattern.fullmatch(cell) for pattern in _PATTERNS.values())
+
+
+def name(cell: str) -> str:
+    """Text in one spelling: no stray spaces, and accents composed."""
+    return unicodedata.normalize("NFC", " ".join(cell.replace("\u200b", "").split()))
+
+
+def label(cell: str) -> str:
+    """A class name. `3.0`, `3,00` and `3e+00` are the class `3`; `007` stays as it is."""
+    text = name(cell)
+    if re.fullmatch(r"-?\d+([.,]0{1,2}|[.,]0{4,}|([.,]\d+)?[eE][-+]\d+)|-?\d\.000", text):
+        value = float(text.replace(",", "."))
+        if value.is_integer() and abs(value) < 2**53:
+            return str(int(value))
+    return text

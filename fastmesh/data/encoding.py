@@ -1,0 +1,63 @@
+"""Turning features into input fields of unit power."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._checks import Array
+
+_CHUNK_VALUES = 2**22  # features converted to float64 at a time
+
+
+def _chunks(x: Array) -> list[Array]:
+    flat = x.reshape(len(x), -1)
+    step = max(1, _CHUNK_VALUES // flat.shape[1])
+    return [flat[start : start + step] for start in range(0, len(flat), step)]
+
+
+@dataclass(frozen=True, eq=False)
+class Encoder:
+    """`fields = (features − centre) @ matrix + bias`, scaled to unit power."""
+
+    centre: Array
+    matrix: Array
+    bias: Array
+
+    def __call__(self, x: Array) -> Array:
+        woven = np.ascontiguousarray(self.matrix).view(np.float64)
+        fields = np.concatenate([(chunk - self.centre) @ woven for chunk in _chunks(x)])
+        fields = fields.view(np.complex128) + self.bias
+        largest = np.abs(fields).max(axis=1, keepdims=True)  # so that squares cannot overflow
+        fields /= np.where(largest > 0, largest, 1)
+        return np.asarray(fields / np.maximum(np.linalg.norm(fields, axis=1, keepdims=True), 1))
+
+
+def principal_components(x: Array, ports: int) -> Encoder:
+    """Standardize the features, and put their leading components two to a port.
+
+    The next port carries a constant. It lets the network see signs and sizes, which the
+    detectors and the scaling to unit power would otherwise hide.
+    """
+    x = x.reshape(len(x), -1).astype(np.float64)
+    size = np.abs(x).max(axis=0)
+    size[size == 0] = 1
+    x /= size
+    centre, spread = x.mean(axis=0), x.std(axis=0)
+    weight = 1 / np.where(spread > 1e-14, spread, np.inf)  # a constant feature is left out
+    x -= centre
+    x *= weight
+    if len(x) >= x.shape[1]:
+        variances, axes = (part[..., ::-1] for part in np.linalg.eigh(x.T @ x))
+    else:
+        _, singular, rows = np.linalg.svd(x, full_matrices=False)
+        variances, axes = singular**2, rows.T
+    kept = min(2 * (ports - 1), int(np.sum(variances > 1e-12 * variances[0])))
+    if kept == 0:
+        raise ValueError("every feature is constant, so there is nothing to learn from")
+    axes = axes[:, :kept]
+    axes = axes * np.sign(axes[np.abs(axes).argmax(axis=0), range(kept)])  # LAPACK's sign varies
+    matrix = np.zeros((len(centre), 2 * ports))
+    matrix[:, :kept] = (weight / size)[:, None] * axes / np.sqrt(variances[:kept].sum() / len(x))
+    bias = np.zeros(ports, complex)
+    bias[(kept + 1) // 2] = 1
+    return Encoder(centre * size, matrix.view(np.complex128), bias)

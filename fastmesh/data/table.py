@@ -1,0 +1,218 @@
+"""From rows of cells to features and labels: the header, the columns and the numbers."""
+
+import functools
+import math
+from array import array
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import dropwhile, islice
+from pathlib import Path
+
+import numpy as np
+
+from . import cells
+from .files import DataError, Dataset, text_labels, warn
+from .text import Row, Text, common_width
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    """What a user can say where a file is ambiguous. None means: work it out."""
+
+    label: str | None = None
+    ignore: tuple[str, ...] = ()
+    header: bool | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+
+
+class Table:
+    """A table whose first full row may or may not be a header. Columns count from 0."""
+
+    def __init__(self, path: Path, options: TableOptions) -> None:
+        self.path, self.options = path, options
+        self.text = Text(path, options.encoding)
+        sample = self.text.sample
+        self.width = common_width(sample)
+        self.first = next(row for row in sample if not self._is_title(row))
+        body = [row for row in sample if row.number >= self.first.number]
+        if not any(cells.is_number(cell) for cell in self.first.cells if cell):
+            self.width = max(self.width, self.first.width)
+        # Spreadsheets save the blank columns beside a table too.
+        self.columns = [c for c in range(self.width) if any(any(r.cells[c : c + 1]) for r in body)]
+        self.top = [cells.name(cell) for cell in self._padded(self.first)]
+        if self.top[0].startswith("# "):  # as numpy.savetxt writes a header
+            self.top[0] = self.top[0][2:]
+        self.has_header = False
+        for row in sample[: len(sample) - len(body)]:
+            warn(
+                path, f"row {row.number} is skipped as a title ({next(filter(None, row.cells))!r})"
+            )
+
+    def _is_title(self, row: Row) -> bool:
+        filled = [cell for cell in row.cells if cell]
+        if row.width == self.width or cells.is_number(filled[0]):
+            return False
+        if row.width < self.width:
+            return sum(map(cells.is_number, filled)) <= 1 or len(filled) <= self.width / 2
+        # Wider than the data: a header above an empty last column, unless a header follows.
+        following = next((r for r in self.text.sample if r.number > row.number), row)
+        return following is not row and not any(map(cells.is_number, following.cells))
+
+    def _padded(self, row: Row) -> list[str]:
+        return row.cells + [""] * (self.width - len(row.cells))
+
+    def rows(self) -> Iterator[Row]:
+        """The rows of data."""
+        rows = dropwhile(lambda row: row.number < self.first.number, self.text.rows())
+        return islice(rows, self.has_header, None)
+
+    def error(self, row: int, column: int, problem: str) -> DataError:
+        named = self.has_header and column < self.width and self.top[column]
+        title = f" ({self.top[column]!r})" if named else ""
+        return DataError(f"{self.path}: row {row}, column {column + 1}{title}: {problem}")
+
+    def find(self, flag: str, wanted: str) -> int:
+        """The column with a name, or else with a number counted from 1."""
+        matches = [c for c in self.columns if self.top[c] == cells.name(wanted)]
+        if wanted.isdecimal() and not (matches and self.top_is_text(self.columns)):
+            matches = [c for c in self.columns if c + 1 == int(wanted)]
+        if len(matches) != 1:
+            known = ", ".join(repr(self.top[c]) for c in self.columns[:12])
+            raise DataError(
+                f"{self.path}: {flag} {wanted!r} matches {len(matches)} columns; "
+                f"row {self.first.number} has {known}{', …' * (len(self.columns) > 12)}"
+            )
+        return matches[0]
+
+    def top_is_text(self, columns: list[int]) -> bool:
+        filled = [self.top[c] for c in columns if self.top[c]]
+        return bool(filled) and not any(map(cells.is_number, filled))
+
+    def names(self, columns: list[int]) -> tuple[str, ...] | None:
+        if not self.has_header:
+            return None
+        for text, count in Counter(self.top[c] for c in columns).items():
+            if count > 1:
+                second = [c for c in columns if self.top[c] == text][1]
+                raise self.error(self.first.number, second, "an earlier column has this name too")
+        return tuple(self.top[c] for c in columns)
+
+    def _decimal(self, features: list[int]) -> str:
+        """The decimal mark: the first number that only one mark can read settles it."""
+        doubtful: tuple[int, int, str] | None = None
+        for row in self.rows():
+            joined = "".join(row.cells)
+            if "." not in joined and "," not in joined:
+                continue
+            values = self._padded(row)
+            for column in features:
+                point, comma = (cells.number(values[column], mark) for mark in ".,")
+                if (point is None) != (comma is None):
+                    return "." if comma is None else ","
+                if point != comma and (self.text.delimiter in ";\t" or "," in values[column]):
+                    doubtful = doubtful or (row.number, column, values[column])
+        if doubtful:
+            number, column, cell = doubtful
+            advice = "pass --decimal point or --decimal comma"
+            raise self.error(number, column, f"{cell!r} may have decimals or thousands; {advice}")
+        return "."
+
+    def _numbers(self, row: Row, features: list[int], decimal: str) -> list[float]:
+        values = [row.cells[column] for column in features]
+        joined = "".join(values)
+        if "_" not in joined and (decimal == "." or "." not in joined):
+            try:  # plain numbers, the usual case
+                plain = values if decimal == "." else (v.replace(",", ".") for v in values)
+                numbers = list(map(float, plain))
+                if math.isfinite(sum(numbers)):
+                    return numbers
+            except ValueError:
+                pass
+        return [self._number(row, column, decimal) for column in features]
+
+    def _number(self, row: Row, column: int, decimal: str) -> float:
+        cell = row.cells[column]
+        value = cells.number(cell, decimal)
+        if value is not None:
+            return value
+        if not cell:
+            raise self.error(row.number, column, "the cell is empty")
+        problem = f"{cell[:40]!r} is not a finite number"
+        if cells.number(cell, "," if decimal == "." else ".") is not None:
+            problem = f"{cell!r} does not use {decimal!r} as its decimal mark, as the file does"
+        elif row.number == self.first.number:
+            problem += "; if this row is a header, pass --header"
+        elif row.number == next(self.rows()).number:
+            problem += "; name the class column with --label, and leave others out with --ignore"
+        raise self.error(row.number, column, problem)
+
+    def read(self, features: list[int], label: int | None) -> Dataset:
+        decimal = self.options.decimal or self._decimal(features)
+        blank = sorted(set(range(self.width)) - set(self.columns))
+        values, labels, spell = array("d"), [], functools.cache(cells.label)
+        for raw in self.rows():
+            row = Row(raw.number, self._padded(raw))
+            for column in (*blank, *range(self.width, len(row.cells))):
+                if row.cells[column]:
+                    problem = f"{row.cells[column][:40]!r} lies outside the table's columns"
+                    raise self.error(row.number, column, problem)
+            values.extend(self._numbers(row, features, decimal))
+            if label is not None:
+                if "\n" in row.cells[label] or "\r" in row.cells[label]:
+                    raise self.error(row.number, label, "the label spans lines; is a quote open?")
+                labels.append(spell(row.cells[label]))
+                if not labels[-1]:
+                    raise self.error(row.number, label, "the label is empty")
+        if not values:
+            raise DataError(f"{self.path}: there are no rows of data below row {self.first.number}")
+        x = np.frombuffer(values).reshape(-1, len(features))
+        return Dataset(x, text_labels(labels), self.names(features))
+
+
+def _starts_with_header(table: Table, features: list[int], label: int) -> bool:
+    """Tell a header from a first example, also where the columns are named by numbers."""
+    own = cells.label(table.top[label])
+    others = (cells.label("".join(row.cells[label : label + 1])) for row in table.rows())
+    next(others)
+    all_numeric, count = True, 0
+    for other in others:
+        if other == own:
+            return False
+        all_numeric, count = all_numeric and cells.is_number(other), count + 1
+    counting = [table.top[c] for c in features] == [str(i) for i in range(len(features))]
+    if table.top_is_text(features) or (counting and len(features) > 2):
+        return True
+    if count and all_numeric and own and not cells.is_number(own):
+        return True
+    if not own or count < 2:
+        return False
+    problem = f"no other row has the class {own!r}, so this row may be a header"
+    raise table.error(table.first.number, label, f"{problem}; pass --header or --no-header")
+
+
+def read_training_table(path: Path, options: TableOptions) -> Dataset:
+    """A table with a label column: the one named, or else the last."""
+    table = Table(path, options)
+    ignored = {table.find("--ignore", name) for name in options.ignore}
+    columns = [column for column in table.columns if column not in ignored]
+    if len(columns) < 2:
+        raise DataError(f"{path}: a feature and a label take two columns, but there is only one")
+    label = columns[-1] if options.label is None else table.find("--label", options.label)
+    features = [column for column in columns if column != label]
+    if options.header is not None:
+        table.has_header = options.header
+    else:
+        named = any(not name.isdecimal() for name in (options.label or "1", *options.ignore))
+        table.has_header = named or _starts_with_header(table, features, label)
+    if table.has_header and table.top[features[0]] in ("", "Unnamed: 0") and len(features) > 1:
+        warn(path, f"column {features.pop(0) + 1} has no name, and is left out as a row index")
+    data = table.read(features, label)
+    if len(set(data.labels)) < 2:
+        problem = f"every row has the class {data.labels[0]!r}, and training needs at least two"
+        raise table.error(next(table.rows()).number, label, problem)
+    for column, values in zip(features, data.x.T, strict=True):
+        if len(values) > 10 and values[1] - values[0] == 1 and (np.diff(values) == 1).all():
+            warn(path, f"column {column + 1} only counts the rows; leave it out with --ignore")
+    return data

@@ -1,0 +1,63 @@
+"""Figures of training runs."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from .._checks import Array
+from ..data.paper import ring_fields
+from ..nn.network import Network
+from ..nn.result import FitResult
+
+
+def _three_panels(title: str, runs: Sequence[FitResult], best: int) -> tuple[Figure, list[Axes]]:
+    """A figure with the loss curves of all starts, and two panels to fill."""
+    figure = Figure(figsize=(12.5, 4), dpi=120, layout="constrained")
+    figure.suptitle(title)
+    panels = list(figure.subplots(1, 3))
+    others = [run for index, run in enumerate(runs) if index != best]
+    for index, run in enumerate(others):
+        label = None if index else "other starts"
+        panels[0].plot(run.history["loss"], color="0.8", linewidth=0.6, label=label)
+    panels[0].plot(runs[best].history["loss"], linewidth=1.2, label="lowest training loss")
+    panels[0].set(xlabel="step", yscale="log")
+    panels[0].legend()
+    panels[1].set_title("before training")
+    panels[2].set_title("after training")
+    return figure, panels
+
+
+def xor(runs: Sequence[FitResult], best: int, start: Network, x: Array, targets: Array) -> Figure:
+    figure, (curve, *panels) = _three_panels("XOR on two 3×3 meshes", runs, best)
+    curve.set_ylabel("mean squared error")
+    inputs = [f"[{a:.0f} {b:.0f}]" for a, b in x[:, :2].real]
+    for panel, network in zip(panels, (start, runs[best].network), strict=True):
+        panel.plot(inputs, np.abs(network(x)[:, 0]), "o", markersize=11, label="|output|")
+        panel.plot(inputs, targets, "kx", markersize=9, label="target")
+        panel.set_xlabel("input")
+        panel.margins(0.12)
+    panels[1].legend(loc="center")
+    return figure
+
+
+def ring(runs: Sequence[FitResult], best: int, start: Network, x: Array, labels: Array) -> Figure:
+    figure, (curve, *panels) = _three_panels("Ring on six 4×4 meshes, with test points", runs, best)
+    curve.set(ylabel="cross-entropy", yscale="linear", ylim=(0.3, 1.2))
+    axis = np.linspace(-1, 1, 200)
+    grid = ring_fields(np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2))
+    for panel, network in zip(panels, (start, runs[best].network), strict=True):
+        margin = np.diff(network(grid)).reshape(axis.size, axis.size)
+        chance = 1 / (1 + np.exp(-margin))
+        image = panel.pcolormesh(axis, axis, chance, cmap="coolwarm", vmin=0, vmax=1)
+        if margin.min() < 0 < margin.max():
+            panel.contour(axis, axis, margin, [0], colors="k", linewidths=0.8)
+        for label, colour in enumerate(["navy", "darkred"]):
+            points = x[labels == label].real
+            panel.scatter(points[:, 0], points[:, 1], 16, colour, edgecolors="w", linewidths=0.5)
+        accuracy = np.mean(network(x).argmax(axis=1) == labels)
+        panel.set(xlabel="$x_1$", ylabel="$x_2$", aspect="equal")
+        panel.set_title(f"{panel.get_title()}: {accuracy:.1%} right")
+    figure.colorbar(image, ax=panels, label="probability of class 1 (red points)")
+    return figure
