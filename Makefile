@@ -6,6 +6,8 @@ BIN := $(VENV)/bin
 
 run: $(VENV)/.has-run
 	$(BIN)/fastmesh demo
+	@echo
+	$(BIN)/fdfd demo
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest $(ARGS)

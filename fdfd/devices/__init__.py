@@ -1,0 +1,7 @@
+"""Geometry: shapes, their permittivity maps, and meshes of interferometers."""
+
+from .mzi import MziMesh, mzi_mesh
+from .raster import rasterize
+from .shapes import arc, box, coupler, guide, s_bend
+
+__all__ = ["MziMesh", "arc", "box", "coupler", "guide", "mzi_mesh", "rasterize", "s_bend"]

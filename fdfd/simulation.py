@@ -1,0 +1,218 @@
+"""`Simulation`: a permittivity map whose matrix is factorized once for many solves."""
+
+import functools
+import numbers
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _checks, fields
+from ._checks import Array
+from .modes import Mode
+from .operator import Operator, bytes_needed, centred
+from .ordering import dissection
+from .ports import Line, Port, Ports, lines_of
+from .solver.checked import Solver, Statistics, choose_backend
+
+
+def _owned(eps: Array) -> Array:
+    copy = _checks.finite(
+        "eps", np.array(eps, complex if eps.dtype.kind == "c" else float, order="C")
+    )
+    copy.setflags(write=False)
+    return copy
+
+
+class Simulation:
+    """A 2D frequency-domain problem, with time dependence `exp(−iωt)`.
+
+    Args:
+        eps: Relative permittivity, (nx, ny). Cell `[i, j]` is centred at `((i+½)·dl, (j+½)·dl)`.
+            A lossy medium has a positive imaginary part.
+        wavelength: In vacuum, in the same unit as `dl`.
+        dl: The side of a cell.
+        pml: Absorbing cells at each end of each axis, inside the array: one number, or one per
+            axis. An axis with none is periodic.
+        polarization: `"Ez"` or `"Hz"`, the field that is solved for.
+        bloch: The wave vector `(kx, ky)` on periodic axes, in radians per unit of length.
+        backend: `"pardiso"` or `"superlu"`. By default PARDISO, where MKL is installed.
+    """
+
+    def __init__(
+        self,
+        eps: ArrayLike,
+        wavelength: float = 1.55,
+        dl: float = 0.04,
+        pml: int | tuple[int, int] = 15,
+        polarization: str = "Ez",
+        *,
+        bloch: tuple[float, float] = (0.0, 0.0),
+        backend: str | None = None,
+    ) -> None:
+        array = _checks.numbers_of("eps", eps)
+        if array.ndim != 2 or array.size == 0:
+            raise ValueError(f"eps must have shape (nx, ny), with no empty axis, got {array.shape}")
+        wavelength, dl = _checks.length("wavelength", wavelength), _checks.length("dl", dl)
+        px, py = (pml, pml) if isinstance(pml, numbers.Number) else _checks.pair("pml", pml)
+        layers = _checks.count("pml", px), _checks.count("pml", py)
+        _checks.choice("polarization", polarization, ("Ez", "Hz"))
+        bloch = _checks.point("bloch", bloch)
+        self._backend = backend
+        lean = choose_backend(backend) == "pardiso" and not any(bloch)
+        nx, ny = array.shape
+        _checks.memory(bytes_needed(array.shape, lean), f"a grid of {nx:,} × {ny:,} cells")
+        self._operator = Operator(_owned(array), wavelength, dl, layers, polarization, bloch)
+        self._operator.check()
+        ordering = dissection((nx, ny), (not px, not py))
+        self._solver = Solver(self._operator.matrix(), backend=backend, ordering=ordering)
+
+    @property
+    def eps(self) -> Array:
+        """Read-only."""
+        return self._operator.eps.view()
+
+    @property
+    def wavelength(self) -> float:
+        return self._operator.wavelength
+
+    @property
+    def dl(self) -> float:
+        return self._operator.dl
+
+    @property
+    def pml(self) -> tuple[int, int]:
+        return self._operator.pml
+
+    @property
+    def polarization(self) -> str:
+        return self._operator.polarization
+
+    @property
+    def backend(self) -> str:
+        return self._solver.backend
+
+    @property
+    def stats(self) -> Statistics:
+        """Counts and times of the solver's steps."""
+        return self._solver.stats
+
+    def matrix(self) -> Any:
+        """The sparse matrix `A` of `A @ field.ravel() = b.ravel()`."""
+        return self._operator.matrix()
+
+    def update(self, eps: ArrayLike | None = None, wavelength: float | None = None) -> None:
+        """Change the permittivity, the wavelength or both. The solver's analysis is kept."""
+        with self._solver._lock:
+            operator = self._operator
+            if eps is not None:
+                operator = replace(operator, eps=_owned(_checks.exact("eps", eps, operator.shape)))
+            if wavelength is not None:
+                operator = replace(operator, wavelength=_checks.length("wavelength", wavelength))
+            if operator.wavelength != self.wavelength or not np.array_equal(operator.eps, self.eps):
+                operator.check()
+                self._solver.update(operator.matrix())
+                self._operator = operator
+
+    def solve(self, b: ArrayLike, *, transpose: bool = False) -> Array:
+        """The field of each source in `b`, of shape (..., nx, ny). The first call factorizes.
+
+        An adjoint solve needs `transpose=True` only with Bloch boundaries; otherwise `A = Aᵀ`.
+        """
+        sources = self._operator.fields("b", b)
+        columns = sources.reshape(-1, self.eps.size).T
+        return self._solver.solve(columns, transpose=transpose).T.reshape(sources.shape)
+
+    def gradient(self, e_og: ArrayLike, e_aj: ArrayLike) -> Array:
+        """`dL/dε` per cell for `L = Re Σ c·e_og`, where `e_aj = solve(c, transpose=True)`.
+
+        It is summed over any leading axes, and is taken by the real part of ε.
+        """
+        operator = self._operator
+        original, adjoint = operator.fields("e_og", e_og), operator.fields("e_aj", e_aj)
+        if original.shape != adjoint.shape:
+            raise ValueError(
+                f"e_aj must have the shape of e_og, {original.shape}, got {adjoint.shape}"
+            )
+        return operator.sensitivity(original, adjoint).real.copy()
+
+    def mode(self, port: Port) -> Mode:
+        """The port's guided mode: its `profile` and effective `index`."""
+        return Line(self._operator, port).mode()
+
+    def source(self, port: Port) -> Array:
+        """The `b` that launches the port's mode with amplitude 1, and so with power 1."""
+        operator = self._operator
+        return Ports(operator, [Line(operator, port)]).source(np.ones(1))
+
+    def s_matrix(self, ports: Iterable[Port]) -> Array:
+        """`S[i, j]` is the amplitude that leaves at port `i` when port `j` is driven."""
+        return self._scatter(ports, adjoints=False)[0]
+
+    def s_matrix_vjp(self, ports: Iterable[Port]) -> tuple[Array, Callable[[ArrayLike], Array]]:
+        """`S`, and a function from its adjoint `δ` (`dL = Re Σ δ·dS`) to `dL/dε` per cell.
+
+        The pullback needs no solve, and stays valid after `update`. The ports' modes count as
+        fixed, so leave the cells under the ports out of any design.
+        """
+        s, pullback = self._scatter(ports, adjoints=True)
+        return s, lambda delta: pullback(delta).real.copy()
+
+    def components(self, field: ArrayLike) -> tuple[Array, Array]:
+        """`(Hx, Hy)` of an Ez field, or `(Ex, Ey)` of an Hz field, at the cell centres."""
+        return fields.components(self._operator, self._operator.fields("field", field))
+
+    def poynting(self, field: ArrayLike) -> tuple[Array, Array]:
+        """The time-averaged power flow `(Sx, Sy)` at the cell centres."""
+        operator = self._operator
+        checked = operator.fields("field", field)
+        x, y = (centred(fields.face_flux(operator, checked, axis), axis) for axis in range(2))
+        return x, y
+
+    def flux(self, field: ArrayLike, port: Port) -> Array:
+        """The net power, in all modes, that crosses a port's line in its direction."""
+        operator = self._operator
+        line = Line(operator, port)
+        density = fields.face_flux(operator, operator.fields("field", field), line.axis)
+        power: Array = line.sign * operator.dl * line.cut(density, line.face).sum(axis=-1)
+        return power
+
+    def close(self) -> None:
+        """Free the factors. A later solve makes them again."""
+        self._solver.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        nx, ny = self.eps.shape
+        sizes = f"dl={self.dl:g}, wavelength={self.wavelength:g}"
+        return f"<Simulation {self.polarization}, {nx}×{ny} cells, {sizes}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        o = self._operator
+        make = functools.partial(Simulation, bloch=o.bloch, backend=self._backend)
+        return make, (o.eps, o.wavelength, o.dl, o.pml, o.polarization)
+
+    def _scatter(
+        self, ports: Iterable[Port], adjoints: bool
+    ) -> tuple[Array, Callable[[ArrayLike], Array]]:
+        """`S`, and a pullback to the complex `Σ δ·∂S/∂ε`."""
+        with self._solver._lock:  # no update between the modes and the solves
+            operator = self._operator
+            bank = Ports(operator, lines_of(operator, ports))
+            each = np.eye(len(bank.lines))
+            forward = backward = self.solve(bank.source(each))
+            if adjoints and not self._solver.symmetric:
+                backward = self.solve(bank.source(each), transpose=True)
+
+        def pullback(delta: ArrayLike) -> Array:
+            weights = bank.readout * _checks.exact("delta", delta, each.shape)
+            return operator.sensitivity(forward, np.tensordot(weights.T, backward, 1))
+
+        return bank.read(forward, each).T, pullback

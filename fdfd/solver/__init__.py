@@ -1,0 +1,1 @@
+"""Sparse direct solves: PARDISO, with SuperLU where MKL is missing."""

@@ -1,0 +1,45 @@
+"""Checking a sparse matrix, and putting it in the one form that the back ends take."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .backend import rows_of
+
+
+def canonical(matrix: Any) -> Any:
+    """A complex CSR copy with sorted indices, no duplicates and every diagonal entry stored."""
+    if not sp.issparse(matrix):
+        raise TypeError(f"matrix must be a SciPy sparse matrix, got {type(matrix).__name__}")
+    size = matrix.shape[0]
+    if matrix.shape != (size, size) or size == 0:
+        raise ValueError(f"matrix must be square and not empty, got shape {matrix.shape}")
+    matrix = matrix.astype(np.complex128)  # a copy
+    try:
+        if hasattr(matrix, "check_format"):
+            matrix.check_format(full_check=True)  # an index out of range would crash the solver
+    except ValueError as error:
+        raise ValueError(f"matrix is malformed: {error}") from None
+    matrix = sp.csr_array(matrix)
+    matrix.sum_duplicates()
+    rows = rows_of(matrix)
+    if not np.isfinite(matrix.data).all():
+        k = np.argmin(np.isfinite(matrix.data))
+        entry = f"matrix[{rows[k]}, {matrix.indices[k]}] is {matrix.data[k]}"
+        raise ValueError(f"matrix must be finite, but {entry}")
+    if np.count_nonzero(rows == matrix.indices) < size:
+        diagonal = np.arange(size)
+        places = np.append(rows, diagonal), np.append(matrix.indices, diagonal)
+        matrix = sp.csr_array((np.append(matrix.data, np.zeros(size)), places), matrix.shape)
+    return matrix
+
+
+def same_pattern(first: Any, second: Any) -> bool:
+    return all(np.array_equal(getattr(first, a), getattr(second, a)) for a in ("indptr", "indices"))
+
+
+def is_symmetric(matrix: Any) -> bool:
+    """Whether `A = Aᵀ` up to rounding."""
+    difference = matrix - matrix.T
+    return difference.nnz == 0 or bool((abs(difference) > 1e-15 * abs(matrix)).nnz == 0)

@@ -1,0 +1,134 @@
+"""MKL's PARDISO in complex arithmetic. pypardiso finds the library, but solves only real systems.
+
+`iparm` indices count from 0, as in the C version of Intel's oneMKL Developer Reference.
+"""
+
+import ctypes
+import functools
+import os
+import weakref
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._checks import Array
+from .backend import SolverError, rows_of
+
+_SYMMETRIC, _GENERAL = 6, 13
+_ANALYZE, _FACTORIZE, _SOLVE, _RELEASE = 11, 22, 33, -1
+_OUT_OF_MEMORY = (-2, -9)
+_ERRORS = {-1: "inconsistent input", -3: "reordering failed", -4: "zero pivot", -7: "singular"}
+
+
+@functools.cache
+def library() -> Any:
+    """The MKL runtime. Raises ImportError or OSError without it."""
+    import pypardiso
+
+    mkl = pypardiso.ps.libmkl
+    if not hasattr(mkl, "pardiso_64"):
+        raise ImportError("the MKL that pypardiso found has no pardiso_64")
+    return mkl
+
+
+def _threads() -> int:
+    """The count that the user set, or 0 to leave the choice to MKL."""
+    text = os.environ.get("FASTMESH_NUM_THREADS", "").strip()
+    if text and not (text.isdecimal() and 1 <= int(text) <= 1024):
+        raise ValueError(f"FASTMESH_NUM_THREADS must be an integer from 1 to 1024, got {text!r}")
+    return int(text or 0)
+
+
+class _Handle:
+    """PARDISO's state, and the arrays that must live as long as it does."""
+
+    def __init__(self, kind: int, pointers: Array, indices: Array, ordering: Array) -> None:
+        self.kind, self.size = kind, len(pointers) - 1
+        self.pointers, self.indices, self.ordering = pointers, indices, ordering
+        self.values = np.zeros(1, complex)
+        self.state, self.iparm = np.zeros(64, np.int64), np.zeros(64, np.int64)
+        self.threads = _threads()  # the analysis lays out the work for this count
+
+    def call(self, phase: int, b: Array | None = None, x: Array | None = None) -> None:
+        def number(value: int) -> Any:
+            return ctypes.byref(ctypes.c_int64(value))
+
+        def address(array: Array | None) -> Any:
+            return ctypes.c_void_p((self.values if array is None else array).ctypes.data)
+
+        mkl, error = library(), ctypes.c_int64()
+        previous = mkl.MKL_Set_Num_Threads_Local(self.threads) if self.threads else 0
+        try:
+            mkl.pardiso_64(
+                address(self.state),
+                *map(number, (1, 1, self.kind, phase, self.size)),
+                *map(address, (self.values, self.pointers, self.indices, self.ordering)),
+                number(1 if b is None else len(b)),
+                address(self.iparm),
+                number(0),
+                address(b),
+                address(x),
+                ctypes.byref(error),
+            )
+        finally:
+            if self.threads:
+                mkl.MKL_Set_Num_Threads_Local(previous)
+        if error.value in _OUT_OF_MEMORY:
+            raise MemoryError(f"PARDISO ran out of memory on {self.size:,} unknowns")
+        if error.value and phase != _RELEASE:
+            raise SolverError(
+                f"PARDISO error {error.value}: {_ERRORS.get(error.value, 'internal')}"
+            )
+
+
+class Pardiso:
+    name = "pardiso"
+
+    def __init__(self, symmetric: bool, ordering: Array | None, careful: bool = False) -> None:
+        """`careful` scales and permutes large entries to the diagonal, for difficult matrices."""
+        self._symmetric, self._ordering, self._careful = symmetric, ordering, careful
+        self._finalizer: Any = None
+
+    def analyze(self, matrix: Any) -> None:
+        self.release()
+        size, pointers = matrix.shape[0], matrix.indptr
+        self._stored: Any = slice(None)
+        if self._symmetric:  # the upper triangle only
+            self._stored = matrix.indices >= rows_of(matrix)
+            pointers = np.concatenate([[0], np.cumsum(self._stored)[pointers[1:] - 1]])
+        ordering = np.zeros(size) if self._ordering is None else self._ordering
+        arrays = (a.astype(np.int64) for a in (pointers, matrix.indices[self._stored], ordering))
+        handle = self._handle = _Handle(_SYMMETRIC if self._symmetric else _GENERAL, *arrays)
+        self._finalizer = weakref.finalize(self, handle.call, _RELEASE)
+        self._finalizer.atexit = False  # another thread may still be solving then
+        iparm = handle.iparm  # every option that is not set here is 0
+        iparm[0] = 1  # no defaults
+        iparm[1] = 2 if self._careful else 0  # nested dissection, or the quicker minimum degree
+        iparm[4] = self._ordering is not None
+        iparm[7] = 0  # no fixed refinement: Solver refines where the residual calls for it
+        iparm[9] = 8 if self._symmetric else 13  # pivots below 10^−this are perturbed
+        iparm[10] = iparm[12] = self._careful  # these would tie the analysis to the values
+        iparm[20] = self._symmetric  # Bunch-Kaufman pivoting
+        iparm[34] = 1  # indices count from 0
+        handle.values = np.ascontiguousarray(matrix.data[self._stored])
+        handle.call(_ANALYZE)
+        _checks.memory(1024 * int(iparm[16]), f"the factors of {size:,} unknowns")
+
+    def factorize(self, matrix: Any) -> bool:
+        self._handle.values = np.ascontiguousarray(matrix.data[self._stored])
+        self._handle.iparm[11] = 0
+        self._handle.call(_FACTORIZE)
+        return self._careful or bool(self._handle.iparm[13])  # the count of perturbed pivots
+
+    def solve(self, rows: Array, transpose: bool) -> Array:
+        solution = np.zeros_like(rows)
+        self._handle.iparm[11] = 2 if transpose and not self._symmetric else 0
+        self._handle.call(_SOLVE, rows, solution)
+        return solution
+
+    def release(self) -> None:
+        if self._finalizer is not None:
+            self._finalizer()
+            self._finalizer = None
+            del self._handle, self._stored
