@@ -30,6 +30,7 @@ def workloads(
         "yardstick": (lambda: x @ dense) if batch > 1 else (lambda: np.exp(1j * phases)),
         "forward": lambda: mesh.with_phases(phases)(x),
         "vjp": lambda: mesh.with_phases(phases).vjp(x)[1](delta),
+        "trim": lambda: fm.trim_gradient(mesh.with_phases(phases), x, delta),
     }
 
 

@@ -4,14 +4,19 @@ The names in `__all__` are the public interface. Submodules are private unless t
 names them.
 """
 
+from .insitu.chip import Chip
+from .insitu.on_chip import OnChip, trim_gradient
+from .insitu.simulated import SimulatedChip
 from .mesh import Mesh, clements, reck
 from .nn.activations import Abs, AbsSquared, Activation, ElectroOptic, Kerr, ModReLU, Square
 from .nn.layer import Dropout, Layer, Select
+from .nn.linear import Linear
 from .nn.losses import Loss, MeanSquaredError, PowerCrossEntropy, SoftmaxCrossEntropy
 from .nn.network import Network
 from .nn.optimizers import Adam, GradientDescent
 from .nn.result import FitResult, TrainingDiverged, TrainingInterrupted
 from .nn.training import fit
+from .programming import correct, decompose
 
 __version__ = "0.1.0"
 
@@ -20,24 +25,31 @@ __all__ = [
     "AbsSquared",
     "Activation",
     "Adam",
+    "Chip",
     "Dropout",
     "ElectroOptic",
     "FitResult",
     "GradientDescent",
     "Kerr",
     "Layer",
+    "Linear",
     "Loss",
     "MeanSquaredError",
     "Mesh",
     "ModReLU",
     "Network",
+    "OnChip",
     "PowerCrossEntropy",
     "Select",
+    "SimulatedChip",
     "SoftmaxCrossEntropy",
     "Square",
     "TrainingDiverged",
     "TrainingInterrupted",
     "clements",
+    "correct",
+    "decompose",
     "fit",
     "reck",
+    "trim_gradient",
 ]

@@ -105,3 +105,30 @@ def shaped(name: str, value: Any, shape: tuple[int, ...], source: str) -> Array:
     if array.shape != shape:
         raise ValueError(f"{name} must have the shape of {source}, {shape}, got {array.shape}")
     return array
+
+
+def choice(name: str, value: Any, options: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
+
+
+def not_negative(name: str, value: Any) -> float:
+    if number(name, value) < 0:
+        raise ValueError(f"{name} must not be negative, got {value}")
+    return float(value)
+
+
+def ports(name: str, value: Any, n: int) -> Array:
+    """Fields of shape (..., n)."""
+    fields = numeric(name, value)
+    if fields.shape[-1:] != (n,):
+        raise ValueError(
+            f"{name} must have shape (..., {n}), with the ports on the last axis, "
+            f"got {fields.shape}"
+        )
+    return fields
+
+
+def instance(name: str, value: Any, kind: type, example: str) -> None:
+    if isinstance(value, type) or not isinstance(value, kind):
+        raise TypeError(f"{name} must be an instance such as fastmesh.{example}, got {value!r}")

@@ -118,8 +118,7 @@ class Mesh:
 
     def gradient(self, x: ArrayLike, delta: ArrayLike) -> Array:
         """`d Re Σ δ·(W x) / d phases = −Im(A·A_adj)`, summed over the batch. No conjugate."""
-        x = _checks.numeric("x", x)
-        self._check_ports("x", x)
+        x = _checks.ports("x", x, self.n)
         delta = _checks.shaped("delta", delta, x.shape, "x")
         return self.vjp(x)[1](delta)[0]
 
@@ -147,17 +146,9 @@ class Mesh:
         shape = self.layout, self.n, self.depth
         return _restore, (*shape, self.dtype.name, self._phases, errors, loss)
 
-    def _check_ports(self, name: str, fields: Array) -> None:
-        if fields.shape[-1:] != (self._engine.n,):
-            raise ValueError(
-                f"{name} must have shape (..., {self.n}), with the ports on the last axis, "
-                f"got {fields.shape}"
-            )
-
     def _rows(self, name: str, value: ArrayLike) -> tuple[Array, tuple[int, ...]]:
         """Fields as the engine takes them, and the shape in which they came."""
-        fields = _checks.numeric(name, value)
-        self._check_ports(name, fields)
+        fields = _checks.ports(name, value, self._engine.n)
         dtype = self._engine.dtype
         ready = fields.dtype == dtype and fields.flags.c_contiguous and fields.flags.aligned
         size = (2 if ready else 3) * fields.size * dtype.itemsize
@@ -166,8 +157,7 @@ class Mesh:
         return rows.reshape(-1, self._engine.n), fields.shape
 
     def _readings(self, name: str, value: ArrayLike, adjoint: bool) -> Array:
-        fields = _checks.numeric(name, value)
-        self._check_ports(name, fields)
+        fields = _checks.ports(name, value, self._engine.n)
         samples, shifters = fields.size // self.n, self._phases.size
         _memory.require(
             samples * shifters * self.dtype.itemsize,
@@ -202,6 +192,12 @@ def _restore(
     layout = Layout(kind, n, depth)
     phases = _checks.vector("phases", phases, layout.n_phases).astype(np.float64)
     return _assemble(Hardware(layout, errors, loss), phases, np.dtype(dtype))
+
+
+def from_phases(layout: Layout, phases: ArrayLike) -> Mesh:
+    """An ideal complex128 mesh."""
+    checked = _checks.vector("phases", phases, layout.n_phases).astype(np.float64)
+    return _assemble(Hardware(layout), checked, np.dtype(np.complex128))
 
 
 def _random(layout: Layout, seed: Seed, dtype: DTypeLike) -> Mesh:

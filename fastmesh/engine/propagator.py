@@ -12,7 +12,7 @@ import numpy as np
 
 from .. import _memory
 from .._checks import Array
-from ..kernels import columns
+from ..kernels import columns, tiles
 from ..kernels.circuit import Circuit
 from ..kernels.fold import Program, fold
 from ..kernels.jit import VECTOR_BYTES
@@ -47,6 +47,19 @@ def _shares(samples: int, granule: int, work: int, most: int) -> list[slice]:
         return [slice(0, samples)]
     cuts = [granule * (granules * part // parts) for part in range(parts + 1)]
     return [slice(start, stop) for start, stop in pairwise(cuts)]
+
+
+def _total(parts: list[Array]) -> Array:
+    """The sum in a fixed order, so that it repeats exactly."""
+    for part in parts[1:]:
+        parts[0] += part
+    return parts[0]
+
+
+def _power_sum(fields: Array) -> Array:
+    parts = fields.view(fields.real.dtype)
+    squares = np.einsum("ij,ij->j", parts, parts, dtype=np.float64)
+    return np.asarray(squares[::2] + squares[1::2])
 
 
 class Propagator:
@@ -105,6 +118,32 @@ class Propagator:
         threads.run(task, len(shares))
         return out
 
+    def monitor(self, fields: Array, backward: bool) -> tuple[Array, Array]:
+        """The fields at the far ports, and the power at each shifter summed over the samples."""
+        if self._is_dense(fields):
+            # The sums depend only on Σ conj(x) xᵀ, which the n rows of R in x = QR share.
+            powers = self.monitor(np.ascontiguousarray(np.linalg.qr(fields, "r")), backward)[1]
+            return (self.backward if backward else self.forward)(fields), powers
+        if self._is_small(fields) or not len(fields):
+            powers = _power_sum(self.readings(fields, backward))
+            return (self.backward if backward else self.forward)(fields), powers
+        out, size = np.empty_like(fields), self.circuit.phases.size
+        sweep, shares = self._plan_tiles(len(fields), self._most_sums(fields))
+
+        def task(part: int) -> Array:
+            state, powers = sweep.pack(fields[shares[part]]), np.empty(size)
+            tiles.monitor(self.circuit, sweep.program, backward, state, powers)
+            sweep.unpack(state, out[shares[part]])
+            powers[: self.n] = _power_sum((out if backward else fields)[shares[part]])
+            return powers
+
+        powers = _total(threads.run(task, len(shares)))
+        return out, np.maximum(powers, 0, out=powers)  # a dark arm can round to just below 0
+
+    def _most_sums(self, fields: Array) -> int:
+        """How many threads may each hold a sum per phase."""
+        return max(_PARTIAL_GRADIENT_BYTES, 8 * fields.nbytes) // self.circuit.phases.nbytes
+
     def _is_dense(self, fields: Array) -> bool:
         return len(fields) >= _DENSE_SAMPLES_PER_PORT * self.n
 
@@ -145,8 +184,11 @@ class Propagator:
         if samples < _TILE_SAMPLES or work < _SMALL_WORK:
             shares = _shares(samples, 1, _COLUMN_WORK * work, most_parts)
             return ColumnSweep(self.circuit, self.schedule), shares
+        return self._plan_tiles(samples, most_parts)
+
+    def _plan_tiles(self, samples: int, most_parts: int) -> tuple[TileSweep, list[slice]]:
         lanes = 2 * VECTOR_BYTES // self.dtype.itemsize
-        shares = _shares(samples, lanes, work, most_parts)
+        shares = _shares(samples, lanes, samples * self.n_mzi, most_parts)
         return TileSweep(self.circuit, self.schedule, self._folded()), shares
 
     def _sweep(self, fields: Array, move: Callable[[Sweep, Array], None]) -> Array:
@@ -176,8 +218,7 @@ class Propagator:
     def _sweep_vjp(self, x: Array) -> tuple[Array, Pullback]:
         y = np.empty_like(x)
         phases = self.circuit.phases
-        budget = max(_PARTIAL_GRADIENT_BYTES, 8 * x.nbytes)
-        sweep, shares = self._plan(len(x), budget // phases.nbytes)
+        sweep, shares = self._plan(len(x), self._most_sums(x))
         slots = max(4, _CHECKPOINT_BYTES // max(x.nbytes, 16 * self.circuit.plane))
         size = len(shares) * phases.nbytes + (4 + 2 * min(slots, sweep.segments - 1)) * x.nbytes
         _memory.require(size, "this gradient", "use a smaller batch or mesh")
@@ -200,9 +241,6 @@ class Propagator:
                 sweep.unpack(adjoint, gamma[shares[part]])
                 return gradient
 
-            total, *others = threads.run(rewind, len(shares))
-            for other in others:
-                total += other
-            return total, gamma
+            return _total(threads.run(rewind, len(shares))), gamma
 
         return y, pullback

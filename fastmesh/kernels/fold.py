@@ -22,10 +22,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .access import LANES, load, load_split, load_woven, store, store_split, store_woven
-from .circuit import Array, Circuit, column_of, phasors, place, shifters_of, splitter
+from .access import LANES, load, load_split, store, store_split, store_woven
+from .circuit import Array, Circuit, column_of, phasors, place, splitter
 from .jit import inline, kernel
-from .vector import conj, imag, mul_add, power, real, select, times_i
+from .vector import conj, mul_add, power, select, times_i
 
 PANEL_COLUMNS = 32
 """The most columns in a panel. Scales then stay within 2^±16, which float32 can hold."""
@@ -45,12 +45,12 @@ class Program(NamedTuple):
 
 
 # Rows of the work array. Each has the length of a plane, and a complex value takes two.
-_SCALE, _A, _B, _RATIO, _PRODUCT, _SUM_A, _SUM_B = range(0, 14, 2)
-_CROSSED, _COUNTER, _ROWS = range(14, 17)
+SCALE, SHEAR_A, SHEAR_B, RATIO, CARRIED, SUM_A, SUM_B = range(0, 14, 2)
+CROSSED, _COUNTER, _ROWS = range(14, 17)
 
 
 @inline
-def _strip(circuit: Circuit, start: int, step: int, strip: int) -> tuple[int, int]:
+def strip_of(circuit: Circuit, start: int, step: int, strip: int) -> tuple[int, int]:
     """The MZIs of one column, counted from its top, that lie in a strip of a panel."""
     low = strip * _STRIP_MZIS - (((step + 1) >> 1) - ((start + 1) >> 1))
     size = circuit.offsets[step + 1] - circuit.offsets[step]
@@ -58,24 +58,24 @@ def _strip(circuit: Circuit, start: int, step: int, strip: int) -> tuple[int, in
 
 
 @inline
-def _begin_panel(circuit: Circuit, start: int, stop: int) -> tuple[Array, Array]:
+def begin_panel(circuit: Circuit, start: int, stop: int) -> tuple[Array, Array]:
     """A work array with unit scales, and each strip's first position in the sweep."""
     work = np.empty((_ROWS, circuit.plane))
     for row in range(_ROWS):
         for at in range(circuit.plane):
-            work[row, at] = at if row == _COUNTER else 1.0 if row == _SCALE else 0.0
+            work[row, at] = at if row == _COUNTER else 1.0 if row == SCALE else 0.0
     cursors = np.empty((circuit.n + stop - start) // (2 * _STRIP_MZIS) + 1, np.int64)
     position = circuit.offsets[start]
     for strip in range(cursors.size):
         cursors[strip] = position
         for step in range(start, stop):
-            low, high = _strip(circuit, start, step, strip)
+            low, high = strip_of(circuit, start, step, strip)
             position += high - low
     return work, cursors
 
 
 @inline
-def _fold_column(circuit: Circuit, step: int, work: Array) -> None:
+def fold_column(circuit: Circuit, step: int, work: Array) -> None:
     """Put a column's shears in `work`, and carry the scales past it and its loss.
 
     With `M = B(α₂) P(θ) B(α₁)`, its columns swapped if crossed, and `r = scale_v / scale_u`:
@@ -88,12 +88,12 @@ def _fold_column(circuit: Circuit, step: int, work: Array) -> None:
     # overwrites them, the rows of a and b hold exp(iθ) and exp(iφ).
     for k in range(0, size, LANES):
         inner, outer = phasors(circuit, first + k, size - k)
-        store_split(work, _A * plane + k, plane, LANES, inner)
-        store_split(work, _B * plane + k, plane, LANES, outer)
+        store_split(work, SHEAR_A * plane + k, plane, LANES, inner)
+        store_split(work, SHEAR_B * plane + k, plane, LANES, outer)
     for k in range(0, size, LANES):
         count = size - k
-        inner = load_split(work, _A * plane + k, plane)
-        outer = load_split(work, _B * plane + k, plane)
+        inner = load_split(work, SHEAR_A * plane + k, plane)
+        outer = load_split(work, SHEAR_B * plane + k, plane)
         c1, s1 = splitter(circuit, 0, first + k, count)
         c2, s2 = splitter(circuit, 1, first + k, count)
         bar = mul_add(inner, c1 * c2, -(s1 * s2))
@@ -101,8 +101,8 @@ def _fold_column(circuit: Circuit, step: int, work: Array) -> None:
         crossed = power(cross) > power(bar)
         m11, m12 = select(crossed, cross, bar), select(crossed, bar, cross)
         determinant = select(crossed, -inner, inner)
-        upper = load_split(work, _SCALE * plane + top + k, plane)
-        lower = load_split(work, _SCALE * plane + bottom + k, plane)
+        upper = load_split(work, SCALE * plane + top + k, plane)
+        lower = load_split(work, SCALE * plane + bottom + k, plane)
         scale_u, scale_v = select(crossed, lower, upper), select(crossed, upper, lower)
         inverse = conj(m11) * (1.0 / power(m11))
         mixed = scale_v * conj(scale_u)
@@ -110,18 +110,18 @@ def _fold_column(circuit: Circuit, step: int, work: Array) -> None:
         a = ratio * (m12 * inverse)
         # M is unitary, so M₂₁ = −det M·conj(M₁₂).
         b = -(conj(m12) * m11) * conj(mixed) * (1.0 / power(scale_v))
-        store_split(work, _A * plane + k, plane, LANES, a)
-        store_split(work, _B * plane + k, plane, LANES, b)
-        store_split(work, _RATIO * plane + k, plane, LANES, ratio)
-        store(work, _CROSSED * plane + k, LANES, select(crossed, 1.0, 0.0))
+        store_split(work, SHEAR_A * plane + k, plane, LANES, a)
+        store_split(work, SHEAR_B * plane + k, plane, LANES, b)
+        store_split(work, RATIO * plane + k, plane, LANES, ratio)
+        store(work, CROSSED * plane + k, LANES, select(crossed, 1.0, 0.0))
         upper, lower = outer * m11 * scale_u, determinant * inverse * scale_v
-        store_split(work, _SCALE * plane + top + k, plane, count, upper)
-        store_split(work, _SCALE * plane + bottom + k, plane, count, lower)
+        store_split(work, SCALE * plane + top + k, plane, count, upper)
+        store_split(work, SCALE * plane + bottom + k, plane, count, lower)
     if circuit.transmission.size:
         for at in range(0, plane, LANES):
             factor = load(circuit.transmission, step * plane + at, plane - at)
-            scale = load_split(work, _SCALE * plane + at, plane)
-            store_split(work, _SCALE * plane + at, plane, plane - at, scale * factor)
+            scale = load_split(work, SCALE * plane + at, plane)
+            store_split(work, SCALE * plane + at, plane, plane - at, scale * factor)
 
 
 @kernel
@@ -135,78 +135,20 @@ def fold(circuit: Circuit, program: Program, first_panel: int, stride: int) -> N
             diagonals[0, port, 1] = math.sin(circuit.phases[port])
     for panel in range(first_panel, program.panels.size - 2, stride):
         start, stop = program.panels[panel], program.panels[panel + 1]
-        work, cursors = _begin_panel(circuit, start, stop)
+        work, cursors = begin_panel(circuit, start, stop)
         for step in range(start, stop):
-            _fold_column(circuit, step, work)
+            fold_column(circuit, step, work)
             for strip in range(cursors.size):
-                low, high = _strip(circuit, start, step, strip)
+                low, high = strip_of(circuit, start, step, strip)
                 slot = cursors[strip] - low
                 cursors[strip] = slot + high
                 for k in range(low, high, LANES):
-                    a = load_split(work, _A * plane + k, plane)
-                    b = load_split(work, _B * plane + k, plane)
+                    a = load_split(work, SHEAR_A * plane + k, plane)
+                    b = load_split(work, SHEAR_B * plane + k, plane)
                     store_woven(shears, 4 * (slot + k), high - k, (a, b))
                     port = 2 * load(work, _COUNTER * plane + k, LANES) + (step & 1)
-                    route = 2 * port + load(work, _CROSSED * plane + k, LANES)
+                    route = 2 * port + load(work, CROSSED * plane + k, LANES)
                     store_woven(routes, slot + k, high - k, (route,))
         for port in range(circuit.n):
             for part in range(2):
-                diagonals[panel + 1, port, part] = work[_SCALE + part, place(circuit, port)]
-
-
-@inline
-def unfold(
-    circuit: Circuit, start: int, stop: int, products: Array, sums: Array, gradient: Array
-) -> None:
-    """Turn the sums that a backward sweep took over one panel into its phase gradients.
-
-    `products` holds `q = Σ field·adjoint` per port at the panel's first column; scales cancel
-    in it. `sums` holds `Σ adjoint_u·v` and `Σ adjoint_v'·u'` per MZI, which are the
-    derivatives by `a` and `b`. From these, `q` follows at each MZI's outputs, and
-
-        dφ = −Im q₁ at the output,
-        dθ = −Im(c²q₁ + s²q₂) − cs·Re Σ(adjoint₁·field₂ − adjoint₂·field₁) at the input,
-
-    where `c` and `s` belong to the first splitter.
-    """
-    plane = circuit.plane
-    work, cursors = _begin_panel(circuit, start, stop)
-    origin = circuit.offsets[start]
-    for port in range(circuit.n):
-        if start == 0:
-            gradient[port] = -products[port, 1]
-        for part in range(2):
-            work[_PRODUCT + part, place(circuit, port)] = products[port, part]
-    for step in range(start, min(stop, circuit.offsets.size - 2)):
-        _fold_column(circuit, step, work)
-        first, size, top, bottom = column_of(circuit, step)
-        for strip in range(cursors.size):
-            low, high = _strip(circuit, start, step, strip)
-            slot = cursors[strip] - low
-            cursors[strip] = slot + high
-            for k in range(low, high, LANES):
-                sum_a, sum_b = load_woven(sums, 4 * (slot + k - origin), high - k)
-                store_split(work, _SUM_A * plane + k, plane, LANES, sum_a)
-                store_split(work, _SUM_B * plane + k, plane, LANES, sum_b)
-        for k in range(0, size, LANES):
-            count = size - k
-            a, b = load_split(work, _A * plane + k, plane), load_split(work, _B * plane + k, plane)
-            sum_a = load_split(work, _SUM_A * plane + k, plane)
-            sum_b = load_split(work, _SUM_B * plane + k, plane)
-            ratio = load_split(work, _RATIO * plane + k, plane)
-            crossed = load(work, _CROSSED * plane + k, LANES) > 0.5
-            q1 = load_split(work, _PRODUCT * plane + top + k, plane)
-            q2 = load_split(work, _PRODUCT * plane + bottom + k, plane)
-            q_u, q_v = select(crossed, q2, q1), select(crossed, q1, q2)
-            moved = a * sum_a
-            adjoint_v_times_u = mul_add(a, q_u - q_v + moved, sum_b)
-            twist = real(sum_a * ratio) - real(adjoint_v_times_u * conj(ratio)) / power(ratio)
-            c, s = splitter(circuit, 0, first + k, count)
-            d_theta = c * s * select(crossed, twist, -twist) - c * c * imag(q1) - s * s * imag(q2)
-            moved = mul_add(-b, sum_b, moved)
-            q1, q2 = q_u + moved, q_v - moved
-            store_split(work, _PRODUCT * plane + top + k, plane, count, q1)
-            store_split(work, _PRODUCT * plane + bottom + k, plane, count, q2)
-            theta, phi = shifters_of(circuit, first + k)
-            store(gradient, theta, count, d_theta)
-            store(gradient, phi, count, -imag(q1))
+                diagonals[panel + 1, port, part] = work[SCALE + part, place(circuit, port)]

@@ -7,11 +7,12 @@ pad the last tile are zero.
 
 import numpy as np
 
+from . import unfold
 from .access import add_sums, lanes_of, load_split, spread_pair, store_split, zeros_of
 from .circuit import Array, Circuit
-from .fold import PANEL_COLUMNS, Program, unfold
+from .fold import PANEL_COLUMNS, Program
 from .jit import inline, kernel
-from .vector import Vec, conj, mul_add, power
+from .vector import Vec, compose, conj, imag, mul_add, power, real
 
 TILE_WIDTH = 8
 """The most vectors in a row. They share the cost of loading an MZI and of summing lanes."""
@@ -177,6 +178,13 @@ def _unscale(
         add_sums(products, 4 * port, total, zero)
 
 
+@inline
+def _clear(sums: Array, rows: int) -> None:
+    for row in range(rows):
+        for part in range(4):
+            sums[row, part] = 0
+
+
 @kernel
 def retreat(
     circuit: Circuit,
@@ -197,13 +205,70 @@ def retreat(
     products = np.empty((circuit.n, 4), state.dtype)
     for panel in range(stop - 1, start - 1, -1):
         first, last = _mzis(circuit, program, panel)
-        for part in range(4):
-            for port in range(circuit.n):
-                products[port, part] = 0
-        for mzi in range(last - first):
-            for part in range(4):
-                sums[mzi, part] = 0
+        _clear(products, circuit.n)
+        _clear(sums, last - first)
         for tile in range(state.shape[0]):
             _unshear(program, first, last, state, adjoint, tile * tile_size, sums)
             _unscale(program, panel, state, adjoint, tile * tile_size, products)
-        unfold(circuit, program.panels[panel], program.panels[panel + 1], products, sums, gradient)
+        steps = program.panels[panel], program.panels[panel + 1]
+        unfold.gradients(circuit, steps[0], steps[1], products, sums, gradient)
+
+
+@inline
+def _cohere(u: Vec, v: Vec, mixed: Vec, own: Vec) -> tuple[Vec, Vec]:
+    """Add `u·conj(v)` to `mixed`, and `|u|² + i|v|²` to `own`."""
+    of_u = mul_add(real(u), real(u), mul_add(imag(u), imag(u), real(own)))
+    of_v = mul_add(real(v), real(v), mul_add(imag(v), imag(v), imag(own)))
+    return mul_add(u, conj(v), mixed), compose(of_u, of_v)
+
+
+@inline
+def _watch(
+    program: Program, first: int, last: int, backward: bool, state: Array, base: int, sums: Array
+) -> None:
+    """Run a panel's shears, or their transposes, and add up products at each input side."""
+    pitch = 2 * lanes_of(state)
+    row = state.shape[2] * pitch
+    for done in range(last - first):
+        mzi = last - 1 - done if backward else first + done
+        a, b = spread_pair(program.shears, 4 * mzi), spread_pair(program.shears, 4 * mzi + 2)
+        top, row_u, row_v = _rows(program, mzi, base, row)
+        mixed, own = zeros_of(state), zeros_of(state)
+        for vector in range(state.shape[2]):
+            at = vector * pitch
+            if backward:
+                v = _get(state, top + row + at)
+                u = mul_add(b, v, _get(state, top + at))
+                v = mul_add(a, u, v)
+                mixed, own = _cohere(u, v, mixed, own)
+                _put(state, row_u + at, u)
+                _put(state, row_v + at, v)
+            else:
+                u, v = _get(state, row_u + at), _get(state, row_v + at)
+                mixed, own = _cohere(u, v, mixed, own)
+                u = mul_add(a, v, u)
+                _put(state, top + at, u)
+                _put(state, top + row + at, mul_add(b, u, v))
+        add_sums(sums, 4 * (mzi - first), mixed, own)
+
+
+@kernel
+def monitor(
+    circuit: Circuit, program: Program, backward: bool, state: Array, powers: Array
+) -> None:
+    """Carry fields through the whole mesh, and set `Σ|A|²` over the samples for each θ and φ."""
+    tile_size = state.size // state.shape[0]
+    row, count = tile_size // circuit.n, program.panels.size - 1
+    sums = np.empty((PANEL_COLUMNS * (circuit.n // 2), 4), state.dtype)
+    for done in range(count):
+        panel = count - 1 - done if backward else done
+        first, last = _mzis(circuit, program, panel)
+        _clear(sums, last - first)
+        for base in range(0, state.size, tile_size):
+            if backward:
+                _watch(program, first, last, True, state, base, sums)
+            _scale(program, panel, state, base, row)
+            if not backward:
+                _watch(program, first, last, False, state, base, sums)
+        steps = program.panels[panel], program.panels[panel + 1]
+        unfold.powers(circuit, steps[0], steps[1], backward, sums, powers)

@@ -2,16 +2,33 @@
 
 from collections.abc import Callable, Iterable
 from itertools import accumulate
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Array
+from ..insitu.on_chip import OnChip
+from ..insitu.simulated import SimulatedChip
+from ..mesh import Mesh
 from .layer import NO_PARAMETERS, Layer, Pullback
 
 T = TypeVar("T")
+
+
+def _on_chip(layer: Layer, method: str) -> Layer:
+    if isinstance(layer, Network):
+        return layer._on_chips(method)
+    if isinstance(layer, Mesh):
+        chip = SimulatedChip(layer)
+    elif hasattr(layer, "make_chip"):
+        chip = layer.make_chip()
+    else:
+        return layer
+    # The loss is measured at one fixed setting, so that a resumed run corrects by the same.
+    reference = np.random.default_rng(0).uniform(0, 2 * np.pi, layer.parameters.size)
+    return OnChip(chip, reference, method=method).with_parameters(layer.parameters)
 
 
 class Network:
@@ -44,11 +61,11 @@ class Network:
         """The parameters of all layers, in order. Read-only."""
         return _checks.frozen(np.concatenate([layer.parameters for layer in self._layers]))
 
-    def with_parameters(self, parameters: ArrayLike) -> "Network":
+    def with_parameters(self, parameters: ArrayLike) -> Self:
         """The same layers with other parameters."""
         bounds = self._bounds
         values = _checks.finite("parameters", _checks.vector("parameters", parameters, bounds[-1]))
-        twin = object.__new__(Network)
+        twin = object.__new__(type(self))
         twin._bounds = bounds
         twin._layers = tuple(
             layer.with_parameters(values[start:stop]) if start < stop else layer
@@ -94,6 +111,10 @@ class Network:
             return np.concatenate(gradients), delta
 
         return field, pullback
+
+    def _on_chips(self, method: str) -> "Network":
+        """The same network, with each optical layer measuring its gradient on a chip."""
+        return Network(_on_chip(layer, method) for layer in self._layers)
 
     def _run(self, index: int, method: Callable[..., T], *arguments: Any) -> T:
         try:

@@ -25,10 +25,7 @@ class Optimizer(ABC):
     def _rate_at(self, step: int) -> float:
         if not callable(self.rate):
             return self.rate
-        rate = _checks.number(f"rate({step})", self.rate(step))
-        if rate < 0:
-            raise ValueError(f"rate({step}) must not be negative, got {rate}")
-        return rate
+        return _checks.not_negative(f"rate({step})", self.rate(step))
 
     @abstractmethod
     def _start(self, size: int) -> Moments:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Array, Seed
+from ..insitu.gradients import METHODS
 from .layer import Layer
 from .losses import Classification, Loss, MeanSquaredError
 from .network import Network
@@ -43,6 +44,8 @@ def fit(
             until it has `epochs` epochs in all.
         targets: Values for `MeanSquaredError`; integer labels for the cross-entropies.
         batch_size: Examples per step, shuffled anew in each epoch. None is the full batch.
+        gradient: `"adjoint"` computes it. `"trim"`, `"lock-in"` and `"brute-force"` measure it
+            on a noiseless chip for each mesh. An `OnChip` layer always measures its own.
         seed: Seeds the shuffling and the dropout.
         validation: `(x, targets)`, scored after each epoch and never trained on.
         callbacks: Each gets the result so far after each epoch. Returning True stops the run.
@@ -54,17 +57,16 @@ def fit(
     """
     from tqdm import tqdm
 
-    _check_kind("loss", loss, Loss, "MeanSquaredError()")
-    _check_kind("optimizer", optimizer, Optimizer, "Adam(0.01)")
+    _checks.instance("loss", loss, Loss, "MeanSquaredError()")
+    _checks.instance("optimizer", optimizer, Optimizer, "Adam(0.01)")
     epochs = _checks.integer("epochs", epochs, 0)
     if batch_size is not None:
         batch_size = _checks.integer("batch_size", batch_size, 1)
-    if gradient != "adjoint":
-        raise ValueError(f"gradient must be 'adjoint', got {gradient!r}")
+    _checks.choice("gradient", gradient, ("adjoint", *METHODS))
     hooks = _checked_callbacks(callbacks)
     hidden = None if progress is None else not _checks.flag("progress", progress)
 
-    run = _Run(_start(network, optimizer, seed), loss, optimizer)
+    run = _Run(_start(network, optimizer, seed), loss, optimizer, gradient)
     training = run.examples("x", x, "targets", targets)
     held_out = None
     if validation is not None:
@@ -89,11 +91,6 @@ def fit(
         raise TrainingInterrupted(message, run.result(run.good)) from None
 
 
-def _check_kind(name: str, value: Any, kind: type, example: str) -> None:
-    if not isinstance(value, kind):
-        raise TypeError(f"{name} must be an instance such as fastmesh.{example}, got {value!r}")
-
-
 def _checked_callbacks(callbacks: Any) -> tuple[Callback, ...]:
     if not np.iterable(callbacks) or not all(map(callable, hooks := tuple(callbacks))):
         raise TypeError(f"callbacks must be a list of functions, got {callbacks!r}")
@@ -115,7 +112,7 @@ def _start(network: Any, optimizer: Optimizer, seed: Seed) -> FitResult:
             )
         return network
     if not isinstance(network, Network):
-        _check_kind("network", network, Layer, "Network([...])")
+        _checks.instance("network", network, Layer, "Network([...])")
         network = Network([network])
     parameters = network.parameters
     entropy = int(_checks.generator(seed).integers(2**63))
@@ -126,12 +123,14 @@ def _start(network: Any, optimizer: Optimizer, seed: Seed) -> FitResult:
 class _Run:
     """The changing state of one call of `fit`."""
 
-    def __init__(self, start: FitResult, loss: Loss, optimizer: Optimizer) -> None:
+    def __init__(self, start: FitResult, loss: Loss, optimizer: Optimizer, gradient: str) -> None:
         self.loss, self.optimizer = loss, optimizer
         self.history = {key: list(values) for key, values in start.history.items()}
         # Replaced in one assignment, so that Ctrl-C cannot leave the two out of step.
         self.done = start.epochs, start._progress
-        self.current = start.network.with_parameters(start._progress.parameters)
+        self.template = start.network
+        trained = start.network if gradient == "adjoint" else start.network._on_chips(gradient)
+        self.current = trained.with_parameters(start._progress.parameters)
         self.good = self.current
         """The last network whose loss was seen to be finite."""
         self.last_batch: Examples | None = None
@@ -142,7 +141,7 @@ class _Run:
 
     def result(self, network: Network) -> FitResult:
         history = {key: values[: self.epochs] for key, values in self.history.items()}
-        return FitResult(network, history, self.done[1])
+        return FitResult(self.template.with_parameters(network.parameters), history, self.done[1])
 
     def examples(self, x_name: str, x: ArrayLike, name: str, targets: ArrayLike) -> Examples:
         """Check examples against the network and the loss, before any training."""

@@ -1,0 +1,1 @@
+"""Gradients that a chip measures itself."""

@@ -1,0 +1,88 @@
+"""A chip on a bench: a power budget, checked readings, and the measured loss."""
+
+import math
+import threading
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._checks import Array
+from .chip import Chip
+
+_LOSSLESS = 1e-12
+_SETTLED = 0.01  # the relative error to which the transmission is averaged
+_MOST_REPEATS = 256
+
+
+def norms(fields: Array) -> Array:
+    """The length of each row, as a column. It is right even where the squares are not in range."""
+    parts = fields.view(np.float64)
+    with np.errstate(over="ignore"):
+        lengths = np.sqrt(np.einsum("ij,ij->i", parts, parts))
+    extreme = ~((lengths > 1e-140) & (lengths < 1e140))
+    if extreme.any():
+        lengths[extreme] = np.hypot.reduce(parts[extreme], axis=1)
+    return np.asarray(lengths[:, None])
+
+
+def rescaled(fields: Array, lengths: Array, wanted: Array | float) -> Array:
+    """Rows of the given lengths, scaled to the wanted ones. Dark rows stay dark."""
+    usable = np.where(lengths > 1e-300, lengths, np.inf)
+    return np.asarray(fields.view(np.float64) * (wanted / usable)).view(np.complex128)
+
+
+class Bench:
+    """Uses a chip through the `Chip` protocol alone. Hold `lock` for a whole procedure."""
+
+    def __init__(self, chip: Chip, shifters: int, power: float) -> None:
+        self.chip, self.shifters, self.amplitude = chip, shifters, math.sqrt(power)
+        self.transmission: Array | float = 1.0
+        """τ: the share of the input power that reaches each shifter's column."""
+        self.lock = threading.RLock()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "lock"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, lock=threading.RLock())
+
+    def ports(self, sent: Array) -> Array:
+        reading = _checks.shaped(
+            "chip.read_ports()", self.chip.read_ports(), sent.shape, "the light"
+        )
+        return np.array(reading, np.complex128, order="C")  # a driver may reuse its buffer
+
+    def powers(self) -> Array:
+        return _checks.vector("chip.read_powers()", self.chip.read_powers(), self.shifters).astype(
+            float
+        )
+
+    def transmit(self, fields: Array, backward: bool = False) -> Array:
+        """`W x` or `Wᵀ δ`, measured with each pulse at full power."""
+        lengths = norms(fields)
+        sent = rescaled(fields, lengths, self.amplitude)
+        (self.chip.send_backward if backward else self.chip.send_forward)(sent)
+        return self.ports(sent) * (lengths / self.amplitude)
+
+    def measure_loss(self) -> None:
+        """Find τ. If the loss is even, lighting each input in turn gives every shifter τ in all."""
+        n = self.chip.n
+        probe = np.exp(1j * np.arange(n)[None] ** 2) / math.sqrt(n)
+        if abs(norms(self.transmit(probe))[0, 0] - 1) < _LOSSLESS:
+            return
+        total, squares = np.zeros(self.shifters), np.zeros(self.shifters)
+        for count in range(1, _MOST_REPEATS + 1):
+            self.chip.send_forward(self.amplitude * np.eye(n, dtype=complex))
+            reading = self.powers() / self.amplitude**2
+            total, squares = total + reading, squares + reading**2
+            mean = total / count
+            error = np.mean(squares / count - mean**2) / max(count - 1, 1)
+            if count > 1 and error <= (_SETTLED * mean.min()) ** 2:
+                break
+        if not (mean > 0).all():
+            raise ValueError(
+                f"no light was measured at phase shifter {np.argmin(mean > 0)}: "
+                "the chip's loss or noise is too high for this power"
+            )
+        self.transmission = mean

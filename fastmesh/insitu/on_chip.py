@@ -1,0 +1,89 @@
+"""A chip as a network layer."""
+
+import copy
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._checks import Array
+from ..mesh import Mesh
+from .bench import Bench
+from .chip import Chip
+from .gradients import METHODS
+from .simulated import SimulatedChip
+
+
+def _owned(name: str, phases: ArrayLike, size: int) -> Array:
+    return _checks.frozen(_checks.finite(name, _checks.vector(name, phases, size)).astype(float))
+
+
+class OnChip:
+    """A layer whose outputs and gradients are measured on a chip. Its parameters are the phases.
+
+    Making one measures the chip's loss, at these phases.
+
+    Args:
+        method: `"trim"`, `"lock-in"` or `"brute-force"`.
+        power: The budget for one pulse. Fields are scaled to it, and readings scaled back.
+    """
+
+    def __init__(
+        self, chip: Chip, phases: ArrayLike, *, method: str = "trim", power: float = 1.0
+    ) -> None:
+        _checks.instance("chip", chip, Chip, "SimulatedChip(mesh)")
+        _checks.choice("method", method, tuple(METHODS))
+        self._method = method
+        self._phases = _owned("phases", phases, _checks.real("phases", phases).size)
+        self._bench = Bench(chip, self._phases.size, _checks.positive("power", power))
+        chip.set_phases(self._phases)
+        if method != "brute-force":
+            self._bench.measure_loss()
+
+    @property
+    def parameters(self) -> Array:
+        return self._phases.view()
+
+    def with_parameters(self, parameters: ArrayLike) -> "OnChip":
+        """A layer with other phases, on the same chip."""
+        twin = copy.copy(self)
+        twin._phases = _owned("parameters", parameters, self._phases.size)
+        return twin
+
+    def __call__(self, x: ArrayLike) -> Array:
+        fields = _checks.ports("x", x, self._bench.chip.n)
+        with self._bench.lock:
+            self._bench.chip.set_phases(self._phases)
+            return self._bench.transmit(_rows(fields)).reshape(fields.shape)
+
+    def gradient(self, x: ArrayLike, delta: ArrayLike) -> Array:
+        """The measured `d Re Σ δ·(W x) / d phases`."""
+        return self._measure(_checks.ports("x", x, self._bench.chip.n), delta)[0]
+
+    def vjp(self, x: ArrayLike) -> tuple[Array, Callable[[ArrayLike], tuple[Array, Array]]]:
+        fields = _checks.ports("x", x, self._bench.chip.n).copy()
+        return self(fields), lambda delta: self._measure(fields, delta)
+
+    def __repr__(self) -> str:
+        chip = self._bench.chip
+        return f"<OnChip {type(chip).__name__}, n={chip.n}, {self._method}>"
+
+    def _measure(self, x: Array, delta: ArrayLike) -> tuple[Array, Array]:
+        adjoint = _rows(_checks.shaped("delta", delta, x.shape, "x"))
+        with self._bench.lock:
+            self._bench.chip.set_phases(self._phases)
+            gradient, gamma = METHODS[self._method](self._bench, self._phases, _rows(x), adjoint)
+        return gradient, gamma.reshape(x.shape)
+
+
+def _rows(fields: Array) -> Array:
+    return np.ascontiguousarray(fields, np.complex128).reshape(-1, fields.shape[-1])
+
+
+def trim_gradient(mesh: Mesh, x: ArrayLike, delta: ArrayLike) -> Array:
+    """`mesh.gradient(x, delta)`, from simulated power readings alone.
+
+    It is exact with splitter errors and with loss that is even within each column.
+    """
+    return OnChip(SimulatedChip(mesh), mesh.phases).gradient(x, delta)

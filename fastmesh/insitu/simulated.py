@@ -1,0 +1,142 @@
+"""A simulated chip, whose flaws can be learned only by measuring it."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._checks import Array, Seed
+from ..mesh import Mesh
+
+_POISSON_LIMIT = 1e12  # photon counts above this are drawn from a normal distribution
+
+
+class SimulatedChip:
+    """A `Chip` made of a mesh, with its splitter errors and loss, and of these flaws.
+
+    Args:
+        photons: Detected in a pulse of power 1. This sets the shot noise; None means none.
+        detector_noise: The standard deviation of each reading of each pulse: of the power at
+            a shifter, and of the complex amplitude at a port.
+        uneven_loss_db: Each waveguide loses a fixed extra amount in each column, uniform from
+            0 to this.
+        port_amplitude_error: The standard deviation of the fixed relative error of each port's
+            modulator and of its receiver.
+        port_phase_error: The same for their phases, in radians.
+        phase_bits: The resolution of the phase drivers over 2π. None means exact.
+        crosstalk: The share of each heater's phase, taken in [0, 2π), that reaches the heaters
+            above and below it and the other heater of its MZI.
+        seed: Seeds the fixed flaws and the noise.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        *,
+        photons: float | None = None,
+        detector_noise: float = 0.0,
+        uneven_loss_db: float = 0.0,
+        port_amplitude_error: float = 0.0,
+        port_phase_error: float = 0.0,
+        phase_bits: int | None = None,
+        crosstalk: float = 0.0,
+        seed: Seed = None,
+    ) -> None:
+        _checks.instance("mesh", mesh, Mesh, "clements(n)")
+        self._photons = math.inf if photons is None else _checks.positive("photons", photons)
+        self._detector_noise = _checks.not_negative("detector_noise", detector_noise)
+        self._bits = None if phase_bits is None else _checks.integer("phase_bits", phase_bits, 1)
+        self._crosstalk = _checks.fraction("crosstalk", crosstalk)
+        amplitude = _checks.not_negative("port_amplitude_error", port_amplitude_error)
+        phase = _checks.not_negative("port_phase_error", port_phase_error)
+        # A stream for each flaw, so that turning one on does not change the others.
+        self._rng, ports, losses = _checks.generator(seed).spawn(3)
+        if _checks.not_negative("uneven_loss_db", uneven_loss_db):
+            extra = losses.uniform(0, uneven_loss_db, mesh.loss_db.shape)
+            mesh = mesh.with_hardware(mesh.splitter_error, mesh.loss_db + extra)
+        self._port_gains = None  # by direction, then modulators and receivers
+        if amplitude or phase:
+            size, turn = ports.standard_normal((2, 2, 2, mesh.n))
+            self._port_gains = (1 + amplitude * size) * np.exp(1j * phase * turn)
+        self._mesh = mesh
+        self._light: Array | None = None
+        self._ports: Array | None = None
+        self._backward = False
+        self._measurements = 0
+        self.set_phases(mesh.phases)
+
+    @property
+    def n(self) -> int:
+        return self._mesh.n
+
+    @property
+    def measurements(self) -> int:
+        """The number of pulses sent so far."""
+        return self._measurements
+
+    def set_phases(self, phases: ArrayLike) -> None:
+        actual = _checks.vector("phases", phases, self._mesh.phases.size)
+        if self._bits or self._crosstalk:
+            actual = _checks.finite("phases", actual) % (2 * np.pi)
+        if self._bits:
+            levels = 2.0 ** min(self._bits, 53)
+            actual = np.round(actual * (levels / (2 * np.pi))) % levels * (2 * np.pi / levels)
+        if self._crosstalk:
+            actual = actual + self._crosstalk * self._of_neighbours(actual)
+        if not np.array_equal(actual, self._mesh.phases):
+            self._mesh = self._mesh.with_phases(actual)
+        self._light = self._ports = None
+
+    def send_forward(self, fields: ArrayLike) -> None:
+        self._send(fields, backward=False)
+
+    def send_backward(self, fields: ArrayLike) -> None:
+        self._send(fields, backward=True)
+
+    def read_ports(self) -> Array:
+        if self._ports is None:
+            self._ports = (self._mesh.backward if self._backward else self._mesh)(self._sent())
+        ports = self._ports.copy()
+        if self._port_gains is not None:
+            ports *= self._port_gains[int(self._backward), 1]
+        # Reading amplitude and phase together costs one photon of noise.
+        if variance := 1 / self._photons + self._detector_noise**2:
+            noise = self._rng.standard_normal((len(ports), 2 * self.n)).view(complex)
+            ports += math.sqrt(variance / 2) * noise
+        return ports
+
+    def read_powers(self) -> Array:
+        light = self._sent()
+        self._ports, powers = self._mesh._engine.monitor(light, self._backward)
+        if self._photons < math.inf:
+            mean = powers * self._photons
+            few = mean < _POISSON_LIMIT
+            counted = self._rng.poisson(np.where(few, mean, 0))
+            powers = np.where(few, counted, self._rng.normal(mean, np.sqrt(mean))) / self._photons
+        if self._detector_noise:
+            powers += self._rng.normal(0, self._detector_noise * math.sqrt(len(light)), powers.size)
+        return powers
+
+    def _send(self, fields: ArrayLike, backward: bool) -> None:
+        light = self._mesh._rows("fields", fields)[0].copy()
+        if self._port_gains is not None:
+            light *= self._port_gains[int(backward), 0]
+        self._light, self._ports, self._backward = light, None, backward
+        self._measurements += len(light)
+
+    def _sent(self) -> Array:
+        if self._light is None:
+            raise RuntimeError("there is nothing to read: send light after setting the phases")
+        return self._light
+
+    def _of_neighbours(self, phases: Array) -> Array:
+        """For each heater, the sum of the phases next to it."""
+        n, column = self.n, self._mesh._hardware.layout.positions()[0]
+        # Heaters that are adjacent in the vector are neighbours if they are in the same stack.
+        stack = np.concatenate([np.full(n, -1), 2 * column, 2 * column + 1])
+        adjacent = stack[1:] == stack[:-1]
+        total = np.concatenate([np.zeros(n), np.roll(phases[n:], len(column))])
+        total[1:] += adjacent * phases[:-1]
+        total[:-1] += adjacent * phases[1:]
+        return total

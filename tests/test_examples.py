@@ -1,0 +1,25 @@
+"""The examples show what the manual says that they show."""
+
+import runpy
+
+import pytest
+from support import ROOT
+
+
+def example(name):
+    return runpy.run_path(ROOT / "examples" / f"{name}.py")
+
+
+def test_in_situ_training_beats_copying():
+    copied, corrected, in_situ = example("in_situ_or_copy")["study"]([0.2], 1, 15)[0, 0]
+    assert copied < corrected < in_situ
+    assert in_situ > 0.85
+
+
+def test_gradient_quality(tmp_path, monkeypatch):
+    script = example("gradient_quality")
+    assert script["error"]("trim", photons=3e4) == pytest.approx(0.1, rel=0.25)
+    assert script["error"]("trim", uneven_db=0.4) == pytest.approx(0.1, rel=0.25)
+    monkeypatch.setattr("sys.argv", ["", str(tmp_path / "out.png")])
+    script["main"]()
+    assert (tmp_path / "out.png").exists()
