@@ -17,6 +17,8 @@ from .nn.optimizers import Adam, GradientDescent
 from .nn.result import FitResult, TrainingDiverged, TrainingInterrupted
 from .nn.training import fit
 from .programming import correct, decompose
+from .storage import load, save
+from .studies import fit_many, monte_carlo
 
 __version__ = "0.1.0"
 
@@ -50,6 +52,10 @@ __all__ = [
     "correct",
     "decompose",
     "fit",
+    "fit_many",
+    "load",
+    "monte_carlo",
     "reck",
+    "save",
     "trim_gradient",
 ]

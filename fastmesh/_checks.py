@@ -87,6 +87,11 @@ def generator(seed: Seed) -> np.random.Generator:
         raise type(error)(f"seed must be {expected}, got {seed!r}") from None
 
 
+def entropy(seed: Seed) -> int:
+    """A number from which to derive one independent seed for each part of a job."""
+    return int(generator(seed).integers(2**63))
+
+
 def frozen(array: Array) -> Array:
     """Make an array that we own read-only."""
     array.setflags(write=False)

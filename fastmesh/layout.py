@@ -40,7 +40,9 @@ class Layout:
 
     @cached_property
     def n_mzi(self) -> int:
-        return int(self.offsets[-1])
+        if self.kind == "reck":
+            return self.n * (self.n - 1) // 2
+        return self.depth // 2 * (self.n - 1) + self.depth % 2 * (self.n // 2)
 
     @cached_property
     def n_phases(self) -> int:

@@ -144,7 +144,7 @@ class Mesh:
         errors = hardware.splitter_error if hardware.splitters.size else 0.0
         loss = hardware.loss_db if hardware.transmission.size else 0.0
         shape = self.layout, self.n, self.depth
-        return _restore, (*shape, self.dtype.name, self._phases, errors, loss)
+        return checked_mesh, (*shape, self.dtype.name, self._phases, errors, loss)
 
     def _rows(self, name: str, value: ArrayLike) -> tuple[Array, tuple[int, ...]]:
         """Fields as the engine takes them, and the shape in which they came."""
@@ -185,13 +185,27 @@ def _assemble(hardware: Hardware, phases: Array, dtype: np.dtype[Any]) -> Mesh:
     return mesh
 
 
-def _restore(
-    kind: Kind, n: int, depth: int, dtype: str, phases: Array, errors: Array, loss: Array
-) -> Mesh:
-    """Unpickle a mesh. Pickles name this function, so its name and arguments must stay."""
-    layout = Layout(kind, n, depth)
-    phases = _checks.vector("phases", phases, layout.n_phases).astype(np.float64)
-    return _assemble(Hardware(layout, errors, loss), phases, np.dtype(dtype))
+def checked_mesh(kind: Kind, n: int, depth: int, dtype: str, *arrays: Array) -> Mesh:
+    """A mesh from its stored phases, splitter errors and loss. Pickles name this function."""
+    _checks.choice("layout", kind, ("clements", "reck"))
+    _checks.choice("dtype", dtype, ("complex128", "complex64"))
+    layout = Layout(kind, _checks.integer("n", n, 1), _checks.integer("depth", depth, 0))
+    if kind == "reck" and layout != Layout.full(kind, n):
+        raise ValueError(f"a Reck mesh with n={n} cannot have depth={depth}")
+    phases = _checks.vector("phases", arrays[0], layout.n_phases).astype(np.float64)
+    _check_size(layout)
+    return _assemble(Hardware(layout, *arrays[1:]), phases, np.dtype(dtype))
+
+
+def _check_size(layout: Layout) -> None:
+    what = f"a mesh with n={layout.n} and depth={layout.depth}"
+    _memory.require(8 * layout.n_phases + 40 * layout.depth, what, "use a smaller n or depth")
+
+
+def borrowing(mesh: Mesh, phases: Array) -> Mesh:
+    """As `with_phases`, without a copy. The caller must leave `phases` alone while it is in use."""
+    checked = np.ascontiguousarray(_checks.vector("phases", phases, mesh.phases.size), np.float64)
+    return _assemble(mesh._hardware, checked.view(), mesh.dtype)
 
 
 def from_phases(layout: Layout, phases: ArrayLike) -> Mesh:
@@ -209,9 +223,7 @@ def _random(layout: Layout, seed: Seed, dtype: DTypeLike) -> Mesh:
     if checked not in (np.complex128, np.complex64):
         raise ValueError(expected)
     rng = _checks.generator(seed)
-    n, depth = layout.n, layout.depth
-    size = 8 * (n * n if layout.kind == "reck" else n * (depth + 1)) + 40 * depth
-    _memory.require(size, f"a mesh with n={n} and depth={depth}", "use a smaller n or depth")
+    _check_size(layout)
     return _assemble(Hardware(layout), haar_phases(layout, rng), checked)
 
 

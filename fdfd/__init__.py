@@ -1,6 +1,6 @@
 """A 2D frequency-domain Maxwell solver that factorizes once for many solves.
 
-The names in `__all__`, here and in `fdfd.devices`, are the public interface.
+The names in `__all__`, here, in `fdfd.devices` and in `fdfd.interop`, are the public interface.
 """
 
 from .interference import TrimResult, trim
@@ -8,5 +8,6 @@ from .ports import Port
 from .simulation import Simulation
 from .solver.backend import SolverError
 from .solver.checked import Solver
+from .sweeps import sweep
 
-__all__ = ["Port", "Simulation", "Solver", "SolverError", "TrimResult", "trim"]
+__all__ = ["Port", "Simulation", "Solver", "SolverError", "TrimResult", "sweep", "trim"]

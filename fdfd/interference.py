@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from . import _checks, fields
 from ._checks import Array
 from .ports import Port, Ports, lines_of
-from .simulation import Simulation
+from .simulation import Simulation, check_simulation
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +55,7 @@ def trim(
 
     `W` is the part of the S-matrix from `inputs` to `outputs`.
     """
-    if not isinstance(sim, Simulation):
-        raise TypeError(f"sim must be a fdfd.Simulation, got {type(sim).__name__}")
+    check_simulation(sim)
     with sim._solver._lock:
         operator = sim._operator
         if not sim._solver.symmetric:

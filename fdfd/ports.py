@@ -11,10 +11,11 @@ import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from . import _checks
 from ._checks import Array
@@ -102,13 +103,31 @@ def lines_of(operator: Operator, ports: Iterable[Port], name: str = "ports") -> 
     return lines
 
 
+def _readout(operator: Operator) -> complex:
+    """The factor that turns a source into a reader of the outgoing amplitude."""
+    return 1j * operator.dl**2 / (4 * operator.k0)
+
+
+class Scattering(NamedTuple):
+    """An S-matrix, and what its derivative needs: each port's field under `A` and under `Aᵀ`."""
+
+    operator: Operator
+    s: Array
+    forward: Array
+    backward: Array
+
+    def pullback(self, delta: ArrayLike) -> Array:
+        """The complex `Σ δ·∂S/∂ε` per cell."""
+        weights = _readout(self.operator) * _checks.exact("delta", delta, self.s.shape)
+        return self.operator.sensitivity(self.forward, np.tensordot(weights.T, self.backward, 1))
+
+
 class Ports:
     """Several ports on one grid, as sparse rows."""
 
     def __init__(self, operator: Operator, lines: list[Line]) -> None:
         self.operator, self.lines = operator, lines
-        self.readout = 1j * operator.dl**2 / (4 * operator.k0)
-        """The factor that turns a source into a reader of the outgoing amplitude."""
+        self.readout = _readout(operator)
         sources, launched = [], []
         for line in lines:
             mode = line.mode()

@@ -14,7 +14,7 @@ from ._checks import Array
 from .modes import Mode
 from .operator import Operator, bytes_needed, centred
 from .ordering import dissection
-from .ports import Line, Port, Ports, lines_of
+from .ports import Line, Port, Ports, Scattering, lines_of
 from .solver.checked import Solver, Statistics, choose_backend
 
 
@@ -149,7 +149,7 @@ class Simulation:
 
     def s_matrix(self, ports: Iterable[Port]) -> Array:
         """`S[i, j]` is the amplitude that leaves at port `i` when port `j` is driven."""
-        return self._scatter(ports, adjoints=False)[0]
+        return self._scatter(ports, adjoints=False).s
 
     def s_matrix_vjp(self, ports: Iterable[Port]) -> tuple[Array, Callable[[ArrayLike], Array]]:
         """`S`, and a function from its adjoint `δ` (`dL = Re Σ δ·dS`) to `dL/dε` per cell.
@@ -157,8 +157,8 @@ class Simulation:
         The pullback needs no solve, and stays valid after `update`. The ports' modes count as
         fixed, so leave the cells under the ports out of any design.
         """
-        s, pullback = self._scatter(ports, adjoints=True)
-        return s, lambda delta: pullback(delta).real.copy()
+        scattering = self._scatter(ports, adjoints=True)
+        return scattering.s, lambda delta: scattering.pullback(delta).real.copy()
 
     def components(self, field: ArrayLike) -> tuple[Array, Array]:
         """`(Hx, Hy)` of an Ez field, or `(Ex, Ey)` of an Hz field, at the cell centres."""
@@ -195,24 +195,27 @@ class Simulation:
         return f"<Simulation {self.polarization}, {nx}×{ny} cells, {sizes}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        o = self._operator
-        make = functools.partial(Simulation, bloch=o.bloch, backend=self._backend)
-        return make, (o.eps, o.wavelength, o.dl, o.pml, o.polarization)
+        return self._recipe(), ()
+
+    def _recipe(self) -> Callable[..., "Simulation"]:
+        """Makes a simulation like this one, without its factors."""
+        return functools.partial(Simulation, **vars(self._operator), backend=self._backend)
 
     def _scatter(
-        self, ports: Iterable[Port], adjoints: bool
-    ) -> tuple[Array, Callable[[ArrayLike], Array]]:
-        """`S`, and a pullback to the complex `Σ δ·∂S/∂ε`."""
-        with self._solver._lock:  # no update between the modes and the solves
+        self, ports: Iterable[Port], adjoints: bool, eps: ArrayLike | None = None
+    ) -> Scattering:
+        with self._solver._lock:  # no other update between the modes and the solves
+            if eps is not None:
+                self.update(eps)
             operator = self._operator
             bank = Ports(operator, lines_of(operator, ports))
             each = np.eye(len(bank.lines))
             forward = backward = self.solve(bank.source(each))
             if adjoints and not self._solver.symmetric:
                 backward = self.solve(bank.source(each), transpose=True)
+        return Scattering(operator, bank.read(forward, each).T, forward, backward)
 
-        def pullback(delta: ArrayLike) -> Array:
-            weights = bank.readout * _checks.exact("delta", delta, each.shape)
-            return operator.sensitivity(forward, np.tensordot(weights.T, backward, 1))
 
-        return bank.read(forward, each).T, pullback
+def check_simulation(sim: object) -> None:
+    if not isinstance(sim, Simulation):
+        raise TypeError(f"sim must be a fdfd.Simulation, got {type(sim).__name__}")

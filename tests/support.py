@@ -49,3 +49,14 @@ def run_python(code, cwd=None, **environment):
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+def small_device():
+    """A guide with a block in it, and its two ports."""
+    import fdfd
+
+    eps = np.full((36, 56), 2.0)
+    eps[:, 25:31] = 8.0
+    eps[16:20, 20:30] = 5.0
+    ports = [fdfd.Port((0.5, 1.4), 1.9, "+x"), fdfd.Port((1.3, 1.4), 1.9, "-x")]
+    return fdfd.Simulation(eps, dl=0.05, pml=8), ports

@@ -14,7 +14,10 @@ SNIPPETS = {
 @pytest.mark.parametrize("page", [page for page in PAGES if SNIPPETS[page]], ids=lambda p: p.name)
 def test_snippets_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(SNIPPETS[page]), page.name, "exec"), {"__name__": "manual"})
+    code = "\n".join(SNIPPETS[page])
+    for extra in re.findall(r"^(?:import|from) (torch|jax|dask)\b", code, re.M):
+        pytest.importorskip(extra)
+    exec(compile(code, page.name, "exec"), {"__name__": "manual"})
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

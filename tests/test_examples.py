@@ -23,3 +23,11 @@ def test_gradient_quality(tmp_path, monkeypatch):
     monkeypatch.setattr("sys.argv", ["", str(tmp_path / "out.png")])
     script["main"]()
     assert (tmp_path / "out.png").exists()
+
+
+def test_the_designed_bend_transmits():
+    pytest.importorskip("torch")
+    script = example("inverse_design")
+    sim, _ = script["design"]()
+    assert abs(sim.s_matrix(script["PORTS"])[1, 0]) ** 2 >= 0.95
+    assert len(set(sim.eps[script["REGION"]].round(9).ravel())) == 2

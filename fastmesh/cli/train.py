@@ -73,10 +73,10 @@ def run(arguments: argparse.Namespace) -> None:
         seed=rng,
     )
     seconds = time.perf_counter() - start
-    model = classifier.Classifier(encoder, result.network, classes)
+    model = classifier.Classifier(encoder, result.network, classes, train.x.shape[1:], train.names)
     report = {
-        "test_accuracy": float(np.mean(model.powers(test.x).argmax(axis=1) == truth)),
-        "train_accuracy": float(np.mean(model.powers(train.x).argmax(axis=1) == labels)),
+        "test_accuracy": float(np.mean(model.probabilities(test.x).argmax(axis=1) == truth)),
+        "train_accuracy": float(np.mean(model.probabilities(train.x).argmax(axis=1) == labels)),
         "train_loss": result.history["loss"][-1],
         "train_examples": len(labels),
         "test_examples": len(truth),

@@ -5,25 +5,48 @@ from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from .. import _checks
 from .._checks import Array
 from ..mesh import clements
 from ..nn.activations import AbsSquared, ElectroOptic
 from ..nn.layer import Layer, Select
 from ..nn.network import Network
 from .encoding import Encoder
-from .files import DataError
+from .files import DataError, text_labels
 
 
 @dataclass(frozen=True, eq=False)
 class Classifier:
-    encoder: Encoder
+    """What `fastmesh train` saves. Examples have the shape that they had in training."""
+
+    _encoder: Encoder
     network: Network
     classes: tuple[str, ...]
     """The class of each output port."""
+    shape: tuple[int, ...]
+    """Of one example: (features,), or (height, width)."""
+    features: tuple[str, ...] | None
+    """The names of the features, if the training file had them."""
 
-    def powers(self, x: Array) -> Array:
-        return self.network(self.encoder(x))
+    def predict(self, x: ArrayLike) -> Array:
+        """The name of each example's class."""
+        return text_labels(list(self.classes))[self.probabilities(x).argmax(axis=1)]
+
+    def probabilities(self, x: ArrayLike) -> Array:
+        """(examples, classes): each class's share of the detected power."""
+        array = _checks.finite("x", _checks.real("x", x))
+        if array.shape[1:] not in (self.shape, (math.prod(self.shape),)) or not len(array):
+            wanted = ", ".join(map(str, self.shape))
+            raise ValueError(f"x must have shape (examples, {wanted}), got {array.shape}")
+        with np.errstate(all="ignore"):
+            powers = self.network(self._encoder(array))
+        if not np.isfinite(powers).all():
+            example = np.argmin(np.isfinite(powers).all(axis=1)) + 1
+            raise ValueError(f"example {example} is too far outside the range of the training data")
+        powers[powers.sum(axis=1) == 0] = 1  # no light, no preference
+        return np.asarray(powers / powers.sum(axis=1, keepdims=True))
 
 
 def class_names(labels: Array) -> tuple[str, ...]:

@@ -18,12 +18,12 @@ from ..kernels.fold import Program, fold
 from ..kernels.jit import VECTOR_BYTES
 from . import threads
 from .schedule import Schedule
-from .sweeps import ColumnSweep, Sweep, TileSweep
+from .sweeps import ColumnSweep, Sweep, TileSweep, new_program
 from .tape import Tape
 
 Pullback: TypeAlias = Callable[[Array], tuple[Array, Array]]
 
-_TILE_SAMPLES = 8  # from this many samples on, folding the mesh into shears pays for itself
+TILE_SAMPLES = 8  # from this many samples on, folding the mesh into shears pays for itself
 _DENSE_SAMPLES_PER_PORT = 3  # from here on, it is faster to build W and use BLAS
 _SMALL_WORK = 4000  # MZI-samples below which a call is bound by Python, not by arithmetic
 _THREAD_WORK = 200_000  # MZI-samples that repay waking a thread
@@ -164,24 +164,15 @@ class Propagator:
 
     def _folded(self) -> Program:
         if self._program is None:
-            real = np.finfo(self.dtype).dtype
-            panels = self.schedule.panels
-            size = (4 * self.n_mzi + 2 * self.n * len(panels)) * real.itemsize + 4 * self.n_mzi
-            _memory.require(size, "the table of this mesh", "use a smaller mesh")
-            program = Program(
-                panels,
-                np.empty((len(panels) - 1, self.n, 2), real),
-                np.empty((self.n_mzi, 4), real),
-                np.empty(self.n_mzi, np.int32),
-            )
-            parts = _parts(_FOLD_WORK * self.n_mzi, len(panels) - 2)
+            program = new_program(self.n, self.n_mzi, self.schedule, np.finfo(self.dtype).dtype)
+            parts = _parts(_FOLD_WORK * self.n_mzi, len(program.panels) - 2)
             threads.run(lambda part: fold(self.circuit, program, part, parts), parts)
             self._program = program
         return self._program
 
     def _plan(self, samples: int, most_parts: int) -> tuple[Sweep, list[slice]]:
         work = samples * self.n_mzi
-        if samples < _TILE_SAMPLES or work < _SMALL_WORK:
+        if samples < TILE_SAMPLES or work < _SMALL_WORK:
             shares = _shares(samples, 1, _COLUMN_WORK * work, most_parts)
             return ColumnSweep(self.circuit, self.schedule), shares
         return self._plan_tiles(samples, most_parts)

@@ -1,10 +1,11 @@
 """The two families of kernels behind one interface. A sweep runs on one thread."""
 
 import math
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
+from .. import _memory
 from .._checks import Array
 from ..kernels import columns, tiles
 from ..kernels.circuit import Circuit
@@ -14,6 +15,29 @@ from .schedule import Schedule
 
 _CACHE_LINE = 64
 _NO_READINGS = np.empty((0, 0), np.complex128)
+
+
+def aligned(shape: tuple[int, ...], real: np.dtype[Any]) -> Array:
+    """An empty array that starts on a cache line."""
+    raw = np.empty(math.prod(shape) * real.itemsize + _CACHE_LINE, np.uint8)
+    return np.ndarray(shape, real, raw, -raw.ctypes.data % _CACHE_LINE)
+
+
+def tile_shape(samples: int, n: int, real: np.dtype[Any]) -> tuple[int, ...]:
+    """The fewest tiles that hold the samples, with as little padding as they allow."""
+    lanes = VECTOR_BYTES // real.itemsize
+    vectors = -(-samples // lanes)
+    count = -(-vectors // tiles.TILE_WIDTH)
+    return count, n, -(-vectors // count), 2, lanes
+
+
+def new_program(n: int, n_mzi: int, schedule: Schedule, real: np.dtype[Any]) -> Program:
+    """Room for `fold` to fill."""
+    panels = schedule.panels
+    size = (4 * n_mzi + 2 * n * len(panels)) * real.itemsize + 4 * n_mzi
+    _memory.require(size, "the table of this mesh", "use a smaller mesh")
+    diagonals = np.empty((len(panels) - 1, n, 2), real)
+    return Program(panels, diagonals, np.empty((n_mzi, 4), real), np.empty(n_mzi, np.int32))
 
 
 class Sweep(Protocol):
@@ -64,24 +88,16 @@ class TileSweep:
         self.segments = len(self.bounds) - 1
         self.real = program.shears.dtype
 
-    def _aligned(self, shape: tuple[int, ...]) -> Array:
-        size = math.prod(shape) * self.real.itemsize
-        raw = np.empty(size + _CACHE_LINE, np.uint8)
-        return np.ndarray(shape, self.real, raw, -raw.ctypes.data % _CACHE_LINE)
-
     def pack(self, fields: Array) -> Array:
-        lanes = VECTOR_BYTES // self.real.itemsize
-        vectors = -(-len(fields) // lanes)
-        count = -(-vectors // tiles.TILE_WIDTH)
-        state = self._aligned((count, self.circuit.n, -(-vectors // count), 2, lanes))
+        state = aligned(tile_shape(len(fields), self.circuit.n, self.real), self.real)
         tiles.pack(fields, state)
         return state
 
     def unpack(self, state: Array, fields: Array) -> None:
-        tiles.unpack(state, fields.view(self.real))
+        tiles.unpack(state, fields)
 
     def copy(self, state: Array) -> Array:
-        twin = self._aligned(state.shape)
+        twin = aligned(state.shape, self.real)
         twin[...] = state
         return twin
 

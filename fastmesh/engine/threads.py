@@ -7,11 +7,15 @@ two threads call it. This pool starts on first use and sleeps between calls.
 import os
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import ContextVar
 from typing import TypeVar
 
 T = TypeVar("T")
 
 _MOST_THREADS = 1024
+
+TASK_THREADS = ContextVar("TASK_THREADS", default=0)
+"""Set inside a task of a study, whose result must not depend on the machine that runs it."""
 
 
 def _new_pool() -> None:
@@ -28,6 +32,8 @@ def thread_limit() -> int:
 
 def thread_count() -> int:
     """The number of parts into which work is split."""
+    if fixed := TASK_THREADS.get():
+        return fixed
     if ours := os.environ.get("FASTMESH_NUM_THREADS", "").strip():
         if not ours.isdecimal() or not 1 <= int(ours) <= _MOST_THREADS:
             raise ValueError(

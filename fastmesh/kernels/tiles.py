@@ -33,17 +33,15 @@ def pack(fields: Array, state: Array) -> None:
 
 
 @kernel
-def unpack(state: Array, parts: Array) -> None:
-    """`parts` is the real view, (samples, 2n), of the complex result."""
+def unpack(state: Array, fields: Array) -> None:
     lanes = lanes_of(state)
     for tile in range(state.shape[0]):
         for vector in range(state.shape[2]):
             first = (tile * state.shape[2] + vector) * lanes
             for port in range(state.shape[1]):
-                for lane in range(min(lanes, parts.shape[0] - first)):
-                    sample = np.uint64(first + lane)
-                    parts[sample, 2 * port] = state[tile, port, vector, 0, lane]
-                    parts[sample, 2 * port + 1] = state[tile, port, vector, 1, lane]
+                for lane in range(min(lanes, fields.shape[0] - first)):
+                    x, y = state[tile, port, vector, 0, lane], state[tile, port, vector, 1, lane]
+                    fields[np.uint64(first + lane), port] = complex(x, y)
 
 
 @inline

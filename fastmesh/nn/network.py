@@ -65,12 +65,15 @@ class Network:
         """The same layers with other parameters."""
         bounds = self._bounds
         values = _checks.finite("parameters", _checks.vector("parameters", parameters, bounds[-1]))
-        twin = object.__new__(type(self))
-        twin._bounds = bounds
-        twin._layers = tuple(
+        return self._with_layers(
             layer.with_parameters(values[start:stop]) if start < stop else layer
             for layer, start, stop in zip(self._layers, bounds, bounds[1:], strict=False)
         )
+
+    def _with_layers(self, layers: Iterable[Layer]) -> Self:
+        """A twin whose layers each have as many parameters as the ones that they replace."""
+        twin = object.__new__(type(self))
+        twin._bounds, twin._layers = self._bounds, tuple(layers)
         return twin
 
     def __call__(self, x: ArrayLike) -> Array:

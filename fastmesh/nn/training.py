@@ -115,7 +115,7 @@ def _start(network: Any, optimizer: Optimizer, seed: Seed) -> FitResult:
         _checks.instance("network", network, Layer, "Network([...])")
         network = Network([network])
     parameters = network.parameters
-    entropy = int(_checks.generator(seed).integers(2**63))
+    entropy = _checks.entropy(seed)
     progress = Progress(parameters, optimizer._start(parameters.size), 0, entropy)
     return FitResult(network, {"loss": []}, progress)
 

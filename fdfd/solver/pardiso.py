@@ -7,6 +7,7 @@ import ctypes
 import functools
 import os
 import weakref
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,10 @@ _SYMMETRIC, _GENERAL = 6, 13
 _ANALYZE, _FACTORIZE, _SOLVE, _RELEASE = 11, 22, 33, -1
 _OUT_OF_MEMORY = (-2, -9)
 _ERRORS = {-1: "inconsistent input", -3: "reordering failed", -4: "zero pivot", -7: "singular"}
+
+
+TASK_THREADS = ContextVar("TASK_THREADS", default=0)
+"""Set inside a task of a sweep, whose result must not depend on the machine that runs it."""
 
 
 @functools.cache
@@ -34,6 +39,8 @@ def library() -> Any:
 
 def _threads() -> int:
     """The count that the user set, or 0 to leave the choice to MKL."""
+    if fixed := TASK_THREADS.get():
+        return fixed
     text = os.environ.get("FASTMESH_NUM_THREADS", "").strip()
     if text and not (text.isdecimal() and 1 <= int(text) <= 1024):
         raise ValueError(f"FASTMESH_NUM_THREADS must be an integer from 1 to 1024, got {text!r}")

@@ -25,7 +25,7 @@ def five_point(side, diagonal):
 
 
 def test_the_default_is_pardiso(backend):
-    """In CI the `backend` fixture never skips, so a missing MKL fails here."""
+    """CI allows no skips, so a missing MKL fails here."""
     with fdfd.Solver(sp.eye_array(3), backend=None if backend == "pardiso" else backend) as solver:
         assert_close(solver.solve([1, 2, 3]), [1.0, 2.0, 3.0])
         assert solver.backend == backend

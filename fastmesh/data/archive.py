@@ -9,8 +9,8 @@ from tokenize import TokenError
 import numpy as np
 from numpy.lib import format as npy
 
-from . import _memory
-from ._checks import Array
+from .. import _memory
+from .._checks import Array
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, TokenError, SyntaxError, OSError)
 _DEFLATE_RATIO = 1032  # the most that deflate can shrink anything
@@ -32,6 +32,8 @@ def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array:
 def read_arrays(path: Path, limit: int) -> dict[str, Array]:
     """All arrays of an archive that unpacks to at most `limit` bytes. Raises ValueError."""
     size = path.stat().st_size
+    if size > limit:
+        raise ValueError(f"{path}: it has {size:,} bytes, past the limit of {limit / 2**30:g} GiB")
     with path.open("rb") as file:
         try:
             archive = zipfile.ZipFile(file)

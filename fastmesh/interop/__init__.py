@@ -1,0 +1,4 @@
+"""The engine inside other libraries. Import the submodule that you need.
+
+The names in each submodule's `__all__` are public.
+"""

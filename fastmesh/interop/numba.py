@@ -1,0 +1,29 @@
+"""Entry points for your own `@njit` code. They run on the calling thread."""
+
+import numpy as np
+
+from .. import _checks, _memory
+from ..engine.propagator import TILE_SAMPLES
+from ..engine.sweeps import aligned, new_program, tile_shape
+from ..kernels.embedded import Workspace, forward, gradient
+from ..mesh import Mesh
+
+__all__ = ["forward", "gradient", "workspace"]
+
+
+def workspace(mesh: Mesh, batch: int) -> Workspace:
+    """The mesh's hardware, with buffers for `batch` samples. Each thread needs its own."""
+    _checks.instance("mesh", mesh, Mesh, "clements(n)")
+    batch = _checks.integer("batch", batch, 0)
+    circuit, schedule = mesh._engine.circuit, mesh._engine.schedule
+    states, real = len(schedule.segment_steps), np.finfo(mesh.dtype).dtype
+    _memory.require(16 * states * batch * circuit.plane, "this workspace", "use a smaller batch")
+    tiled = batch >= TILE_SAMPLES
+    return Workspace(
+        circuit._replace(phases=circuit.phases.copy()),
+        new_program(mesh.n, mesh.n_mzi * tiled, schedule, real),
+        np.array(schedule.segment_panels if tiled else schedule.segment_steps),
+        aligned((states * tiled, *tile_shape(max(batch, 1), mesh.n, real)), real),
+        np.zeros((states * (not tiled), batch, 2, circuit.plane)),
+        batch,
+    )

@@ -1,0 +1,94 @@
+"""Meshes in PyTorch, on the CPU. PyTorch's complex gradient is the conjugate of our adjoint."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from .. import _checks
+from .._checks import Array
+from ..mesh import Mesh, borrowing
+
+__all__ = ["MeshModule", "propagate"]
+
+
+def _view(name: str, tensor: Any) -> Array:
+    if not isinstance(tensor, torch.Tensor):
+        raise TypeError(f"{name} must be a torch.Tensor, got {type(tensor).__name__}")
+    if tensor.device.type != "cpu":
+        raise ValueError(f"{name} is on {tensor.device}, but fastmesh runs on the CPU; use .cpu()")
+    return np.asarray(tensor.detach().resolve_conj().resolve_neg().numpy())
+
+
+class _Propagate(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, mesh: Mesh, phases: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
+        ctx.mesh = borrowing(mesh, _view("phases", phases))
+        ctx.real_input = not x.is_complex()
+        ctx.save_for_backward(phases)
+        if not ctx.needs_input_grad[1]:
+            return torch.from_numpy(ctx.mesh(_view("x", x)))
+        y, ctx.pullback = ctx.mesh.vjp(_view("x", x))
+        return torch.from_numpy(y)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, grad: torch.Tensor) -> tuple[Any, ...]:
+        ctx.saved_tensors  # noqa: B018 (raises if the borrowed phases were changed in place)
+        delta, by_phases = np.conjugate(_view("the gradient", grad)), None
+        if ctx.needs_input_grad[1]:
+            gradient, gamma = ctx.pullback(delta)
+            by_phases = torch.from_numpy(gradient)
+        else:
+            gamma = ctx.mesh.backward(delta)
+        if not ctx.needs_input_grad[2]:
+            return None, by_phases, None
+        by_x = gamma.real.copy() if ctx.real_input else np.conjugate(gamma, out=gamma)
+        return None, by_phases, torch.from_numpy(by_x)
+
+
+def propagate(mesh: Mesh, phases: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
+    """`mesh.with_phases(phases)(x)`, differentiable once in `phases` and `x`."""
+    _checks.instance("mesh", mesh, Mesh, "clements(n)")
+    values, fields = _view("phases", phases), _view("x", x)
+    if torch.is_grad_enabled() and (phases.requires_grad or x.requires_grad):
+        return _Propagate.apply(mesh, phases, x)
+    return torch.from_numpy(borrowing(mesh, values)(fields))
+
+
+class MeshModule(torch.nn.Module):
+    """A mesh whose `phases` are a parameter. Its state also holds the splitter errors and loss."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        super().__init__()
+        _checks.instance("mesh", mesh, Mesh, "clements(n)")
+        self._mesh = mesh
+        self.phases = torch.nn.Parameter(
+            torch.tensor(mesh.phases.astype(np.finfo(mesh.dtype).dtype))
+        )
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        return propagate(self._mesh, self.phases, x)
+
+    def to_mesh(self) -> Mesh:
+        """The mesh with the present phases."""
+        return self._mesh.with_phases(_view("phases", self.phases))
+
+    def extra_repr(self) -> str:
+        return repr(self._mesh)
+
+    def get_extra_state(self) -> torch.Tensor:
+        """One tensor, as tools that handle a state expect: n, depth, then any hardware errors."""
+        mesh = self._mesh
+        flaws = [mesh.splitter_error, mesh.loss_db] * bool(
+            mesh.splitter_error.any() or mesh.loss_db.any()
+        )
+        return torch.from_numpy(np.concatenate([[float(mesh.n), mesh.depth], *flaws], axis=None))
+
+    def set_extra_state(self, state: torch.Tensor) -> None:
+        mesh = self._mesh
+        (n, depth), errors, loss = np.split(_view("the state", state), [2, 2 + 2 * mesh.n_mzi])
+        if (n, depth) != (mesh.n, mesh.depth):
+            raise ValueError(f"the state is of a mesh with n={n:g}, depth={depth:g}, not of {mesh}")
+        flaws = (errors.reshape(-1, 2), loss.reshape(-1, mesh.n)) if loss.size else ()
+        self._mesh = mesh.with_hardware(*flaws)

@@ -1,0 +1,60 @@
+"""Saving and loading. The format is described in docs/saving.md."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..data.archive import read_arrays
+from ..data.atomic import replacing
+from .records import Reader, Writer
+
+FORMAT, VERSION = "fastmesh", 1
+SIZE_LIMIT = 4 * 2**30
+
+
+def _path(path: Any) -> Path:
+    if not isinstance(path, (str, os.PathLike)):
+        raise TypeError(f"path must be a string or a path, got {type(path).__name__}")
+    return Path(path)
+
+
+def save(path: str | os.PathLike[str], model: Any) -> None:
+    """Write a mesh, a network or a `FitResult`. A failed write leaves any old file as it was."""
+    target, writer = _path(path), Writer()
+    manifest = {"format": FORMAT, "version": VERSION, "content": writer.record(model, "model")}
+    arrays: dict[str, Any] = {"manifest": np.frombuffer(json.dumps(manifest).encode(), np.uint8)}
+    arrays |= writer.arrays
+    size = sum(array.nbytes + 512 for array in arrays.values())
+    if size > SIZE_LIMIT:
+        raise ValueError(f"model takes {size:,} bytes, past the limit of {SIZE_LIMIT >> 30} GiB")
+    with replacing(target) as file:
+        np.savez(file, **arrays)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read what `save` or `fastmesh train --save` wrote. Nothing in the file is executed."""
+    source = _path(path)
+    if source.exists() and not source.is_file():
+        raise ValueError(f"{source}: not a regular file")
+    arrays = read_arrays(source, SIZE_LIMIT)
+    try:
+        manifest = json.loads(arrays.pop("manifest").tobytes())
+        ours, version = manifest["format"] == FORMAT, manifest["version"]
+    except (KeyError, TypeError, ValueError, RecursionError):
+        ours = False
+    if not ours or type(version) is not int or version < 1:
+        raise ValueError(f"{source}: not a fastmesh file; it has no valid manifest")
+    if version > VERSION:
+        raise ValueError(
+            f"{source}: format version {version} is newer than this release reads "
+            f"(up to {VERSION}); upgrade fastmesh"
+        )
+    try:
+        return Reader(arrays).build(manifest["content"])
+    except KeyError as error:
+        raise ValueError(f"{source}: the file is damaged: {error} is missing") from None
+    except (TypeError, ValueError, OverflowError, RecursionError) as error:
+        raise ValueError(f"{source}: the file is damaged: {error}") from None

@@ -1,0 +1,158 @@
+"""Objects as JSON records that refer to arrays by name.
+
+The names here are the file format. They must not follow renamings in the code.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._checks import Array
+from ..data.classifier import Classifier
+from ..data.encoding import Encoder
+from ..mesh import Mesh, checked_mesh
+from ..nn import activations, linear
+from ..nn.layer import Dropout, Layer, Select
+from ..nn.network import Network
+from ..nn.result import FitResult, Progress
+
+_PLAIN: dict[str, tuple[type, tuple[str, ...]]] = {
+    "square": (activations.Square, ()),
+    "abs": (activations.Abs, ()),
+    "abs_squared": (activations.AbsSquared, ()),
+    "mod_relu": (activations.ModReLU, ("threshold",)),
+    "kerr": (activations.Kerr, ("strength",)),
+    "electro_optic": (activations.ElectroOptic, ("tap", "gain", "bias", "trainable")),
+    "select": (Select, ("ports",)),
+    "dropout": (Dropout, ("probability",)),
+}
+
+
+class Writer:
+    def __init__(self) -> None:
+        self.arrays: dict[str, Array] = {}
+
+    def _array(self, values: Any) -> str:
+        name = f"array{len(self.arrays)}"
+        self.arrays[name] = np.asarray(values)
+        return name
+
+    def record(self, thing: Any, where: str) -> dict[str, Any]:
+        """Types must match exactly: a subclass would not come back as itself."""
+        for kind, (plain, fields) in _PLAIN.items():
+            if type(thing) is plain:
+                return {"type": kind, **{field: getattr(thing, field) for field in fields}}
+        if type(thing) is Mesh:
+            errors, loss = (a if a.any() else 0.0 for a in (thing.splitter_error, thing.loss_db))
+            record = {"type": "mesh", "layout": thing.layout, "n": thing.n, "depth": thing.depth}
+            record |= {"dtype": thing.dtype.name, "phases": self._array(thing.phases)}
+            return record | {"splitter_error": self._array(errors), "loss_db": self._array(loss)}
+        if type(thing) is Network:
+            layers = [self.record(x, f"{where}.layers[{i}]") for i, x in enumerate(thing.layers)]
+            return {"type": "network", "layers": layers}
+        if type(thing) is linear.Linear:
+            meshes = {
+                name: self.record(getattr(thing, name), where) for name in ("first", "second")
+            }
+            return {"type": "linear", **meshes, "values": self._array(thing.layers[1].parameters)}
+        if type(thing) is FitResult:
+            parameters, moments, steps, entropy = thing._progress
+            return {
+                "type": "checkpoint",
+                "network": self.record(thing.network, f"{where}.network"),
+                "history": {key: self._array(row) for key, row in thing.history.items()},
+                "parameters": self._array(parameters),
+                "moments": [self._array(moment) for moment in moments],
+                "steps": steps,
+                "entropy": entropy,
+            }
+        if type(thing) is Classifier:
+            record = {"type": "classifier", "network": self.record(thing.network, where)}
+            record |= {name: getattr(thing, name) for name in ("classes", "shape", "features")}
+            return record | {
+                n: self._array(getattr(thing._encoder, n)) for n in ("centre", "matrix", "bias")
+            }
+        raise TypeError(
+            f"{where} cannot be saved: a file holds only meshes and built-in layers, got "
+            f"{type(thing).__name__}; keep the network's .parameters instead"
+        )
+
+
+def _texts(name: str, values: Any) -> tuple[str, ...]:
+    if not isinstance(values, list) or not all(isinstance(value, str) for value in values):
+        raise TypeError(f"{name} must be a list of strings")
+    return tuple(values)
+
+
+class Reader:
+    """Checks everything, since a file can come from anywhere. Each array can be used once."""
+
+    def __init__(self, arrays: dict[str, Array]) -> None:
+        self.arrays = arrays
+
+    def _vector(self, name: str, key: str, size: int) -> Array:
+        values = _checks.vector(name, self.arrays.pop(key), size)
+        return _checks.frozen(_checks.finite(name, values).astype(np.float64))
+
+    def _part(self, record: Any, kind: type) -> Any:
+        part = self.build(record)
+        if not isinstance(part, kind):
+            raise TypeError(f"a {record['type']} stands in the place of a {kind.__name__}")
+        return part
+
+    def build(self, record: Any) -> Any:
+        kind = record["type"]
+        if kind in _PLAIN:
+            plain, fields = _PLAIN[kind]
+            return plain(**{field: record[field] for field in fields})
+        if kind not in ("mesh", "network", "linear", "checkpoint", "classifier"):
+            raise ValueError(f"it holds an unknown type, {kind!r}")
+        return getattr(self, f"_{kind}")(record)
+
+    def _mesh(self, record: Any) -> Mesh:
+        arrays = (self.arrays.pop(record[key]) for key in ("phases", "splitter_error", "loss_db"))
+        return checked_mesh(
+            record["layout"], record["n"], record["depth"], record["dtype"], *arrays
+        )
+
+    def _network(self, record: Any) -> Network:
+        return Network([self._part(layer, Layer) for layer in record["layers"]])
+
+    def _linear(self, record: Any) -> Network:
+        first, second = self._part(record["first"], Mesh), self._part(record["second"], Mesh)
+        values = self._vector("values", record["values"], min(first.n, second.n))
+        return linear.from_layers((first, linear.Diagonal(values, second.n), second))
+
+    def _checkpoint(self, record: Any) -> FitResult:
+        network, keys = self._part(record["network"], Network), dict(record["history"])
+        size, epochs = network.parameters.size, self.arrays[keys["loss"]].size
+        history = {k: _checks.vector(k, self.arrays.pop(keys[k]), epochs).tolist() for k in keys}
+        progress = Progress(
+            self._vector("parameters", record["parameters"], size),
+            tuple(self._vector("moments", key, size) for key in record["moments"]),
+            _checks.integer("steps", record["steps"], 0),
+            _checks.integer("entropy", record["entropy"], 0),
+        )
+        return FitResult(network, history, progress)
+
+    def _classifier(self, record: Any) -> Classifier:
+        network, classes = (
+            self._part(record["network"], Network),
+            _texts("classes", record["classes"]),
+        )
+        shape = tuple(_checks.integer("shape", side, 1) for side in record["shape"])
+        features = None if record["features"] is None else _texts("features", record["features"])
+        centre = self._vector("centre", record["centre"], math.prod(shape))
+        matrix, bias = (
+            _checks.finite(key, _checks.numeric(key, self.arrays.pop(record[key]))).astype(complex)
+            for key in ("matrix", "bias")
+        )
+        fitting = matrix.shape == (centre.size, *bias.shape) and bias.ndim == 1
+        if not fitting or (features is not None and len(features) != centre.size):
+            raise ValueError("the encoding does not fit the features")
+        output = network(bias)
+        if output.shape != (len(classes),) or output.dtype.kind != "f":
+            raise ValueError("the network does not give one power for each class")
+        return Classifier(Encoder(centre, matrix, bias), network, classes, shape, features)

@@ -1,0 +1,179 @@
+"""Threads, processes and executors."""
+
+import multiprocessing
+import os
+import threading
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from support import field, run_python, small_device
+
+import fastmesh as fm
+import fdfd
+from fastmesh.data import paper as tasks
+from fastmesh.nn import paper
+
+
+def test_many_threads_share_a_mesh(rng):
+    mesh, batches = fm.clements(128, seed=0), field(rng, 16, 64, 128)
+    with ThreadPoolExecutor(6) as pool:
+        results = list(pool.map(mesh.gradient, batches, batches))
+    assert np.array_equal(results, [mesh.gradient(x, x) for x in batches])
+
+
+def test_kernels_release_the_gil():
+    from fastmesh.kernels import columns, embedded, fold, givens, pointwise, tiles
+
+    modules = columns, embedded, fold, givens, pointwise, tiles
+    options = [f.targetoptions for m in modules for f in vars(m).values() if hasattr(f, "py_func")]
+    assert len(options) > 20
+    assert all(option["nogil"] for option in options)
+
+
+@pytest.mark.parametrize("method", multiprocessing.get_all_start_methods())
+def test_child_processes_before_and_after_first_use(method, tmp_path):
+    (tmp_path / "job.py").write_text("""
+import numpy as np, fastmesh as fm
+from support import small_device
+mesh, (sim, ports) = fm.clements(128, seed=0), small_device()
+def work(_=None):
+    solved = sim.s_matrix(ports) + small_device()[0].s_matrix(ports)  # old factors, and new
+    return mesh.gradient(*np.ones((2, 64, 128))).sum() + solved.sum()
+""")
+    code = f"""
+        import multiprocessing, job
+        def children():
+            with multiprocessing.get_context({method!r}).Pool(2) as pool:
+                return pool.map_async(job.work, range(2)).get(300)
+        before, here, after = children(), job.work(), children()
+        assert all(abs(value - here) < 1e-9 for value in [*before, *after, job.work()])
+    """
+    run_python(code, tmp_path)
+
+
+def test_a_thread_may_outlive_the_main_one():
+    code = """
+        import threading, numpy as np, fastmesh as fm
+        def late():
+            threading.main_thread().join()
+            print(round(np.linalg.norm(fm.clements(128)(np.eye(128))) ** 2))
+        threading.Thread(target=late).start()
+    """
+    assert run_python(code).strip() == "128"
+
+
+@pytest.mark.skipif(not os.path.isdir("/proc/self/task"), reason="reads /proc")
+def test_one_variable_sets_the_threads_of_kernels_and_pardiso():
+    code = """
+        import os, numpy as np, fastmesh as fm, fdfd
+        def count(): return len(os.listdir("/proc/self/task"))
+        start = count()
+        fm.clements(256).gradient(*np.ones((2, 64, 256)))
+        fdfd.Simulation(np.ones((200, 200))).solve(np.ones((200, 200)))
+        print(count() - start)
+    """
+    assert int(run_python(code, FASTMESH_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")) == 0
+    assert int(run_python(code, FASTMESH_NUM_THREADS="2", OPENBLAS_NUM_THREADS="1")) >= 1
+
+
+def studies(executor, score=fm.Mesh.matrix):
+    flaws = {"splitter_error": 0.02, "uneven_loss_db": 0.1, "seed": 1}
+    chips = fm.monte_carlo(fm.clements(100, seed=0), score, 12, executor=executor, **flaws)
+    chip = fm.SimulatedChip(fm.clements(3, seed=0), photons=1e6, seed=0)
+    starts = [
+        paper.xor_network(0),
+        *[fm.Network([fm.OnChip(chip, np.ones(9)), fm.Select([0])])] * 2,
+    ]
+    runs = fm.fit_many(starts, *tasks.xor(), epochs=20, batch_size=2, seed=2, executor=executor)
+    sim, ports = small_device()
+    spectrum = fdfd.sweep(sim, np.linspace(1.5, 1.6, 9), ports, executor=executor)
+    return chips, [run.history["loss"] for run in runs], spectrum
+
+
+def assert_as_serial(results):
+    for result, expected in zip(results, studies(None), strict=True):
+        assert np.array_equal(result, expected)
+
+
+def test_studies_on_threads_and_processes():
+    with ThreadPoolExecutor(3) as pool:
+        assert_as_serial(studies(pool))
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        assert_as_serial(studies(pool))
+
+
+def test_studies_on_a_dask_cluster_that_loses_a_worker(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    fatal = fm.monte_carlo(
+        fm.clements(100, seed=0), lambda m: m.splitter_error[0, 0], 6, splitter_error=0.02, seed=1
+    )[5]
+
+    def score(mesh):
+        import threadpoolctl
+
+        from fastmesh.engine.threads import thread_count
+
+        blas = [
+            i["num_threads"] for i in threadpoolctl.threadpool_info() if i["user_api"] == "blas"
+        ]
+        assert (thread_count(), blas[0]) == (1, 1)
+        if mesh.splitter_error[0, 0] == fatal and not (tmp_path / "died").exists():
+            (tmp_path / "died").touch()
+            os._exit(1)
+        return mesh.matrix()
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        assert_as_serial(studies(client.get_executor(), score))
+    assert (tmp_path / "died").exists()
+
+
+def test_tasks_leave_the_thread_counts_as_they_were():
+    from threadpoolctl import threadpool_info
+
+    from fastmesh.engine.threads import thread_count
+
+    before, together = (threadpool_info(), thread_count()), threading.Barrier(2, timeout=60)
+
+    def score(_):
+        together.wait()
+        return thread_count()
+
+    with ThreadPoolExecutor(2) as pool:
+        assert list(fm.monte_carlo(fm.clements(2), score, 4, executor=pool, threads=3)) == [3] * 4
+    assert (threadpool_info(), thread_count()) == before
+
+
+def test_monte_carlo_draws_the_stated_errors():
+    def flaws(network):
+        mesh = network.layers[1].second
+        return mesh.splitter_error.std(), mesh.loss_db.mean()
+
+    design = fm.Network([fm.Abs(), fm.Linear(np.eye(30))])
+    scores = fm.monte_carlo(design, flaws, 300, splitter_error=0.1, uneven_loss_db=1, seed=0)
+    assert scores.mean(axis=0) == pytest.approx([0.1, 0.5], rel=0.01)
+    assert len(set(scores[:, 0])) == 300
+
+
+def test_a_sweep_equals_single_simulations():
+    sim, ports = small_device()
+    spectrum = fdfd.sweep(sim, [1.5, 1.6], ports)
+    assert sim.wavelength == 1.55
+    sim.update(wavelength=1.6)
+    np.testing.assert_allclose(spectrum[1], sim.s_matrix(ports), atol=1e-11)
+    with pytest.raises(ValueError, match=r"at wavelength 9: ports\[0\]"):
+        fdfd.sweep(sim, [1.5, 9], ports)
+
+
+def test_one_diverging_start_does_not_lose_the_others():
+    x, targets = tasks.xor()
+    wild = fm.Network([fm.Linear(9 * np.ones((1, 3))), *[fm.Square()] * 12])
+    with pytest.warns(RuntimeWarning, match="start 0 diverged"):
+        runs = fm.fit_many([wild, paper.xor_network(0)], x, targets, epochs=5)
+    assert [run.epochs for run in runs] == [0, 5]
+    with pytest.raises(TypeError, match="executor must be"):
+        fm.fit_many([wild], x, targets, executor=4)
