@@ -1,5 +1,6 @@
 """Helpers that several test files share."""
 
+import gzip
 import os
 import subprocess
 import sys
@@ -60,3 +61,9 @@ def small_device():
     eps[16:20, 20:30] = 5.0
     ports = [fdfd.Port((0.5, 1.4), 1.9, "+x"), fdfd.Port((1.3, 1.4), 1.9, "-x")]
     return fdfd.Simulation(eps, dl=0.05, pml=8), ports
+
+
+def write_idx(path, values):
+    header = bytes([0, 0, 8, values.ndim]) + np.array(values.shape, ">u4").tobytes()
+    content = header + values.astype(np.uint8).tobytes()
+    path.write_bytes(gzip.compress(content) if path.suffix == ".gz" else content)

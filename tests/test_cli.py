@@ -3,10 +3,13 @@
 import json
 import re
 import runpy
+from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ROOT
+from support import ROOT, write_idx
+
+import fastmesh as fm
 
 
 @pytest.fixture
@@ -27,7 +30,7 @@ def test_demo_meets_the_paper(cli, tmp_path):
 
 def test_digits(cli, monkeypatch):
     monkeypatch.setattr("sys.argv", ["export_digits.py", "digits.csv"])
-    runpy.run_path(ROOT / "examples/export_digits.py", run_name="__main__")
+    runpy.run_path(str(ROOT / "examples/export_digits.py"), run_name="__main__")
     report = json.loads(cli("train", "digits.csv", "--json")[1])
     assert report["test_accuracy"] >= 0.93
     assert report["train_examples"] + report["test_examples"] == 1797
@@ -70,3 +73,101 @@ def test_errors_are_one_line(cli, blobs, arguments, message):
     code, out, err = cli("train", *arguments)
     assert (code, out, err.count("\n")) == (1, "", 1)
     assert message in err
+
+
+NAMES = np.array(["$\\bad$ 猫", "=1+1", "a, b"])
+
+
+def write_table(name, columns):
+    rows = zip(*columns.values(), strict=True)
+    lines = [columns, *rows]
+    Path(name).write_text("".join(";".join(map(str, line)) + "\n" for line in lines), "utf-8")
+
+
+def test_train_save_and_predict(cli, blobs):
+    x, y = blobs
+    features = dict(zip("abcd", x.T, strict=True))
+    write_table("train.csv", {"kind": NAMES[y], **features, "note": ["-"] * 90})
+    write_table("new.csv", {"id": range(90), **dict(reversed(features.items())), "kind": NAMES[y]})
+    flags = "--label", "kind", "--ignore", "note", "--epochs", 60, "--save", "model", "--json"
+    code, out, err = cli("train", "train.csv", "--test", "new.csv", *flags)
+    assert (code, json.loads(out)["test_examples"], json.loads(out)["test_accuracy"]) == (0, 90, 1)
+    assert "note:" not in err
+    assert {p.name for p in Path("fastmesh-output").iterdir()} == {"loss.png", "confusion.png"}
+
+    Path("bare.csv").write_text(Path("train.csv").read_text("utf-8").partition("\n")[2], "utf-8")
+    np.savez("new.npz", x=x)
+    for name in ("new.csv", "bare.csv", "new.npz"):
+        assert json.loads(cli("predict", "model", name, "--json")[1])["predictions"] == list(
+            NAMES[y]
+        )
+    assert list(fm.load("model").predict(x)) == list(NAMES[y])
+    assert cli("predict", "model", "new.csv", "--out", "out.csv")[0] == 0
+    text = Path("out.csv").read_text("utf-8-sig")
+    assert text == cli("predict", "model", "new.csv")[1]
+    assert [line.rpartition(",")[0] for line in text.splitlines()[2:4]] == ["'=1+1", '"a, b"']
+
+    write_table("short.csv", {"a": [1], "d": [2], "z": [3]})
+    np.savetxt("wide.csv", np.ones((2, 9)))
+    fm.save("mesh", fm.clements(2))
+    for arguments, message in [
+        (["model", "short.csv"], "row 1 has no column 'b', 'c'"),
+        (["model", "wide.csv"], "it has 9 columns"),
+        (["model", "new.csv", "--out", "new.csv"], "would overwrite an input"),
+        (["new.csv", "model"], "not an NPZ archive"),
+        (["mesh", "new.csv"], "it holds a Mesh"),
+    ]:
+        code, _, err = cli("predict", *arguments)
+        assert (code, message in err) == (1, True), err
+
+
+def test_images_train_well_with_no_flags(cli, tmp_path):
+    from sklearn.datasets import load_digits
+
+    digits = load_digits()
+    for part, rows in (("train", np.arange(1797) % 5 > 0), ("t10k", np.arange(1797) % 5 == 0)):
+        write_idx(tmp_path / f"{part}-images-idx3-ubyte.gz", digits.images[rows])
+        write_idx(tmp_path / f"{part}-labels-idx1-ubyte", digits.target[rows])
+    report = json.loads(cli("train", ".", "--json", "--save", "model")[1])
+    assert report["test_accuracy"] >= 0.93
+    predictions = json.loads(cli("predict", "model", ".", "--json")[1])["predictions"]
+    assert np.mean(np.array(predictions, int) == digits.target[::5]) == report["test_accuracy"]
+    assert "no light reaches" in cli("train", ".", "--layers", 20)[2]
+
+
+def test_each_hardware_flag_reaches_the_chip(cli, blobs):
+    np.savez("a.npz", x=blobs[0], y=blobs[1])
+
+    def loss(*flags):
+        return json.loads(cli("train", "a.npz", "--json", "--epochs", 5, *flags)[1])["train_loss"]
+
+    ideal = loss()
+    assert loss("--gradient", "trim") == pytest.approx(ideal, rel=1e-6)
+    flags = {"--splitter-error": 0.1, "--loss-db": 0.3, "--uneven-loss-db": 1, "--photons": 1e4}
+    flags |= {"--detector-noise": 0.01, "--phase-bits": 4, "--crosstalk": 0.05}
+    for flag, value in flags.items():
+        assert loss(flag, value) != pytest.approx(ideal, rel=1e-4), flag
+    loss("--splitter-error", 0.1, "--phase-bits", 2, "--save", "model")
+    mesh = fm.load("model").network.layers[0]
+    assert mesh.splitter_error.std() == pytest.approx(0.1, rel=0.3)
+    assert len(set(mesh.phases)) == 4
+    assert (
+        "needs --gradient trim" in cli("train", "a.npz", "--photons", 9, "--gradient", "adjoint")[2]
+    )
+
+
+def test_ctrl_c_saves_the_model_and_a_bad_target_is_found_first(cli, blobs, monkeypatch):
+    np.savez("a.npz", x=blobs[0], y=blobs[1])
+    evaluate, calls = fm.PowerCrossEntropy.evaluate, []
+
+    def interrupted(*arguments):
+        calls.append(1)
+        if len(calls) == 20:
+            raise KeyboardInterrupt
+        return evaluate(*arguments)
+
+    monkeypatch.setattr(fm.PowerCrossEntropy, "evaluate", interrupted)
+    assert cli("train", "a.npz", "--save", "absent/model")[0] == 1
+    assert not calls
+    assert cli("train", "a.npz", "--save", "model")[0] == 130
+    assert fm.load("model").classes == ("0", "1", "2")

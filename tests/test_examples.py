@@ -7,7 +7,7 @@ from support import ROOT
 
 
 def example(name):
-    return runpy.run_path(ROOT / "examples" / f"{name}.py")
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
 
 
 def test_in_situ_training_beats_copying():

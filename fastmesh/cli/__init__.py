@@ -1,13 +1,15 @@
 """The `fastmesh` command."""
 
 import argparse
+import os
 import sys
 import warnings
 from collections.abc import Sequence
 
 from .. import __version__
+from ..data.files import DataWarning
 from ..nn.result import TrainingDiverged
-from . import demo, train
+from . import demo, predict, train
 from .console import announce_compiling, note
 
 
@@ -17,7 +19,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"fastmesh {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (demo, train):
+    for module in (demo, train, predict):
         name, summary = module.__name__.rpartition(".")[2], module.__doc__
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         module.add_arguments(command)
@@ -32,7 +34,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(), announce_compiling():
             warnings.showwarning = lambda message, *_, **__: note(f"note: {message}")
+            warnings.simplefilter("always", DataWarning)
             arguments.run(arguments)
+            sys.stdout.flush()
+    except BrokenPipeError:  # the reader, such as head, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     except (ValueError, OSError, MemoryError, TrainingDiverged) as error:
         note(f"error: {error}")
         return 1

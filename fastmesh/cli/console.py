@@ -11,6 +11,9 @@ from typing import Any
 from numba.core import event
 from tqdm import tqdm
 
+from ..data.atomic import check_writable
+from ..data.table import TableOptions
+
 
 def note(message: str) -> None:
     """Standard output is kept for results."""
@@ -50,6 +53,7 @@ def _argument(kind: type, allowed: Callable[[Any], bool], expected: str) -> Call
 count = _argument(int, lambda value: value >= 1, "a whole number from 1")
 whole = _argument(int, lambda value: value >= 0, "a whole number from 0")
 positive = _argument(float, lambda value: 0 < value < math.inf, "a positive number")
+amount = _argument(float, lambda value: 0 <= value < math.inf, "a number from 0")
 fraction = _argument(float, lambda value: 0 < value < 1, "a number between 0 and 1")
 
 
@@ -61,3 +65,21 @@ def add_output_folder(parser: argparse.ArgumentParser) -> None:
         metavar="FOLDER",
         help="where the pictures go (default: %(default)s)",
     )
+
+
+def add_table_flags(add: Callable[..., Any]) -> None:
+    add("--header", action=argparse.BooleanOptionalAction, help="(default: detected)")
+    add("--decimal", choices=["point", "comma"], help="(default: detected)")
+    add("--encoding", help="of the text, such as cp1251 (default: detected)")
+
+
+def table_options(arguments: argparse.Namespace) -> TableOptions:
+    decimal = {"point": ".", "comma": ",", None: None}[arguments.decimal]
+    return TableOptions(header=arguments.header, decimal=decimal, encoding=arguments.encoding)
+
+
+def check_target(flag: str, target: Path, *sources: Path | None) -> None:
+    """Find out before the work, not after it, that its result has nowhere to go."""
+    if target.exists() and any(s and s.exists() and target.samefile(s) for s in sources):
+        raise ValueError(f"{flag} {target} would overwrite an input")
+    check_writable(target)

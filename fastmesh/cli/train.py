@@ -1,98 +1,177 @@
-"""Train a classifier on a CSV or NPZ file, and score it on held-out examples."""
+"""Train a classifier on a table, an NPZ file or IDX images, and score it on held-out examples."""
 
 import argparse
 import json
 import math
 import time
+import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from ..data import classifier
-from ..data.encoding import principal_components
-from ..data.files import DataError
-from ..data.reading import read_training
-from ..data.table import TableOptions
+from .._checks import Array
+from ..data import classifier, encoding
+from ..data.files import DataError, Dataset
+from ..data.reading import read_like, read_training
 from ..nn.losses import PowerCrossEntropy
+from ..nn.network import Network
 from ..nn.optimizers import Adam
+from ..nn.result import FitResult, TrainingDiverged, TrainingInterrupted
 from ..nn.training import fit
-from . import console
+from ..storage import save
+from . import console, hardware
 
 _STEPS = 2000  # small data sets get enough epochs for this many steps
+
+_SUMMARY = """\
+Data      {features} features, {count} classes
+Network   {layers} meshes of {ports} ports, {gradient} gradients
+Training  {epochs} epochs, {seconds_per_epoch:.3g} s each, final loss {train_loss:.4f}
+Accuracy  {train_accuracy:.2%} on {train_examples} training examples
+          {test_accuracy:.2%} on {test_examples} held-out examples"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", type=Path, metavar="FILE", help="a table, or an NPZ file with arrays x and y")
+    add("file", type=Path, metavar="FILE", help="a table, an NPZ file or a folder of IDX files")
     add("--json", action="store_true", help="print the report as one JSON object")
+    add("--save", type=Path, metavar="MODEL", help="write the model, for fastmesh predict")
+    console.add_output_folder(parser)
     add = parser.add_argument_group("data").add_argument
+    add("--test", type=Path, metavar="FILE", help="held-out examples in a file of their own")
+    add(
+        "--test-fraction",
+        type=console.fraction,
+        default=0.2,
+        metavar="F",
+        help="otherwise (default: 0.2)",
+    )
     add("--label", metavar="COLUMN", help="name or number of the class column (default: the last)")
     add("--ignore", metavar="COLUMN", action="append", default=[], help="leave out; repeatable")
-    add("--header", action=argparse.BooleanOptionalAction, help="(default: detected)")
-    add("--decimal", choices=["point", "comma"], help="(default: detected)")
-    add("--encoding", help="of the text, such as cp1251 (default: detected)")
-    add("--test-fraction", type=console.fraction, default=0.2, metavar="F", help="(default: 0.2)")
+    console.add_table_flags(add)
     add = parser.add_argument_group("network and training").add_argument
     add("--ports", type=console.count, metavar="N", help="(default: from the data)")
     add("--layers", type=console.count, default=3, metavar="N", help="meshes (default: 3)")
+    add(
+        "--recipe",
+        choices=["gentle", "williamson"],
+        help="of the activations (default: williamson for images)",
+    )
+    add("--fixed-gain", action="store_true", help="do not train the activations' gain")
     add("--epochs", type=console.count, metavar="N", help="(default: from the data)")
-    add("--batch-size", type=console.count, default=64, metavar="N", help="(default: 64)")
+    add("--batch-size", type=console.count, metavar="N", help="(default: from the data)")
     add("--rate", type=console.positive, default=0.02, help="Adam's first rate (default: 0.02)")
     add("--seed", type=console.whole, default=0, metavar="N", help="(default: 0)")
+    hardware.add_arguments(parser)
 
 
-def run(arguments: argparse.Namespace) -> None:
-    decimal = {"point": ".", "comma": ",", None: None}[arguments.decimal]
-    options = TableOptions(
-        arguments.label, tuple(arguments.ignore), arguments.header, decimal, arguments.encoding
-    )
+def _data(
+    arguments: argparse.Namespace, rng: np.random.Generator
+) -> tuple[Dataset, Dataset, tuple[str, ...]]:
+    options = console.table_options(arguments)
+    options = replace(options, label=arguments.label, ignore=tuple(arguments.ignore))
     train, test = read_training(arguments.file, options)
-    rng = np.random.default_rng(arguments.seed)
-    classes = classifier.class_names(train.labels)
+    classes = classifier.class_names(arguments.file, train.labels)
+    if arguments.test:
+        test = read_like(arguments.test, options, train.x.shape[1:], train.columns, labelled=True)
     if test is None:
         numbers = classifier.class_numbers(train.labels, classes)
         train, test = map(train.take, classifier.hold_out(numbers, arguments.test_fraction, rng))
-    labels, truth = (classifier.class_numbers(y, classes) for y in (train.labels, test.labels))
+    return train, test, classes
 
-    features = train.x[0].size
-    ports = arguments.ports or classifier.default_ports(features, len(classes))
+
+def _fit(
+    arguments: argparse.Namespace,
+    network: Network,
+    x: Array,
+    labels: Array,
+    rng: np.random.Generator,
+) -> FitResult:
+    size = arguments.batch_size or (64 if len(x) < 10_000 else 256)
+    steps = math.ceil(len(x) / size)
+    epochs = arguments.epochs or max(30, math.ceil(_STEPS / steps))
+    optimizer = Adam(lambda step: arguments.rate * (1 - step / (epochs * steps)))
+    loss = PowerCrossEntropy()
+    return fit(
+        network, x, labels, loss=loss, optimizer=optimizer, epochs=epochs, batch_size=size, seed=rng
+    )
+
+
+def _draw(
+    folder: Path, result: FitResult, truth: Array, predicted: Array, classes: tuple[str, ...]
+) -> None:
+    from ..plot import training as plot
+
+    pictures = folder / "loss.png", folder / "confusion.png"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        plot.loss_curve(result.history["loss"]).savefig(pictures[0])
+        with warnings.catch_warnings():
+            warnings.filterwarnings(
+                "ignore", "Glyph .* missing|Matplotlib currently does not support"
+            )
+            plot.confusion(truth, predicted, classes).savefig(pictures[1])
+    except OSError as error:  # the report and the model still stand
+        console.note(f"note: no pictures were written: {error}")
+    else:
+        console.note(f"wrote {pictures[0]} and {pictures[1]}")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    method = hardware.gradient_method(arguments)
+    if arguments.save:
+        console.check_target("--save", arguments.save, arguments.file, arguments.test)
+    splitting, building, shuffling = np.random.default_rng(arguments.seed).spawn(3)
+    train, test, classes = _data(arguments, splitting)
+    labels, truth = (classifier.class_numbers(part.labels, classes) for part in (train, test))
+
+    shape = train.x.shape[1:]
+    ports = arguments.ports or classifier.default_ports(shape, len(classes))
     if ports < len(classes):
         raise DataError(f"--ports must be at least the {len(classes)} classes, got {ports}")
-    encoder = principal_components(train.x, ports)
-    steps = math.ceil(len(labels) / arguments.batch_size)
-    epochs = arguments.epochs or max(30, math.ceil(_STEPS / steps))
-    start = time.perf_counter()
-    result = fit(
-        classifier.build_network(ports, arguments.layers, len(classes), rng),
-        encoder(train.x),
-        labels,
-        loss=PowerCrossEntropy(),
-        optimizer=Adam(lambda step: arguments.rate * (1 - step / (epochs * steps))),
-        epochs=epochs,
-        batch_size=arguments.batch_size,
-        seed=rng,
+    meshes = [hardware.optical_layer(arguments, ports, building) for _ in range(arguments.layers)]
+    recipe = arguments.recipe or ("williamson" if len(shape) == 2 else "gentle")
+    network = classifier.build_network(
+        meshes, ports, len(classes), recipe, not arguments.fixed_gain
     )
+    encode = encoding.low_frequencies if len(shape) == 2 else encoding.principal_components
+    encoder = encode(train.x, ports)
+    model = classifier.Classifier(encoder, network, classes, shape, train.columns)
+
+    def keep(result: FitResult) -> None:
+        if arguments.save:
+            save(arguments.save, replace(model, network=hardware.without_noise(result.network)))
+            console.note(f"wrote {arguments.save}, after {result.epochs} epochs")
+
+    fields = encoder(train.x)
+    if np.median(hardware.without_noise(network)(fields[:100]).sum(axis=1)) < 1e-280:
+        raise ValueError(
+            "no light reaches the detectors: use fewer --layers, less loss, or --recipe gentle"
+        )
+    start = time.perf_counter()
+    try:
+        result = _fit(arguments, network, fields, labels, shuffling)
+    except (TrainingDiverged, TrainingInterrupted) as stop:
+        keep(stop.result)
+        raise
     seconds = time.perf_counter() - start
-    model = classifier.Classifier(encoder, result.network, classes, train.x.shape[1:], train.names)
+    keep(result)
+    model = replace(model, network=result.network)
+    recalled, predicted = (model.probabilities(part.x).argmax(axis=1) for part in (train, test))
     report = {
-        "test_accuracy": float(np.mean(model.probabilities(test.x).argmax(axis=1) == truth)),
-        "train_accuracy": float(np.mean(model.probabilities(train.x).argmax(axis=1) == labels)),
+        "test_accuracy": float(np.mean(predicted == truth)),
+        "train_accuracy": float(np.mean(recalled == labels)),
         "train_loss": result.history["loss"][-1],
         "train_examples": len(labels),
         "test_examples": len(truth),
-        "features": features,
+        "features": math.prod(shape),
         "classes": classes,
         "ports": ports,
         "layers": arguments.layers,
-        "epochs": epochs,
-        "seconds_per_epoch": seconds / epochs,
+        "gradient": method,
+        "epochs": result.epochs,
+        "seconds_per_epoch": seconds / result.epochs,
     }
     print(json.dumps(report) if arguments.json else _SUMMARY.format(count=len(classes), **report))
-
-
-_SUMMARY = """\
-Data      {features} features, {count} classes
-Network   {layers} meshes of {ports} ports
-Training  {epochs} epochs, {seconds_per_epoch:.3g} s each, final loss {train_loss:.4f}
-Accuracy  {train_accuracy:.1%} on {train_examples} training examples
-          {test_accuracy:.1%} on {test_examples} held-out examples"""
+    _draw(arguments.out, result, truth, predicted, classes)

@@ -45,3 +45,25 @@ def label(cell: str) -> str:
         if value.is_integer() and abs(value) < 2**53:
             return str(int(value))
     return text
+
+
+_MONTH = r"(jan|feb|mar(ch)?|apr(il)?|may|june?|july?|aug|sept?|oct|nov|dec)"
+_ACTIVE = re.compile(
+    rf"""[=+\-@＝＋－＠\t\r'].*                     # a formula, or our own escape
+    | [($€£]?[\d.][\d\s.,:/\-]*(e[-+]?\d+|[%)]|[ap]m)?   # a number, a date or a time
+    | {_MONTH}[\s\-/.]*\d+ | \d+[\s\-/.]*{_MONTH}([\s\-/.]*\d+)?
+    """,
+    re.IGNORECASE | re.VERBOSE | re.DOTALL,
+)
+
+
+def for_spreadsheet(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run or rewrite.
+
+    A plain number comes back from a spreadsheet as it went in, so it is left alone.
+    """
+    if re.fullmatch(r"0|-?[1-9]\d{0,10}|-?(0|[1-9]\d{0,5})\.\d{0,4}[1-9]", text):
+        return text
+    # Where the list separator is a semicolon, what follows one starts a cell of its own.
+    text = re.sub(r";(?=\s*[=+\-@])", ";'", text)
+    return f"'{text}" if _ACTIVE.fullmatch(text) else text

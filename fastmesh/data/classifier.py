@@ -2,19 +2,22 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Array
-from ..mesh import clements
 from ..nn.activations import AbsSquared, ElectroOptic
 from ..nn.layer import Layer, Select
 from ..nn.network import Network
 from .encoding import Encoder
-from .files import DataError, text_labels
+from .files import Columns, DataError, text_labels, warn
+
+_MISSING = ("na", "n/a", "#n/a", "nan", "null", "?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +30,12 @@ class Classifier:
     """The class of each output port."""
     shape: tuple[int, ...]
     """Of one example: (features,), or (height, width)."""
-    features: tuple[str, ...] | None
-    """The names of the features, if the training file had them."""
+    _columns: Columns | None
+
+    @property
+    def features(self) -> tuple[str, ...] | None:
+        """The names of the features, if the training file had them."""
+        return self._columns.names if self._columns else None
 
     def predict(self, x: ArrayLike) -> Array:
         """The name of each example's class."""
@@ -49,17 +56,27 @@ class Classifier:
         return np.asarray(powers / powers.sum(axis=1, keepdims=True))
 
 
-def class_names(labels: Array) -> tuple[str, ...]:
+def class_names(path: Path, labels: Array) -> tuple[str, ...]:
     """Whole numbers in order, and other names as they first appear, whatever their spelling."""
     counts = Counter(labels)
     names = list(counts)
     if len(names) < 2:
-        raise DataError(f"every example has the class {names[0]!r}; training needs at least two")
+        raise DataError(
+            f"{path}: every example has the class {names[0]!r}; training needs at least two"
+        )
     if 2 * len(names) > len(labels):
         raise DataError(
-            f"the labels ({', '.join(map(repr, names[:3]))}, …) have {len(names)} different values "
+            f"{path}: the labels ({', '.join(map(repr, names[:3]))}, …) have {len(names)} values "
             f"in {len(labels)} examples, too many for classes; name the class column with --label"
         )
+    spellings: dict[str, str] = {}
+    for name in names:
+        if spellings.setdefault(name.casefold(), name) != name:
+            warn(path, f"{spellings[name.casefold()]!r} and {name!r} count as different classes")
+        if name.casefold() in _MISSING:
+            warn(path, f"{name!r} counts as a class, and not as a missing label")
+    if lone := [name for name in names if counts[name] == 1]:
+        warn(path, f"these classes have only one example: {', '.join(map(repr, lone[:8]))}")
     if all(name.removeprefix("-").isdecimal() for name in names):
         names.sort(key=float)
     return tuple(names)
@@ -83,16 +100,26 @@ def hold_out(numbers: Array, fraction: float, rng: np.random.Generator) -> tuple
     return np.flatnonzero(~testing), np.flatnonzero(testing)
 
 
-def default_ports(features: int, classes: int) -> int:
-    """Two features to a port, up to 32 ports, and spare outputs to take unwanted light."""
-    return max(8, classes + 2, min(32, math.ceil(features / 2) + 1))
+def default_ports(shape: tuple[int, ...], classes: int) -> int:
+    """Two features to a port, up to a limit, and spare outputs to take unwanted light."""
+    limit = 32 if len(shape) == 1 else 64
+    return max(8, classes + 2, min(limit, math.ceil(math.prod(shape) / 2) + 1))
 
 
-def build_network(ports: int, layers: int, classes: int, rng: np.random.Generator) -> Network:
-    """Meshes with electro-optic activations between them, and a detector per class."""
-    # A port carries 1/ports of the power on average, so this gain suits any size.
-    activation = ElectroOptic(gain=0.3 * ports, bias=math.pi / 2, trainable=True)
-    stack: list[Layer] = []
-    for _ in range(layers):
-        stack += [clements(ports, seed=rng), activation]
-    return Network([*stack[:-1], Select(range(classes)), AbsSquared()])
+def build_network(
+    meshes: Sequence[Layer], ports: int, classes: int, recipe: str, trainable: bool
+) -> Network:
+    """Meshes with electro-optic activations, and a detector for each class.
+
+    The recipe `"williamson"` has the published settings, and an activation after the last
+    mesh too. Each of those cubes a weak field, so a deep stack passes almost no light. `"gentle"`
+    is biased halfway, and works at any depth.
+    """
+    activation = ElectroOptic(trainable=trainable)
+    if recipe != "williamson":
+        # A port carries 1/ports of the power on average, so this gain suits any size.
+        activation = replace(activation, gain=0.3 * ports, bias=math.pi / 2)
+    stack = [layer for mesh in meshes for layer in (mesh, activation)]
+    return Network(
+        [*(stack if recipe == "williamson" else stack[:-1]), Select(range(classes)), AbsSquared()]
+    )

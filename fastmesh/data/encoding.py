@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .. import _memory
 from .._checks import Array
 
 _CHUNK_VALUES = 2**22  # features converted to float64 at a time
@@ -24,6 +25,7 @@ class Encoder:
     bias: Array
 
     def __call__(self, x: Array) -> Array:
+        _memory.require(56 * len(x) * self.bias.size, "the input fields", "use fewer ports")
         woven = np.ascontiguousarray(self.matrix).view(np.float64)
         fields = np.concatenate([(chunk - self.centre) @ woven for chunk in _chunks(x)])
         fields = fields.view(np.complex128) + self.bias
@@ -38,6 +40,8 @@ def principal_components(x: Array, ports: int) -> Encoder:
     The next port carries a constant. It lets the network see signs and sizes, which the
     detectors and the scaling to unit power would otherwise hide.
     """
+    needed = 24 * x.size + 16 * ports * x[0].size
+    _memory.require(needed, "the principal components", "use fewer examples or ports")
     x = x.reshape(len(x), -1).astype(np.float64)
     size = np.abs(x).max(axis=0)
     size[size == 0] = 1
@@ -61,3 +65,22 @@ def principal_components(x: Array, ports: int) -> Encoder:
     bias = np.zeros(ports, complex)
     bias[(kept + 1) // 2] = 1
     return Encoder(centre * size, matrix.view(np.complex128), bias)
+
+
+def low_frequencies(x: Array, ports: int) -> Encoder:
+    """The lowest spatial frequencies of each image, one to a port.
+
+    A real image's spectrum at `−k` is the conjugate of that at `k`, so only one is taken.
+    """
+    height, width = x.shape[1:]
+    _memory.require(48 * height * width * ports, "the Fourier encoding", "use fewer ports")
+    rows, columns = (axis.ravel() for axis in np.indices((height, width)))
+    mirror = -rows % height * width + -columns % width
+    down, across = np.fft.fftfreq(height)[rows], np.fft.fftfreq(width)[columns]
+    half = np.flatnonzero(np.arange(mirror.size) <= mirror)
+    kept = half[np.argsort(np.hypot(down, across)[half].round(12), kind="stable")[:ports]]
+    matrix = np.zeros((height * width, ports), complex)
+    matrix[:, : len(kept)] = np.exp(
+        -2j * np.pi * (np.outer(rows, down[kept]) + np.outer(columns, across[kept]))
+    )
+    return Encoder(np.zeros(height * width), matrix, np.zeros(ports, complex))

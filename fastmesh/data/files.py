@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,14 +42,24 @@ def check_file(path: Path) -> None:
     check_size(path, path.stat().st_size, "the file")
 
 
+class Columns(NamedTuple):
+    """The layout of a training table. Places count its columns that are not blank."""
+
+    names: tuple[str, ...] | None
+    places: tuple[int, ...]
+    label_name: str | None
+    label_place: int
+    width: int
+
+
 @dataclass(frozen=True, eq=False)
 class Dataset:
     x: Array
     """(examples, features), or (examples, height, width) for images."""
     labels: Array
     """The class of each example, as text in an object array. Empty if the file has none."""
-    names: tuple[str, ...] | None = None
-    """Names of the features, if the file has them."""
+    columns: Columns | None = None
+    """Where the examples came from a table, how it was laid out."""
 
     def take(self, rows: Array) -> "Dataset":
         return replace(self, x=self.x[rows], labels=self.labels[rows])

@@ -1,4 +1,4 @@
-"""From rows of cells to features and labels: the header, the columns and the numbers."""
+"""From rows of cells to numbers and labels: titles, blank columns and the decimal mark."""
 
 import functools
 import math
@@ -35,7 +35,7 @@ class Table:
         self.text = Text(path, options.encoding)
         sample = self.text.sample
         self.width = common_width(sample)
-        self.first = next(row for row in sample if not self._is_title(row))
+        self.first = self._plain_header() or next(r for r in sample if not self._is_title(r))
         body = [row for row in sample if row.number >= self.first.number]
         if not any(cells.is_number(cell) for cell in self.first.cells if cell):
             self.width = max(self.width, self.first.width)
@@ -49,6 +49,18 @@ class Table:
             warn(
                 path, f"row {row.number} is skipped as a title ({next(filter(None, row.cells))!r})"
             )
+
+    def _plain_header(self) -> Row | None:
+        """A row of distinct names right above the first row of numbers. Above it are titles."""
+        sample = self.text.sample
+        full = (i for i, row in enumerate(sample) if row.width == self.width)
+        start = next((i for i in full if any(map(cells.is_number, sample[i].cells))), 0)
+        if start == 0 or sample[start - 1].width != self.width:
+            return None
+        row = sample[start - 1]
+        names = [cell for cell in row.cells if cell]
+        below = {cell for other in sample[start:] for cell in other.cells}
+        return row if len(set(names) - below) == len(names) > 1 else None
 
     def _is_title(self, row: Row) -> bool:
         filled = [cell for cell in row.cells if cell]
@@ -144,7 +156,7 @@ class Table:
             problem = f"{cell!r} does not use {decimal!r} as its decimal mark, as the file does"
         elif row.number == self.first.number:
             problem += "; if this row is a header, pass --header"
-        elif row.number == next(self.rows()).number:
+        elif not any(cells.is_number(self._padded(r)[column]) for r in self.text.sample):
             problem += "; name the class column with --label, and leave others out with --ignore"
         raise self.error(row.number, column, problem)
 
@@ -168,51 +180,4 @@ class Table:
         if not values:
             raise DataError(f"{self.path}: there are no rows of data below row {self.first.number}")
         x = np.frombuffer(values).reshape(-1, len(features))
-        return Dataset(x, text_labels(labels), self.names(features))
-
-
-def _starts_with_header(table: Table, features: list[int], label: int) -> bool:
-    """Tell a header from a first example, also where the columns are named by numbers."""
-    own = cells.label(table.top[label])
-    others = (cells.label("".join(row.cells[label : label + 1])) for row in table.rows())
-    next(others)
-    all_numeric, count = True, 0
-    for other in others:
-        if other == own:
-            return False
-        all_numeric, count = all_numeric and cells.is_number(other), count + 1
-    counting = [table.top[c] for c in features] == [str(i) for i in range(len(features))]
-    if table.top_is_text(features) or (counting and len(features) > 2):
-        return True
-    if count and all_numeric and own and not cells.is_number(own):
-        return True
-    if not own or count < 2:
-        return False
-    problem = f"no other row has the class {own!r}, so this row may be a header"
-    raise table.error(table.first.number, label, f"{problem}; pass --header or --no-header")
-
-
-def read_training_table(path: Path, options: TableOptions) -> Dataset:
-    """A table with a label column: the one named, or else the last."""
-    table = Table(path, options)
-    ignored = {table.find("--ignore", name) for name in options.ignore}
-    columns = [column for column in table.columns if column not in ignored]
-    if len(columns) < 2:
-        raise DataError(f"{path}: a feature and a label take two columns, but there is only one")
-    label = columns[-1] if options.label is None else table.find("--label", options.label)
-    features = [column for column in columns if column != label]
-    if options.header is not None:
-        table.has_header = options.header
-    else:
-        named = any(not name.isdecimal() for name in (options.label or "1", *options.ignore))
-        table.has_header = named or _starts_with_header(table, features, label)
-    if table.has_header and table.top[features[0]] in ("", "Unnamed: 0") and len(features) > 1:
-        warn(path, f"column {features.pop(0) + 1} has no name, and is left out as a row index")
-    data = table.read(features, label)
-    if len(set(data.labels)) < 2:
-        problem = f"every row has the class {data.labels[0]!r}, and training needs at least two"
-        raise table.error(next(table.rows()).number, label, problem)
-    for column, values in zip(features, data.x.T, strict=True):
-        if len(values) > 10 and values[1] - values[0] == 1 and (np.diff(values) == 1).all():
-            warn(path, f"column {column + 1} only counts the rows; leave it out with --ignore")
-    return data
+        return Dataset(x, text_labels(labels))

@@ -17,6 +17,8 @@ _SAMPLE_ROWS = 200
 _SAMPLE_BYTES = 2**22
 _DELIMITERS = "\t;|, "  # where two fit equally well, the earlier one wins
 
+_CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1259), 874, 932, 949, 950, 850)] + ["gb18030"]
+
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -55,7 +57,7 @@ def _legacy_encoding(path: Path, raw: bytes) -> str:
     if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", foreign):  # not a Western language
         from charset_normalizer import from_bytes
 
-        best = from_bytes(foreign).best()
+        best = from_bytes(foreign, cp_isolation=_CODE_PAGES).best()
         if best is None:
             raise DataError(f"{path}: the text is not UTF-8; name its code page with --encoding")
         encoding = best.encoding
@@ -80,7 +82,10 @@ def _encoding_of(path: Path, raw: bytes) -> str:
     try:
         raw.decode("utf-8")
     except UnicodeDecodeError:
-        return _legacy_encoding(path, raw)
+        text = raw.decode("utf-8", "replace")
+        wide, broken = len(text) - len(text.encode("ascii", "ignore")), text.count("\ufffd")
+        if wide <= 2 * broken:  # otherwise it is UTF-8 with a stray byte, which has a row
+            return _legacy_encoding(path, raw)
     return "utf-8"
 
 

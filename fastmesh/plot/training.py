@@ -1,10 +1,12 @@
 """Figures of training runs."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from .._checks import Array
 from ..data.paper import ring_fields
@@ -60,4 +62,37 @@ def ring(runs: Sequence[FitResult], best: int, start: Network, x: Array, labels:
         panel.set(xlabel="$x_1$", ylabel="$x_2$", aspect="equal")
         panel.set_title(f"{panel.get_title()}: {accuracy:.1%} right")
     figure.colorbar(image, ax=panels, label="probability of class 1 (red points)")
+    return figure
+
+
+def loss_curve(losses: Sequence[float]) -> Figure:
+    figure = Figure(figsize=(6, 4), dpi=120, layout="constrained")
+    axes = figure.subplots()
+    axes.plot(np.arange(1, len(losses) + 1), losses, marker="." if len(losses) < 50 else "")
+    axes.set(xlabel="epoch", ylabel="cross-entropy", title="Training loss", ylim=(0, None))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    return figure
+
+
+def confusion(truth: Array, predicted: Array, classes: Sequence[str]) -> Figure:
+    count = len(classes)
+    cells = min(count, 200)  # beyond that, neighbouring classes share a cell
+    table = np.histogram2d(truth, predicted, cells, [(-0.5, count - 0.5)] * 2)[0]
+    figure = Figure(figsize=(7, 6), dpi=120, layout="constrained")
+    axes = figure.subplots()
+    image = axes.imshow(table, cmap="Blues", vmin=0, extent=(-0.5, count - 0.5, count - 0.5, -0.5))
+    figure.colorbar(image, label="test examples")
+    title = f"{np.mean(truth == predicted):.1%} of {len(truth):,} test examples right"
+    axes.set(xlabel="predicted class", ylabel="true class", title=title)
+    if count <= 40:
+        names = [name if len(name) <= 20 else name[:19] + "…" for name in classes]
+        slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if max(map(len, names)) > 3 else {}
+        axes.set_xticks(range(count), names, parse_math=False, **slant)
+        axes.set_yticks(range(count), names, parse_math=False)
+    if count <= 15:
+        for row, column in np.argwhere(table):
+            colour = "w" if table[row, column] > table.max() / 2 else "k"
+            axes.text(
+                column, row, f"{table[row, column]:.0f}", ha="center", va="center", c=colour, size=9
+            )
     return figure

@@ -12,6 +12,7 @@ from .. import _checks
 from .._checks import Array
 from ..data.classifier import Classifier
 from ..data.encoding import Encoder
+from ..data.files import Columns
 from ..mesh import Mesh, checked_mesh
 from ..nn import activations, linear
 from ..nn.layer import Dropout, Layer, Select
@@ -28,6 +29,9 @@ _PLAIN: dict[str, tuple[type, tuple[str, ...]]] = {
     "select": (Select, ("ports",)),
     "dropout": (Dropout, ("probability",)),
 }
+
+
+_COLUMNS = ("names", "places", "label_name", "label_place", "width")
 
 
 class Writer:
@@ -70,7 +74,8 @@ class Writer:
             }
         if type(thing) is Classifier:
             record = {"type": "classifier", "network": self.record(thing.network, where)}
-            record |= {name: getattr(thing, name) for name in ("classes", "shape", "features")}
+            record |= {"classes": thing.classes, "shape": thing.shape}
+            record["columns"] = thing._columns and dict(zip(_COLUMNS, thing._columns, strict=True))
             return record | {
                 n: self._array(getattr(thing._encoder, n)) for n in ("centre", "matrix", "bias")
             }
@@ -84,6 +89,15 @@ def _texts(name: str, values: Any) -> tuple[str, ...]:
     if not isinstance(values, list) or not all(isinstance(value, str) for value in values):
         raise TypeError(f"{name} must be a list of strings")
     return tuple(values)
+
+
+def _columns(record: Any) -> Columns:
+    names, places, label_name, label_place, width = (record[field] for field in _COLUMNS)
+    for place in (*places, label_place):
+        _checks.integer("width", width, _checks.integer("places", place, 0) + 1)
+    if names is not None and len(_texts("names", [*names, label_name])) != len(places) + 1:
+        raise ValueError("the names of the columns do not fit their places")
+    return Columns(names and tuple(names), tuple(places), label_name, label_place, width)
 
 
 class Reader:
@@ -143,16 +157,16 @@ class Reader:
             _texts("classes", record["classes"]),
         )
         shape = tuple(_checks.integer("shape", side, 1) for side in record["shape"])
-        features = None if record["features"] is None else _texts("features", record["features"])
+        columns = None if record["columns"] is None else _columns(record["columns"])
         centre = self._vector("centre", record["centre"], math.prod(shape))
         matrix, bias = (
             _checks.finite(key, _checks.numeric(key, self.arrays.pop(record[key]))).astype(complex)
             for key in ("matrix", "bias")
         )
         fitting = matrix.shape == (centre.size, *bias.shape) and bias.ndim == 1
-        if not fitting or (features is not None and len(features) != centre.size):
+        if not fitting or (columns and len(columns.places) != centre.size):
             raise ValueError("the encoding does not fit the features")
         output = network(bias)
         if output.shape != (len(classes),) or output.dtype.kind != "f":
             raise ValueError("the network does not give one power for each class")
-        return Classifier(Encoder(centre, matrix, bias), network, classes, shape, features)
+        return Classifier(Encoder(centre, matrix, bias), network, classes, shape, columns)

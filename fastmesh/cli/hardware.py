@@ -1,0 +1,68 @@
+"""The flags that describe a simulated chip, and the layers that they give."""
+
+import argparse
+
+import numpy as np
+
+from ..insitu.on_chip import OnChip
+from ..insitu.simulated import SimulatedChip
+from ..mesh import clements
+from ..nn.layer import Layer
+from ..nn.network import Network
+from . import console
+
+_CHIP_ONLY = ("photons", "detector_noise", "phase_bits", "crosstalk")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("simulated chip (default: ideal)").add_argument
+    amount = {"type": console.amount, "default": 0.0}
+    for flag, unit, meaning in [
+        ("--splitter-error", "RAD", "standard deviation of the splitters' angles"),
+        ("--loss-db", "DB", "loss in every waveguide and column"),
+        ("--uneven-loss-db", "DB", "further loss, uniform from 0 to this"),
+        ("--detector-noise", "SIGMA", "noise on each reading, for a pulse of power 1"),
+        ("--crosstalk", "SHARE", "of each heater's phase that reaches its neighbours"),
+    ]:
+        add(flag, metavar=unit, help=meaning, **amount)  # type: ignore[arg-type]
+    add("--photons", type=console.positive, metavar="N", help="per pulse, for shot noise")
+    add("--phase-bits", type=console.count, metavar="N", help="resolution of the phase drivers")
+    methods = ["adjoint", "trim", "lock-in"]
+    add("--gradient", choices=methods, help="(default: adjoint, or trim with a chip's own flaws)")
+
+
+def gradient_method(arguments: argparse.Namespace) -> str:
+    given = [name for name in _CHIP_ONLY if getattr(arguments, name)]
+    if given and arguments.gradient == "adjoint":
+        flag = "--" + given[0].replace("_", "-")
+        raise ValueError(f"{flag} acts on measurements, so it needs --gradient trim or lock-in")
+    return str(arguments.gradient or ("trim" if given else "adjoint"))
+
+
+def optical_layer(arguments: argparse.Namespace, ports: int, rng: np.random.Generator) -> Layer:
+    """A random mesh on the flagged hardware. The flags do not change its first phases."""
+    start, flaws, noise = rng.spawn(3)
+    mesh = clements(ports, seed=start)
+    errors = flaws.normal(0, arguments.splitter_error, (mesh.n_mzi, 2))
+    loss = arguments.loss_db + flaws.uniform(0, arguments.uneven_loss_db, (ports, ports))
+    mesh, method = mesh.with_hardware(errors, loss), gradient_method(arguments)
+    if method == "adjoint":
+        return mesh
+    chip = SimulatedChip(
+        mesh, seed=noise, **{name: getattr(arguments, name) for name in _CHIP_ONLY}
+    )
+    return OnChip(chip, mesh.phases, method=method)
+
+
+def without_noise(network: Network) -> Network:
+    """Each chip as the mesh that it really is: its flaws, and the phases that its heaters reach."""
+
+    def frozen(layer: Layer) -> Layer:
+        if not isinstance(layer, OnChip) or not isinstance(
+            chip := layer._bench.chip, SimulatedChip
+        ):
+            return layer
+        chip.set_phases(layer.parameters)
+        return chip._mesh
+
+    return Network(map(frozen, network.layers))

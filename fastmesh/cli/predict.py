@@ -1,0 +1,52 @@
+"""Classify the examples in a file with a model from `fastmesh train --save`."""
+
+import argparse
+import csv
+import io
+import json
+from pathlib import Path
+
+from ..data.atomic import replacing
+from ..data.cells import for_spreadsheet
+from ..data.classifier import Classifier
+from ..data.reading import read_like
+from ..storage import load
+from . import console
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", type=Path, metavar="MODEL")
+    add("file", type=Path, metavar="FILE", help="a table, an NPZ file or IDX images")
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--out", type=Path, metavar="CSV", help="write a file instead of printing")
+    add("--json", action="store_true", help="print one JSON object, with the names unescaped")
+    console.add_table_flags(parser.add_argument)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    if arguments.out:
+        console.check_target("--out", arguments.out, arguments.model, arguments.file)
+    model = load(arguments.model)
+    if not isinstance(model, Classifier):
+        raise ValueError(
+            f"{arguments.model}: it holds a {type(model).__name__}, with no encoding or class "
+            "names; make a model with fastmesh train --save"
+        )
+    options = console.table_options(arguments)
+    data = read_like(arguments.file, options, model.shape, model._columns, labelled=False)
+    shares = model.probabilities(data.x)
+    winners, confidence = shares.argmax(axis=1), shares.max(axis=1).tolist()
+    if arguments.json:
+        names = [model.classes[winner] for winner in winners]
+        print(json.dumps({"predictions": names, "confidence": confidence}))
+        return
+    names, text = [for_spreadsheet(name) for name in model.classes], io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(["prediction", "confidence"])
+    writer.writerows((names[w], f"{c:.4f}") for w, c in zip(winners, confidence, strict=True))
+    if arguments.out:
+        with replacing(arguments.out) as file:
+            file.write(text.getvalue().encode("utf-8-sig"))  # the mark tells Excel it is UTF-8
+    else:
+        print(text.getvalue(), end="")

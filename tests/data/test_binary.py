@@ -1,0 +1,103 @@
+"""IDX and NPZ files, and the encodings."""
+
+import gzip
+import struct
+import tracemalloc
+
+import numpy as np
+import pytest
+from support import assert_close, write_idx
+
+from fastmesh.data.encoding import low_frequencies, principal_components
+from fastmesh.data.files import DataError
+from fastmesh.data.idx import read_idx
+from fastmesh.data.reading import read_training
+from fastmesh.data.table import TableOptions
+
+
+@pytest.mark.parametrize("ending", ["-idx{}-ubyte", "-idx{}-ubyte.gz", ".idx{}-ubyte"])
+def test_a_folder_of_idx_files(tmp_path, ending, rng):
+    images, labels = rng.integers(0, 256, (7, 3, 4)), rng.integers(0, 10, 7)
+    for part, rows in (("train", slice(5)), ("t10k", slice(5, None))):
+        write_idx(tmp_path / f"{part}-images{ending.format(3)}", images[rows])
+        write_idx(tmp_path / f"{part}-labels{ending.format(1)}", labels[rows])
+    train, test = read_training(tmp_path, TableOptions())
+    assert np.array_equal(np.concatenate([train.x, test.x]), images)
+    assert [*train.labels, *test.labels] == list(map(str, labels))
+    write_idx(tmp_path / f"t10k-labels{ending.format(1)}", labels)
+    with pytest.raises(DataError, match="one label for each of the 2 examples"):
+        read_training(tmp_path, TableOptions())
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (struct.pack(">4I", 2051, 10**6, 28, 28) + bytes(99), "claims 784,000,000 .* only 99"),
+        (struct.pack(">4I", 2051, *[2**32 - 1] * 3), "past the limit"),
+        (struct.pack(">2I", 2049, 2) + bytes(10**7), "claims 2 bytes, but it holds more"),
+        (struct.pack(">2I", 2051, 2), "ends inside its header"),
+        (b"1,2,3\n", "not an IDX file"),
+    ],
+    ids=range(5),
+)
+def test_a_lying_header_is_refused_without_allocating(tmp_path, pack, content, message):
+    (tmp_path / "x").write_bytes(pack(content))
+    tracemalloc.start()
+    with pytest.raises(DataError, match=message):
+        read_idx(tmp_path / "x")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2e7
+
+
+def test_a_cut_gzip_stream(tmp_path):
+    write_idx(tmp_path / "x.gz", np.arange(200))
+    (tmp_path / "x.gz").write_bytes((tmp_path / "x.gz").read_bytes()[:-20])
+    with pytest.raises(DataError, match="cut short"):
+        read_idx(tmp_path / "x.gz")
+
+
+def test_npz_with_its_own_test_set(tmp_path):
+    x, y = np.ones((2, 3, 3, 1)), np.array([b"a ", b"b"])
+    np.savez(tmp_path / "a.npz", x_train=x, y_train=y, x_test=x[:1], y_test=[2.0])
+    train, test = read_training(tmp_path / "a.npz", TableOptions())
+    assert (train.x.shape, list(train.labels), list(test.labels)) == ((2, 3, 3), ["a", "b"], ["2"])
+
+
+@pytest.mark.parametrize(
+    ("arrays", "message"),
+    [
+        ({"a": [1]}, r"expected arrays named x and y, found \['a'\]"),
+        ({"x": [[1]]}, "no array 'y'"),
+        ({"x": [[1], [np.nan]], "y": [0, 1]}, r"x\[1, 0\] is nan"),
+        ({"x": [[1], [2]], "y": [0, np.nan]}, r"y\[1\] is empty or not finite"),
+        ({"x": [[1j], [2]], "y": [0, 1]}, "x must hold real numbers"),
+        ({"x": [[1], [2]], "y": np.eye(2)}, "y must hold one label"),
+        ({"x": [[1], [2]], "y": np.array(["a", print], object)}, "never unpickled"),
+    ],
+)
+def test_bad_npz(tmp_path, arrays, message):
+    np.savez(tmp_path / "a.npz", **arrays)
+    with pytest.raises(DataError, match=message):
+        read_training(tmp_path / "a.npz", TableOptions())
+
+
+def test_fourier_features_are_the_lowest_of_one_half_plane(rng):
+    images = rng.random((3, 8, 8))
+    spectrum = np.fft.fft2(images)[:, [0, 0, 1, 1, 1], [0, 1, 0, 1, -1]]
+    expected = spectrum / np.linalg.norm(spectrum, axis=1, keepdims=True)
+    assert_close(low_frequencies(images, 5)(images), expected)
+    assert np.linalg.matrix_rank(low_frequencies(images, 40).matrix.view(float)) == 64
+    assert not low_frequencies(images, 5)(0 * images).any()
+
+
+@pytest.mark.parametrize("shape", [(50, 5), (4, 30)])
+def test_principal_components_ignore_units_and_constants(shape, rng):
+    x = rng.normal(size=shape)
+    other = np.column_stack(
+        [(x + 5) * 10.0 ** rng.integers(-200, 200, shape[1]), 0.1 + 0 * x[:, 0]]
+    )
+    fields = principal_components(x, 4)(x)
+    assert_close(principal_components(other, 4)(other), fields, 1e-9)
+    assert_close(np.linalg.norm(fields, axis=1), np.ones(len(x)))
