@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable
 from typing import Any
-from unittest import mock
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -36,8 +35,11 @@ def workloads(
 
 def _on_one_thread(workload: Callable[[], Any]) -> Callable[[], Any]:
     def run() -> Any:
-        with mock.patch.dict(os.environ, FASTMESH_NUM_THREADS="1"):
+        os.environ["FASTMESH_NUM_THREADS"] = "1"
+        try:
             return workload()
+        finally:
+            del os.environ["FASTMESH_NUM_THREADS"]
 
     return run
 

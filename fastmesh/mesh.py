@@ -12,6 +12,7 @@ from .engine.propagator import Propagator
 from .haar import haar_phases
 from .hardware import Hardware
 from .kernels.circuit import Circuit, plane_length
+from .kernels.pointwise import copy_within
 from .kernels.trig import PHASE_LIMIT
 from .layout import Kind, Layout
 
@@ -74,7 +75,8 @@ class Mesh:
     def with_phases(self, phases: ArrayLike) -> "Mesh":
         """The same hardware with other phases."""
         checked = _checks.vector("phases", phases, self._phases.size)
-        return _assemble(self._hardware, checked.astype(np.float64), self.dtype)
+        given, owned = np.ascontiguousarray(checked, np.float64), np.empty(checked.size)
+        return _assemble(self._hardware, owned, self.dtype, copy_within(given, PHASE_LIMIT, owned))
 
     def with_hardware(self, splitter_error: ArrayLike = 0.0, loss_db: ArrayLike = 0.0) -> "Mesh":
         """The same phases on other hardware. An argument left out is reset to ideal.
@@ -168,11 +170,13 @@ class Mesh:
         return self._engine.readings(rows, adjoint).reshape(*shape[:-1], shifters)
 
 
-def _assemble(hardware: Hardware, phases: Array, dtype: np.dtype[Any]) -> Mesh:
-    """A mesh that takes ownership of a float64 array of phases."""
+def _assemble(
+    hardware: Hardware, phases: Array, dtype: np.dtype[Any], in_range: bool = False
+) -> Mesh:
+    """A mesh that takes ownership of a float64 array of phases, perhaps known to be in range."""
     reduced = frozen(phases)
-    # One pass finds NaN, infinity and phases beyond the range of the kernels' sine.
-    if not (phases.min() >= -PHASE_LIMIT and phases.max() <= PHASE_LIMIT):
+    # The range test finds NaN, infinity and phases beyond the range of the kernels' sine.
+    if not (in_range or -PHASE_LIMIT <= phases.min() <= phases.max() <= PHASE_LIMIT):
         _checks.finite("phases", phases)
         reduced = frozen(np.arctan2(np.sin(phases), np.cos(phases)))
     n, offsets = hardware.layout.n, hardware.layout.offsets

@@ -31,12 +31,6 @@ def _fabricate(layer: Any, sigma: float, loss_db: float, rng: np.random.Generato
     return layer.with_hardware(errors, layer.loss_db + rng.uniform(0, loss_db, layer.loss_db.shape))
 
 
-def _has_mesh(layer: Layer) -> bool:
-    return (
-        any(map(_has_mesh, layer.layers)) if isinstance(layer, Network) else isinstance(layer, Mesh)
-    )
-
-
 def _trials(
     design: Layer, score: Callable[[Any], Any], flaws: tuple[float, float], entropy: int, job: range
 ) -> list[Any]:
@@ -59,7 +53,8 @@ def monte_carlo(
     Each splitter gets a further normal error with the standard deviation `splitter_error`, and
     each waveguide a further loss per column, uniform from 0 to `uneven_loss_db`.
     """
-    if not _has_mesh(design):
+    leaves = design._leaves() if isinstance(design, Network) else [design]
+    if not any(isinstance(layer, Mesh) for layer in leaves):
         raise TypeError(f"design must be a mesh, or a network that has one, got {design!r}")
     if not callable(score):
         raise TypeError(f"score must be a function of a mesh or network, got {score!r}")

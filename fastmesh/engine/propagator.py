@@ -12,9 +12,9 @@ import numpy as np
 
 from .. import _memory
 from .._checks import Array
-from ..kernels import columns, tiles
+from ..kernels import small, tiles
 from ..kernels.circuit import Circuit
-from ..kernels.fold import Program, fold
+from ..kernels.fold import Program
 from ..kernels.jit import VECTOR_BYTES
 from . import threads
 from .schedule import Schedule
@@ -26,6 +26,7 @@ Pullback: TypeAlias = Callable[[Array], tuple[Array, Array]]
 TILE_SAMPLES = 8  # from this many samples on, folding the mesh into shears pays for itself
 _DENSE_SAMPLES_PER_PORT = 3  # from here on, it is faster to build W and use BLAS
 _SMALL_WORK = 4000  # MZI-samples below which a call is bound by Python, not by arithmetic
+_SMALL_PORTS, _SMALL_BATCH = 8, 4096  # up to here BLAS loses more in set-up than it gains
 _THREAD_WORK = 200_000  # MZI-samples that repay waking a thread
 _FOLD_WORK = 20  # folding an MZI costs about as much as this many samples
 _COLUMN_WORK = 4  # and so does one sample in the column kernels
@@ -34,17 +35,13 @@ _CHECKPOINT_BYTES = 128 * 2**20  # per level of a tape, over all threads
 _PARTIAL_GRADIENT_BYTES = 512 * 2**20  # each thread sums its own gradient
 
 
-def _parts(work: int, most: int) -> int:
-    most = min(most, work // _THREAD_WORK)
-    return min(most, threads.thread_count()) if most > 1 else 1
-
-
 def _shares(samples: int, granule: int, work: int, most: int) -> list[slice]:
     """Near-equal shares of a batch, in whole granules, one per thread."""
     granules = -(-samples // granule)
-    parts = _parts(work, min(most, granules))
-    if parts == 1:
+    most = min(most, granules, work // _THREAD_WORK)
+    if most <= 1:
         return [slice(0, samples)]
+    parts = min(most, threads.thread_count())
     cuts = [granule * (granules * part // parts) for part in range(parts + 1)]
     return [slice(start, stop) for start, stop in pairwise(cuts)]
 
@@ -74,6 +71,8 @@ class Propagator:
         _memory.keep_freed_blocks()
 
     def forward(self, x: Array) -> Array:
+        if self._is_small_dense(x):
+            return self._small_dense_vjp(x)[0]
         if self._is_dense(x):
             return np.asarray(x @ self._transposed_matrix())
         return self._sweep(x, lambda sweep, state: sweep.advance(state, 0, sweep.segments))
@@ -89,6 +88,8 @@ class Propagator:
     def vjp(self, x: Array) -> tuple[Array, Pullback]:
         if not self._is_dense(x):
             return self._small_vjp(x) if self._is_small(x) else self._sweep_vjp(x)
+        if self._is_small_dense(x):
+            return self._small_dense_vjp(x)
         # The gradient depends on the batch only through Σ x δᵀ, whose rows act as the
         # adjoints of the n unit vectors.
         transposed, unit_pullback = self.vjp(self._unit_vectors())
@@ -131,6 +132,7 @@ class Propagator:
         sweep, shares = self._plan_tiles(len(fields), self._most_sums(fields))
 
         def task(part: int) -> Array:
+            sweep.prepare(part, len(shares))
             state, powers = sweep.pack(fields[shares[part]]), np.empty(size)
             tiles.monitor(self.circuit, sweep.program, backward, state, powers)
             sweep.unpack(state, out[shares[part]])
@@ -152,6 +154,10 @@ class Propagator:
         one_segment = len(self.schedule.segment_steps) == 2
         return one_segment and len(fields) * (self.n_mzi + self.n) < _SMALL_WORK
 
+    def _is_small_dense(self, fields: Array) -> bool:
+        short = self.n <= _SMALL_PORTS and len(fields) <= _SMALL_BATCH
+        return short and self._is_dense(fields) and self._is_small(fields[: self.n])
+
     def _unit_vectors(self) -> Array:
         identity = np.zeros((self.n, self.n), self.dtype)
         identity.flat[:: self.n + 1] = 1
@@ -162,14 +168,6 @@ class Propagator:
             self._transposed = self.forward(self._unit_vectors())
         return self._transposed
 
-    def _folded(self) -> Program:
-        if self._program is None:
-            program = new_program(self.n, self.n_mzi, self.schedule, np.finfo(self.dtype).dtype)
-            parts = _parts(_FOLD_WORK * self.n_mzi, len(program.panels) - 2)
-            threads.run(lambda part: fold(self.circuit, program, part, parts), parts)
-            self._program = program
-        return self._program
-
     def _plan(self, samples: int, most_parts: int) -> tuple[Sweep, list[slice]]:
         work = samples * self.n_mzi
         if samples < TILE_SAMPLES or work < _SMALL_WORK:
@@ -179,14 +177,19 @@ class Propagator:
 
     def _plan_tiles(self, samples: int, most_parts: int) -> tuple[TileSweep, list[slice]]:
         lanes = 2 * VECTOR_BYTES // self.dtype.itemsize
-        shares = _shares(samples, lanes, samples * self.n_mzi, most_parts)
-        return TileSweep(self.circuit, self.schedule, self._folded()), shares
+        shares = _shares(samples, lanes, (samples + _FOLD_WORK) * self.n_mzi, most_parts)
+        if self._program is None:
+            self._program = new_program(
+                self.n, self.n_mzi, self.schedule, np.finfo(self.dtype).dtype
+            )
+        return TileSweep(self.circuit, self.schedule, self._program), shares
 
     def _sweep(self, fields: Array, move: Callable[[Sweep, Array], None]) -> Array:
         out = np.empty_like(fields)
         sweep, shares = self._plan(len(fields), len(fields))
 
         def task(part: int) -> None:
+            sweep.prepare(part, len(shares))
             state = sweep.pack(fields[shares[part]])
             move(sweep, state)
             sweep.unpack(state, out[shares[part]])
@@ -197,14 +200,26 @@ class Propagator:
     def _small_vjp(self, x: Array) -> tuple[Array, Pullback]:
         circuit = self.circuit
         y, state = np.empty_like(x), np.zeros((len(x), 2, circuit.plane))
-        columns.forward(circuit, x, state, y)
+        small.forward(circuit, x, state, y)
 
         def pullback(delta: Array) -> tuple[Array, Array]:
             gradient, gamma = np.empty(circuit.phases.size), np.empty_like(delta)
-            columns.pull_back(circuit, state, delta, gradient, gamma)
+            small.pull_back(circuit, state, delta, gradient, gamma)
             return gradient, gamma
 
         return y, pullback
+
+    def _small_dense_vjp(self, x: Array) -> tuple[Array, Pullback]:
+        circuit, x = self.circuit, x.astype(np.complex128)
+        y, state = np.empty_like(x), np.zeros((self.n, 2, circuit.plane))
+        small.dense_forward(circuit, x, state, y)
+
+        def pullback(delta: Array) -> tuple[Array, Array]:
+            gradient, gamma = np.empty(circuit.phases.size), np.empty_like(x)
+            small.dense_pull_back(circuit, state, x, np.asarray(delta, x.dtype), gradient, gamma)
+            return gradient, gamma.astype(self.dtype, copy=False)
+
+        return y.astype(self.dtype, copy=False), pullback
 
     def _sweep_vjp(self, x: Array) -> tuple[Array, Pullback]:
         y = np.empty_like(x)
@@ -215,6 +230,7 @@ class Propagator:
         _memory.require(size, "this gradient", "use a smaller batch or mesh")
 
         def record(part: int) -> Tape:
+            sweep.prepare(part, len(shares))
             tape = Tape(sweep, sweep.pack(x[shares[part]]), 0, sweep.segments, slots)
             sweep.unpack(tape.finish(), y[shares[part]])
             return tape

@@ -9,7 +9,7 @@ from .. import _memory
 from .._checks import Array
 from ..kernels import columns, tiles
 from ..kernels.circuit import Circuit
-from ..kernels.fold import Program
+from ..kernels.fold import Program, fold
 from ..kernels.jit import VECTOR_BYTES
 from .schedule import Schedule
 
@@ -37,7 +37,8 @@ def new_program(n: int, n_mzi: int, schedule: Schedule, real: np.dtype[Any]) -> 
     size = (4 * n_mzi + 2 * n * len(panels)) * real.itemsize + 4 * n_mzi
     _memory.require(size, "the table of this mesh", "use a smaller mesh")
     diagonals = np.empty((len(panels) - 1, n, 2), real)
-    return Program(panels, diagonals, np.empty((n_mzi, 4), real), np.empty(n_mzi, np.int32))
+    shears, routes = np.empty((n_mzi, 4), real), np.empty(n_mzi, np.int32)
+    return Program(panels, diagonals, shears, routes, np.zeros(len(diagonals), np.uint8))
 
 
 class Sweep(Protocol):
@@ -45,6 +46,7 @@ class Sweep(Protocol):
 
     segments: int
 
+    def prepare(self, part: int, parts: int) -> None: ...
     def pack(self, fields: Array) -> Array: ...
     def unpack(self, state: Array, fields: Array) -> None: ...
     def copy(self, state: Array) -> Array: ...
@@ -58,6 +60,9 @@ class ColumnSweep:
         self.circuit = circuit
         self.bounds = schedule.segment_steps
         self.segments = len(self.bounds) - 1
+
+    def prepare(self, part: int, parts: int) -> None:
+        """These kernels need no table."""
 
     def pack(self, fields: Array) -> Array:
         state = np.zeros((len(fields), 2, self.circuit.plane))
@@ -87,6 +92,10 @@ class TileSweep:
         self.bounds = schedule.segment_panels
         self.segments = len(self.bounds) - 1
         self.real = program.shears.dtype
+
+    def prepare(self, part: int, parts: int) -> None:
+        """Every thread calls this before it sweeps, and they share the work."""
+        fold(self.circuit, self.program, part, parts)
 
     def pack(self, fields: Array) -> Array:
         state = aligned(tile_shape(len(fields), self.circuit.n, self.real), self.real)

@@ -223,3 +223,22 @@ def add_sums(typing: Any, array: Any, position: Any, first: Any, second: Any) ->
         _write(builder, address, builder.fadd(_read(builder, address, sums.type), sums))
 
     return types.void(array, _INDEX, vector, vector), generate
+
+
+@intrinsic
+def publish(typing: Any, flags: Any, position: Any) -> Any:
+    """Set a byte. A thread that sees it with `is_published` also sees all earlier writes."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = _address(context, builder, signature, values)
+        builder.store_atomic(ir.IntType(8)(1), address, "release", 1)
+
+    return types.void(flags, _INDEX), generate
+
+
+@intrinsic
+def is_published(typing: Any, flags: Any, position: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load_atomic(_address(context, builder, signature, values), "acquire", 1)
+
+    return types.uint8(flags, _INDEX), generate

@@ -10,8 +10,6 @@ phase shifter.
 
 import math
 
-import numpy as np
-
 from .access import LANES, load, load_split, spread, store, store_split, store_woven
 from .circuit import Array, Circuit, column_of, phasors, place, shifters_of, splitter
 from .jit import inline, kernel
@@ -179,20 +177,3 @@ def retreat(
                 total -= state[sample, 1, at] * adjoint[sample, 0, at]
             gradient[port] = total
         _screen(circuit, adjoint)
-
-
-@kernel
-def forward(circuit: Circuit, x: Array, state: Array, y: Array) -> None:
-    """`y = W x` in one call. `state` is left holding `y`."""
-    pack(circuit, x, state)
-    advance(circuit, 0, circuit.offsets.size - 1, state, np.empty((0, 0), np.complex128))
-    unpack(circuit, state, y)
-
-
-@kernel
-def pull_back(circuit: Circuit, state: Array, delta: Array, gradient: Array, gamma: Array) -> None:
-    """The gradient and `Wᵀδ` in one call, from what `forward` left. For mild loss only."""
-    adjoint = np.zeros(state.shape)
-    pack(circuit, delta, adjoint)
-    retreat(circuit, 0, circuit.offsets.size - 1, state.copy(), adjoint, gradient)
-    unpack(circuit, adjoint, gamma)

@@ -46,6 +46,8 @@ def _advance(work: Workspace, phases: Array, x: Array, keep: bool) -> None:
             phase = math.atan2(math.sin(np.float64(phase)), math.cos(np.float64(phase)))
         circuit.phases[index] = phase
     if work.tiled.size:
+        for panel in range(work.program.done.size):
+            work.program.done[panel] = 0
         fold(circuit, work.program, 0, 1)
         tiles.pack(x, work.tiled[0])
     else:

@@ -22,7 +22,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .access import LANES, load, load_split, store, store_split, store_woven
+from .access import LANES, is_published, load, load_split, publish, store, store_split, store_woven
 from .circuit import Array, Circuit, column_of, phasors, place, splitter
 from .jit import inline, kernel
 from .vector import conj, mul_add, power, select, times_i
@@ -42,6 +42,8 @@ class Program(NamedTuple):
     """(n_mzi, 4): `a` and `b`, in the order of the sweep."""
     routes: Array
     """(n_mzi,): twice the upper port, plus 1 where `u` is the lower input."""
+    done: Array
+    """(panels,): a byte that is set once the panel is folded."""
 
 
 # Rows of the work array. Each has the length of a plane, and a complex value takes two.
@@ -124,31 +126,47 @@ def fold_column(circuit: Circuit, step: int, work: Array) -> None:
             store_split(work, SCALE * plane + at, plane, plane - at, scale * factor)
 
 
+@inline
+def _fold_panel(circuit: Circuit, program: Program, panel: int) -> None:
+    plane, start, stop = circuit.plane, program.panels[panel], program.panels[panel + 1]
+    work, cursors = begin_panel(circuit, start, stop)
+    for step in range(start, stop):
+        if is_published(program.done, panel):
+            return
+        fold_column(circuit, step, work)
+        for strip in range(cursors.size):
+            low, high = strip_of(circuit, start, step, strip)
+            slot = cursors[strip] - low
+            cursors[strip] = slot + high
+            for k in range(low, high, LANES):
+                a = load_split(work, SHEAR_A * plane + k, plane)
+                b = load_split(work, SHEAR_B * plane + k, plane)
+                store_woven(program.shears, 4 * (slot + k), high - k, (a, b))
+                port = 2 * load(work, _COUNTER * plane + k, LANES) + (step & 1)
+                route = 2 * port + load(work, CROSSED * plane + k, LANES)
+                store_woven(program.routes, slot + k, high - k, (route,))
+    for port in range(circuit.n):
+        for part in range(2):
+            program.diagonals[panel + 1, port, part] = work[SCALE + part, place(circuit, port)]
+
+
 @kernel
-def fold(circuit: Circuit, program: Program, first_panel: int, stride: int) -> None:
-    """Fill in every `stride`-th panel of a program."""
-    shears, routes, diagonals = program.shears, program.routes, program.diagonals
-    plane = circuit.plane
-    if first_panel == 0:
-        for port in range(circuit.n):
-            diagonals[0, port, 0] = math.cos(circuit.phases[port])
-            diagonals[0, port, 1] = math.sin(circuit.phases[port])
-    for panel in range(first_panel, program.panels.size - 2, stride):
-        start, stop = program.panels[panel], program.panels[panel + 1]
-        work, cursors = begin_panel(circuit, start, stop)
-        for step in range(start, stop):
-            fold_column(circuit, step, work)
-            for strip in range(cursors.size):
-                low, high = strip_of(circuit, start, step, strip)
-                slot = cursors[strip] - low
-                cursors[strip] = slot + high
-                for k in range(low, high, LANES):
-                    a = load_split(work, SHEAR_A * plane + k, plane)
-                    b = load_split(work, SHEAR_B * plane + k, plane)
-                    store_woven(shears, 4 * (slot + k), high - k, (a, b))
-                    port = 2 * load(work, _COUNTER * plane + k, LANES) + (step & 1)
-                    route = 2 * port + load(work, CROSSED * plane + k, LANES)
-                    store_woven(routes, slot + k, high - k, (route,))
-        for port in range(circuit.n):
-            for part in range(2):
-                diagonals[panel + 1, port, part] = work[SCALE + part, place(circuit, port)]
+def fold(circuit: Circuit, program: Program, part: int, parts: int) -> None:
+    """Complete a program. Any number of threads may do so at once, and none waits for another.
+
+    Each starts on its own share of the panels, and then does whatever is still missing, last
+    first. Two threads on one panel write the same bits, and the slower one gives up.
+    """
+    count = program.done.size
+    low, high = count * part // parts, count * (part + 1) // parts
+    for turn in range(count):
+        panel = low + turn if low + turn < high else (high - 1 - turn) % count
+        if is_published(program.done, panel):
+            continue
+        if panel < count - 1:
+            _fold_panel(circuit, program, panel)
+        else:  # the last panel has no MZIs, so its turn goes to the input screen
+            for port in range(circuit.n):
+                program.diagonals[0, port, 0] = math.cos(circuit.phases[port])
+                program.diagonals[0, port, 1] = math.sin(circuit.phases[port])
+        publish(program.done, panel)

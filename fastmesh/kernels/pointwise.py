@@ -1,4 +1,4 @@
-"""Activations for which NumPy would need many passes. All arrays are flat."""
+"""Element-wise work for which NumPy would need many passes."""
 
 import math
 
@@ -24,3 +24,45 @@ def polar(z: Array, modulus: Array, slope: Array) -> None:
             if not 1e-150 <= math.sqrt(x * x + y * y) <= 1e150:
                 size = math.hypot(x, y)
                 modulus[i], slope[i] = size, complex(x / size, -y / size) if size else 0j
+
+
+@kernel
+def copy_within(source: Array, limit: float, target: Array) -> bool:
+    """Copy, and tell whether every value is within ±`limit`. NaN is not."""
+    outside = 0
+    for i in range(source.size):
+        target[i] = source[i]
+        outside += not abs(source[i]) <= limit
+    return outside == 0
+
+
+@kernel
+def scale_by_real(factors: Array, z: Array, out: Array) -> None:
+    """`Re(factors)·z`."""
+    for i in range(z.size):
+        out[i] = complex(factors[i].real * z[i].real, factors[i].real * z[i].imag)
+
+
+@kernel
+def softmax_entropy(scores: Array, labels: Array, gamma: Array) -> float:
+    """The mean of `−log softmax(scores)[label]` over the rows, and its gradient."""
+    count, classes = scores.shape
+    loss, product = 0.0, 1.0
+    for row in range(count):
+        best = 0
+        for k in range(1, classes):
+            best = k if scores[row, k] > scores[row, best] else best
+        peak, total = np.float64(scores[row, best]), 1.0
+        gamma[row, best] = 1.0
+        for other in range(classes - 1):
+            k = other + (other >= best)
+            term = math.exp(scores[row, k] - peak)
+            gamma[row, k] = term
+            total += term
+        for k in range(classes):
+            gamma[row, k] = (gamma[row, k] / total - (k == labels[row])) * (1 / count)
+        loss += peak - scores[row, labels[row]] + 0 * peak  # an infinite peak gives NaN
+        product *= total  # one logarithm serves many rows
+        if product > 1e200:
+            loss, product = loss + math.log(product), 1.0
+    return (loss + math.log(product)) / count

@@ -30,6 +30,15 @@ def _polar(z: Array) -> tuple[Array, Array]:
     return modulus, slope
 
 
+def _real_times(gamma: Array, slope: Array) -> Array:
+    """`Re(Γ)·slope`: the pullback of any function with real values."""
+    if slope.dtype.kind != "c" or gamma.shape != slope.shape:
+        return np.asarray(gamma.real * slope)
+    delta = np.empty(slope.shape, slope.dtype)
+    pointwise.scale_by_real(as_field(gamma).ravel(), slope.ravel(), delta.ravel())
+    return delta
+
+
 @dataclass(frozen=True)
 class Activation(Layer):
     """A layer from your own element-wise function.
@@ -89,7 +98,7 @@ class Abs(Layer):
 
     def vjp(self, x: ArrayLike) -> tuple[Array, Pullback]:
         modulus, slope = _polar(as_field(x))
-        return modulus, lambda gamma: (NO_PARAMETERS, gamma.real * slope)
+        return modulus, lambda gamma: (NO_PARAMETERS, _real_times(gamma, slope))
 
 
 @dataclass(frozen=True)
@@ -99,7 +108,7 @@ class AbsSquared(Layer):
     def vjp(self, x: ArrayLike) -> tuple[Array, Pullback]:
         z = as_field(x)
         slope = 2 * np.conjugate(z)
-        return _power(z), lambda gamma: (NO_PARAMETERS, gamma.real * slope)
+        return _power(z), lambda gamma: (NO_PARAMETERS, _real_times(gamma, slope))
 
 
 @dataclass(frozen=True)

@@ -79,7 +79,7 @@ class Select(Layer):
             delta[..., ports] = gamma
             return NO_PARAMETERS, delta
 
-        return z[..., ports], pullback
+        return z.take(ports, axis=-1), pullback
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Array
+from ..kernels.pointwise import softmax_entropy
 from .layer import as_field
 
 
@@ -74,14 +75,13 @@ class Classification(Loss):
             )
         return labels.astype(np.intp)
 
-    def _by_class(self, output: Array) -> Array:
-        """A (classes, examples) copy: NumPy reduces a short last axis slowly."""
+    def _scores(self, output: Array) -> Array:
         if output.dtype.kind == "c":
             raise TypeError(
                 f"{type(self).__name__} needs a real output, got complex fields; "
                 "end the network with AbsSquared()"
             )
-        return np.array(output.T, np.float64, order="C")
+        return as_field(output)
 
 
 @dataclass(frozen=True)
@@ -89,16 +89,15 @@ class SoftmaxCrossEntropy(Classification):
     """`−log softmax(output)[label]`."""
 
     def evaluate(self, output: Array, targets: Array) -> tuple[float, Array]:
-        scores = self._by_class(output)
-        count = len(targets)
-        labelled = targets * count + np.arange(count)
-        scores -= scores.max(axis=0)
-        gamma = np.exp(scores)
-        total = gamma.sum(axis=0)
-        value = (np.log(total).sum() - scores.take(labelled).sum()) / count
-        gamma /= total * count
-        gamma.reshape(-1)[labelled] -= 1 / count
-        return float(value), gamma.T.astype(output.dtype, copy=False)
+        scores = np.ascontiguousarray(self._scores(output))
+        labels = targets.astype(np.intp, copy=False)
+        if (
+            labels.shape != scores.shape[:1]
+            or not 0 <= labels.min() <= labels.max() < scores.shape[1]
+        ):
+            self._targets("targets", targets, scores.shape)  # raises: the kernel checks nothing
+        gamma = np.empty_like(scores)
+        return softmax_entropy(scores, labels, gamma), gamma
 
 
 @dataclass(frozen=True)
@@ -110,7 +109,8 @@ class PowerCrossEntropy(Classification):
     """
 
     def evaluate(self, output: Array, targets: Array) -> tuple[float, Array]:
-        powers = self._by_class(output)
+        # Classes first, since NumPy reduces a short last axis slowly.
+        powers = np.array(self._scores(output).T, np.float64, order="C")
         if powers.min() < 0:
             raise ValueError(
                 f"PowerCrossEntropy needs powers, got the negative output {powers.min()}; "

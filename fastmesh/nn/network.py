@@ -1,6 +1,6 @@
 """A network: layers in a row, with one flat vector of parameters."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from itertools import accumulate
 from typing import Any, Self, TypeVar
 
@@ -114,6 +114,11 @@ class Network:
             return np.concatenate(gradients), delta
 
         return field, pullback
+
+    def _leaves(self) -> Iterator[Layer]:
+        """All layers, with inner networks opened up."""
+        for layer in self._layers:
+            yield from layer._leaves() if isinstance(layer, Network) else [layer]
 
     def _on_chips(self, method: str) -> "Network":
         """The same network, with each optical layer measuring its gradient on a chip."""

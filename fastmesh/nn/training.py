@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._checks import Array, Seed
 from ..insitu.gradients import METHODS
-from .layer import Layer
+from .layer import Dropout, Layer
 from .losses import Classification, Loss, MeanSquaredError
 from .network import Network
 from .optimizers import Adam, Optimizer
@@ -129,6 +129,7 @@ class _Run:
         # Replaced in one assignment, so that Ctrl-C cannot leave the two out of step.
         self.done = start.epochs, start._progress
         self.template = start.network
+        self.has_dropout = any(isinstance(layer, Dropout) for layer in start.network._leaves())
         trained = start.network if gradient == "adjoint" else start.network._on_chips(gradient)
         self.current = trained.with_parameters(start._progress.parameters)
         self.good = self.current
@@ -164,10 +165,10 @@ class _Run:
         self, data: Examples, size: int | None, held_out: Examples | None
     ) -> dict[str, float]:
         epoch, (parameters, moments, steps, entropy) = self.done
-        rng = np.random.default_rng([entropy, epoch])
         count = len(data[0])
+        rng = np.random.default_rng([entropy, epoch]) if size or self.has_dropout else None
         batches: Iterable[Any] = [slice(None)]
-        if size is not None and size < count:
+        if rng is not None and size is not None and size < count:
             batches = np.split(rng.permutation(count), range(size, count, size))
         mean = 0.0
         for batch in batches:

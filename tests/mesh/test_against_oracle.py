@@ -32,7 +32,19 @@ def check(mesh, x, delta, tolerance=1e-11):
 
 
 # The sizes reach the small, column, tile and dense paths, with whole and ragged vectors.
-SIZES = [(1, 2), (2, 1), (3, 40), (5, 9), (33, 1), (40, 7), (41, 8), (37, 37), (70, 99), (21, 70)]
+SIZES = [
+    (1, 2),
+    (2, 1),
+    (3, 40),
+    (8, 27),
+    (5, 9),
+    (33, 1),
+    (40, 7),
+    (41, 8),
+    (37, 37),
+    (70, 99),
+    (21, 70),
+]
 
 
 @pytest.mark.parametrize("make", [fm.clements, fm.reck])
