@@ -2,7 +2,12 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint
+ASV := $(BIN)/asv
+COMMITS ?= 5
+# asv reinstalls the project for every commit; compiled kernels are kept outside the install.
+regress history: export NUMBA_CACHE_DIR := $(CURDIR)/.asv/numba
+
+.PHONY: run test lint bench regress history machine
 
 run: $(VENV)/.has-run
 	$(BIN)/fastmesh demo
@@ -16,6 +21,20 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+bench: $(VENV)/.has-bench
+	$(BIN)/python -m pytest benchmarks/quick --benchmark-columns=min,median,iqr $(ARGS)
+
+regress: machine
+	$(BIN)/python -m benchmarks.regress '$(BASE)'
+
+history: machine
+	$(ASV) run HEAD --steps $(COMMITS) --skip-existing-successful --show-stderr $(ARGS)
+	$(ASV) publish
+	@echo "To browse it: $(ASV) preview"
+
+machine: $(VENV)/.has-bench
+	@$(ASV) machine --yes > /dev/null
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("fastmesh needs Python 3.11 or later: make PYTHON=python3.11")'

@@ -1,1 +1,5 @@
-"""Speed and memory measurements. Run a module with `python -m benchmarks.<name>`."""
+"""Speed and memory measurements; see docs/performance.md.
+
+asv imports every module and subpackage here, in an environment that has only the project. The
+folders `quick` and `report` need more, so they have no `__init__.py`.
+"""

@@ -171,3 +171,16 @@ def test_ctrl_c_saves_the_model_and_a_bad_target_is_found_first(cli, blobs, monk
     assert not calls
     assert cli("train", "a.npz", "--save", "model")[0] == 130
     assert fm.load("model").classes == ("0", "1", "2")
+
+
+def test_bench(cli):
+    flags = "bench", "--sizes", "4,9", 1, "--batch", 1, 16, "--seconds", 0.001
+    report = json.loads(cli(*flags, "--json")[1])
+    assert [(r["batch"], r["n"]) for r in report["results"]] == [
+        (b, n) for b in (1, 16) for n in (1, 4, 9)
+    ]
+    assert min(row["vjp_seconds"] for row in report["results"]) > 0
+    assert {"cpu", "threads", "versions"} <= report.keys()
+    assert Path("fastmesh-output/scaling.png").exists()
+    code, out, err = cli("bench", "--sizes", 4, 10**7, "--seconds", 0.001)
+    assert (code, out.splitlines()[-1].split()[:2], "would need" in err) == (1, ["4", "64"], True)

@@ -3,6 +3,7 @@
 import argparse
 import math
 import sys
+import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -83,3 +84,17 @@ def check_target(flag: str, target: Path, *sources: Path | None) -> None:
     if target.exists() and any(s and s.exists() and target.samefile(s) for s in sources):
         raise ValueError(f"{flag} {target} would overwrite an input")
     check_writable(target)
+
+
+def write_pictures(folder: Path, figures: dict[str, Any]) -> None:
+    """A folder that cannot be written is only noted: the results have been printed already."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with warnings.catch_warnings():  # class names may be in a script that the font lacks
+            warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
+            for name, figure in figures.items():
+                figure.savefig(folder / name)
+    except OSError as error:
+        note(f"note: the pictures were not written: {error}")
+    else:
+        note(f"wrote {' and '.join(str(folder / name) for name in figures)}")

@@ -4,7 +4,6 @@ import argparse
 import json
 import math
 import time
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -98,27 +97,9 @@ def _fit(
     )
 
 
-def _draw(
-    folder: Path, result: FitResult, truth: Array, predicted: Array, classes: tuple[str, ...]
-) -> None:
+def run(arguments: argparse.Namespace) -> None:
     from ..plot import training as plot
 
-    pictures = folder / "loss.png", folder / "confusion.png"
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        plot.loss_curve(result.history["loss"]).savefig(pictures[0])
-        with warnings.catch_warnings():
-            warnings.filterwarnings(
-                "ignore", "Glyph .* missing|Matplotlib currently does not support"
-            )
-            plot.confusion(truth, predicted, classes).savefig(pictures[1])
-    except OSError as error:  # the report and the model still stand
-        console.note(f"note: no pictures were written: {error}")
-    else:
-        console.note(f"wrote {pictures[0]} and {pictures[1]}")
-
-
-def run(arguments: argparse.Namespace) -> None:
     method = hardware.gradient_method(arguments)
     if arguments.save:
         console.check_target("--save", arguments.save, arguments.file, arguments.test)
@@ -174,4 +155,6 @@ def run(arguments: argparse.Namespace) -> None:
         "seconds_per_epoch": seconds / result.epochs,
     }
     print(json.dumps(report) if arguments.json else _SUMMARY.format(count=len(classes), **report))
-    _draw(arguments.out, result, truth, predicted, classes)
+    figures = {"loss.png": plot.loss_curve(result.history["loss"])}
+    figures["confusion.png"] = plot.confusion(truth, predicted, classes)
+    console.write_pictures(arguments.out, figures)

@@ -1,0 +1,158 @@
+"""The asv benchmarks. Each `setup` makes one call first, so that nothing times a compilation."""
+
+import importlib.util
+from typing import Any
+
+from . import workloads
+
+
+def _needs(module: str, name: str = "__name__") -> None:
+    """Skip on a commit that is older than the feature."""
+    found = importlib.util.find_spec(module.partition(".")[0])
+    if not found or not hasattr(importlib.import_module(module), name):
+        raise NotImplementedError
+
+
+def _compile_mesh_kernels() -> None:
+    """Fill the disk cache in a process of its own, so that LLVM's memory counts in no peak."""
+    import fastmesh
+
+    for dtype in ("complex128", "complex64"):
+        for n, batch in [(128, 1), (128, 64), (64, 256), (4, 4)]:
+            for name, workload in workloads.mesh(n, batch, dtype).items():
+                if name != "trim" or hasattr(fastmesh, "trim_gradient"):
+                    workload()
+
+
+class _OnMesh:
+    operation: str
+    param_names = ["n, batch", "dtype"]
+    params = [[(64, 4096), (256, 256), (1024, 64), (1024, 1)], ["complex128", "complex64"]]
+    timeout = 600
+
+    def setup_cache(self) -> None:
+        _compile_mesh_kernels()
+
+    def setup(self, size: tuple[int, int], dtype: str) -> None:
+        _needs("fastmesh", "trim_gradient" if self.operation == "trim" else "clements")
+        self.run = workloads.mesh(*size, dtype)[self.operation]
+        self.run()
+
+    def time_call(self, *_: Any) -> None:
+        self.run()
+
+    def peakmem_call(self, *_: Any) -> None:
+        self.run()
+
+
+class Forward(_OnMesh):
+    operation = "forward"
+
+
+class Vjp(_OnMesh):
+    operation = "vjp"
+
+
+class Trim(_OnMesh):
+    operation = "trim"
+
+
+class Amplitudes(_OnMesh):
+    operation = "amplitudes"
+    params = [[(64, 256), (256, 64), (1024, 1)], ["complex128", "complex64"]]
+
+
+class Decompose:
+    param_names = ["n", "layout"]
+    params = [[64, 256], ["clements", "reck"]]
+
+    def setup(self, n: int, layout: str) -> None:
+        _needs("fastmesh", "decompose")
+        self.run = workloads.decomposition(n, layout)
+        self.run()
+
+    def time_call(self, *_: Any) -> None:
+        self.run()
+
+
+class Training:
+    param_names = ["task"]
+    params = ["ring", "classifier"]
+
+    def setup(self, task: str) -> None:
+        _needs("fastmesh", "fit")
+        self.run = workloads.training(task, 20)
+        self.run()
+
+    def time_20_steps(self, *_: Any) -> None:
+        self.run()
+
+
+class Maxwell:
+    """On 600×300 cells."""
+
+    param_names = ["polarization"]
+    params = ["Ez", "Hz"]
+
+    def setup(self, polarization: str) -> None:
+        _needs("fdfd")
+        self.runs = workloads.maxwell(600, 300, polarization)
+        self.runs["solves"]()
+
+    def time_assembly(self, *_: Any) -> None:
+        self.runs["assembly"]()
+
+    def time_factorization(self, *_: Any) -> None:
+        self.runs["factorization"]()
+
+    def time_three_solves(self, *_: Any) -> None:
+        self.runs["solves"]()
+
+    def peakmem_three_solves(self, *_: Any) -> None:
+        self.runs["solves"]()
+
+
+class Start:
+    """In a fresh interpreter."""
+
+    number, repeat, timeout = 1, 3, 600
+    _FIRST_GRADIENT = "import fastmesh; fastmesh.clements(4).gradient([1] * 4, [1] * 4)"
+
+    def setup_cache(self) -> None:
+        _compile_mesh_kernels()
+
+    def timeraw_import(self) -> str:
+        return "import fastmesh"
+
+    def timeraw_first_gradient(self) -> str:
+        return self._FIRST_GRADIENT
+
+    def timeraw_first_compile(self) -> tuple[str, str]:
+        empty_cache = (
+            "import os, tempfile; folder = tempfile.TemporaryDirectory(); "
+            "os.environ['NUMBA_CACHE_DIR'] = folder.name"
+        )
+        return self._FIRST_GRADIENT, empty_cache
+
+
+class Gate:
+    """The quick subset that `make regress` compares."""
+
+    param_names = ["workload"]
+    params = ["Mesh.__call__", "Mesh.vjp", "Mesh.vjp, one sample", "ring steps", "fdfd"]
+    timeout = 300
+
+    def setup(self, workload: str) -> None:
+        if workload == "fdfd":
+            _needs("fdfd")
+            problem = workloads.guide(200, 100)
+            self.run = lambda: workloads.three_solves(*problem)
+        elif workload == "ring steps":
+            self.run = workloads.training("ring", 20)
+        else:
+            size = (512, 1) if "one sample" in workload else (256, 256)
+            self.run = workloads.mesh(*size)["vjp" if "vjp" in workload else "forward"]
+        self.run()
+
+    def time_call(self, *_: Any) -> None:
+        self.run()

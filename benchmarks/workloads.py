@@ -1,0 +1,101 @@
+"""The work that asv, pytest-benchmark and the reports all time.
+
+asv runs these against old commits too, so each function imports only what it needs.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Workloads = dict[str, Callable[[], Any]]
+
+
+def mesh_problem(n: int, batch: int, dtype: str = "complex128", flawed: bool = False) -> Any:
+    """A mesh, uniform random phases for it, and fields `x` and `delta`."""
+    import fastmesh as fm
+
+    rng = np.random.default_rng(0)
+    mesh = fm.clements(n, seed=rng, dtype=dtype)
+    if flawed:
+        mesh = mesh.with_hardware(rng.normal(0, 0.02, (mesh.n_mzi, 2)), rng.uniform(0, 0.1, (n, n)))
+    x, delta = np.exp(2j * np.pi * rng.random((2, batch, n))).astype(dtype)
+    return mesh, rng.uniform(0, 2 * np.pi, n * n), x, delta
+
+
+def mesh(n: int, batch: int, dtype: str = "complex128", flawed: bool = False) -> Workloads:
+    """Each call sets new phases, as a training step does, so no table is reused."""
+    import fastmesh as fm
+
+    start, phases, x, delta = mesh_problem(n, batch, dtype, flawed)
+    return {
+        "forward": lambda: start.with_phases(phases)(x),
+        "vjp": lambda: start.with_phases(phases).vjp(x)[1](delta),
+        "amplitudes": lambda: start.with_phases(phases).amplitudes(x),
+        "trim": lambda: fm.trim_gradient(start.with_phases(phases), x, delta),
+    }
+
+
+def yardstick(n: int, batch: int) -> Callable[[], Any]:
+    """NumPy's dense complex product, or for one sample the phasors of all phases."""
+    rng = np.random.default_rng(0)
+    phases = 2 * np.pi * rng.random((n, n))
+    if batch == 1:
+        return lambda: np.exp(1j * phases)
+    x, w = np.exp(2j * np.pi * rng.random((batch, n))), np.exp(1j * phases)
+    return lambda: x @ w
+
+
+def decomposition(n: int, layout: str) -> Callable[[], Any]:
+    import fastmesh as fm
+
+    unitary = fm.clements(n, seed=0).matrix()
+    return lambda: fm.decompose(unitary, layout)
+
+
+def training(task: str, steps: int) -> Callable[[], Any]:
+    """Full-batch steps of the paper's ring, or mini-batch steps of a 64-port classifier."""
+    import fastmesh as fm
+    from fastmesh.data.paper import ring
+    from fastmesh.nn.paper import ring_network
+
+    if task == "ring":
+        network, (x, labels) = ring_network(0), ring(750)
+        options = {"loss": fm.SoftmaxCrossEntropy(), "optimizer": fm.GradientDescent(0.03)}
+    else:
+        start, _, x, _ = mesh_problem(64, 256)
+        layers = [start, fm.ElectroOptic(trainable=True)] * 3
+        network, labels = fm.Network([*layers, fm.AbsSquared()]), np.arange(256) % 10
+        options = {"loss": fm.PowerCrossEntropy()}
+    return lambda: fm.fit(network, x, labels, epochs=steps, progress=False, **options)
+
+
+def guide(nx: int, ny: int) -> tuple[NDArray[Any], NDArray[Any]]:
+    """A straight guide, and three point sources in it."""
+    eps = np.full((nx, ny), 1.44**2)
+    eps[:, ny // 2 - 4 : ny // 2 + 4] = 2.85**2
+    sources = np.zeros((3, nx, ny))
+    sources[range(3), [nx // 4, nx // 2, 3 * nx // 4], ny // 2] = 1
+    return eps, sources
+
+
+def three_solves(eps: NDArray[Any], sources: NDArray[Any], backend: str | None = None) -> Any:
+    """Everything from the permittivity on, with nothing reused."""
+    import fdfd
+
+    with fdfd.Simulation(eps, backend=backend) as sim:
+        return [sim.solve(b) for b in sources]
+
+
+def maxwell(nx: int, ny: int, polarization: str = "Ez") -> Workloads:
+    import fdfd
+
+    eps, sources = guide(nx, ny)
+    sim = fdfd.Simulation(eps, polarization=polarization)
+    matrix, solver = sim.matrix(), sim._solver
+    return {
+        "assembly": lambda: fdfd.Simulation(eps, polarization=polarization),
+        "factorization": lambda: (solver.update(matrix), solver.factorize()),
+        "solves": lambda: sim.solve(sources),
+    }

@@ -1,0 +1,118 @@
+"""Time meshes of chosen sizes on this machine, next to NumPy's dense matrix product."""
+
+import argparse
+import contextlib
+import json
+import platform
+import statistics
+import time
+from collections.abc import Callable
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from .. import __version__, _memory
+from ..engine.threads import thread_count
+from ..kernels.jit import VECTOR_BYTES
+from ..mesh import clements
+from . import console
+
+_ROW = "{:>6} {:>6} {:>11} {:>8} {:>11} {:>8} {:>11}"
+
+
+def _list_of_counts(text: str) -> list[int]:
+    return [console.count(part) for part in text.split(",")]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    several: dict[str, Any] = {"type": _list_of_counts, "nargs": "+", "metavar": "N"}
+    add(
+        "--sizes",
+        default=[[128, 256, 512, 1024, 2048]],
+        help="ports (default: 128 to 2048)",
+        **several,
+    )
+    add("--batch", default=[[64]], help="samples (default: 64)", **several)
+    add("--dtype", choices=["complex128", "complex64"], default="complex128")
+    add("--seconds", type=console.positive, default=0.4, help="per measurement (default: 0.4)")
+    add("--json", action="store_true", help="print the report as one JSON object")
+    console.add_output_folder(parser)
+
+
+def _machine() -> dict[str, Any]:
+    cpu = platform.processor() or platform.machine()
+    with contextlib.suppress(OSError, StopIteration):
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        cpu = next(
+            line.partition(":")[2].strip() for line in lines if line.startswith("model name")
+        )
+    versions = {"fastmesh": __version__, "python": platform.python_version()}
+    versions |= {name: version(name) for name in ("numpy", "numba", "llvmlite")}
+    return {
+        "cpu": cpu,
+        "threads": thread_count(),
+        "vector_bits": 8 * VECTOR_BYTES,
+        "versions": versions,
+    }
+
+
+def _median_time(call: Callable[[], object], seconds: float) -> float:
+    time.sleep(min(0.15, seconds))  # BLAS threads spin for a while after their work
+    call()
+    times, end = list[float](), time.perf_counter() + seconds
+    while len(times) < 3 or time.perf_counter() < end:
+        start = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)
+
+
+def _measure(n: int, batch: int, dtype: str, seconds: float) -> dict[str, Any]:
+    _memory.require(90 * n * n + 160 * n * batch, f"timing n={n}, batch={batch}", "choose less")
+    rng = np.random.default_rng(0)
+    mesh = clements(n, seed=rng, dtype=dtype)
+    x, delta = np.exp(2j * np.pi * rng.random((2, batch, n))).astype(dtype)
+    dense = np.full((n, n), 1 + 1j, dtype)
+    calls: dict[str, Callable[[], object]] = {
+        "forward_seconds": lambda: mesh.with_phases(mesh.phases)(x),
+        "vjp_seconds": lambda: mesh.with_phases(mesh.phases).vjp(x)[1](delta),
+        "dense_seconds": lambda: x @ dense,
+    }
+    return {"n": n, "batch": batch} | {key: _median_time(c, seconds) for key, c in calls.items()}
+
+
+def _table(report: dict[str, Any]) -> str:
+    versions = ", ".join(" ".join(pair) for pair in report["versions"].items())
+    lines = [
+        "{cpu}, {threads} threads, {vector_bits}-bit vectors, {dtype}".format(**report),
+        versions,
+    ]
+    lines += [
+        "",
+        _ROW.format("n", "batch", "forward ms", "/ dense", "vjp ms", "/ dense", "dense ms"),
+    ]
+    for row in report["results"]:
+        forward, vjp, dense = (1e3 * row[f"{key}_seconds"] for key in ("forward", "vjp", "dense"))
+        cells = f"{forward:.3f}", f"{forward / dense:.2f}", f"{vjp:.3f}", f"{vjp / dense:.2f}"
+        lines.append(_ROW.format(row["n"], row["batch"], *cells, f"{dense:.3f}"))
+    return "\n".join(lines)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from ..plot.scaling import scaling
+
+    sizes, batches = (
+        sorted({n for part in x for n in part}) for x in (arguments.sizes, arguments.batch)
+    )
+    report = _machine() | {"dtype": arguments.dtype, "results": []}
+    try:
+        for batch, n in tqdm([(b, n) for b in batches for n in sizes], disable=None, leave=False):
+            report["results"].append(_measure(n, batch, arguments.dtype, arguments.seconds))
+    finally:  # what was measured before a size that does not fit, or Ctrl-C, is still reported
+        if report["results"]:
+            print(json.dumps(report) if arguments.json else _table(report))
+    console.write_pictures(arguments.out, {"scaling.png": scaling(report)})
