@@ -67,8 +67,8 @@ def on_a_mesh(n: int, batch: int, rounds: int) -> None:
 
 def on_the_ring(rounds: int) -> None:
     import neuroptica as neu
+    from scipy.special import softmax
 
-    import fastmesh as fm
     from fastmesh.data.paper import ring
     from fastmesh.interop.neuroptica import convert
 
@@ -78,9 +78,8 @@ def on_the_ring(rounds: int) -> None:
     layers.append(neu.DropMask(4, keep_ports=[0, 1]))
     model, (x, labels) = neu.Sequential([*layers, neu.Activation(neu.SoftMax(2))]), ring(750)
     data = x.T, np.eye(2)[labels].T
-    theirs = neu.CategoricalCrossEntropy.L(model.forward_pass(x.T), data[1]).real.mean()
-    ours = fm.SoftmaxCrossEntropy()(convert(layers)(x), labels)
-    _require("neuroptica", _error(theirs, ours), 1e-9)
+    ours = softmax(convert(layers)(x), axis=1)
+    _require("neuroptica", _error(model.forward_pass(x.T).T, ours), 1e-9)
     descent = neu.InSituGradientDescent(model, neu.CategoricalCrossEntropy).fit
     adam = neu.InSituAdam(model, neu.CategoricalCrossEntropy).fit
     fits = {

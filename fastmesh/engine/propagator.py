@@ -75,12 +75,24 @@ class Propagator:
             return self._small_dense_vjp(x)[0]
         if self._is_dense(x):
             return np.asarray(x @ self._transposed_matrix())
-        return self._sweep(x, lambda sweep, state: sweep.advance(state, 0, sweep.segments))
+        y, (sweep, shares) = np.empty_like(x), self._plan(len(x), len(x))
+        parts = len(shares)
+        threads.run(lambda k: sweep.forward(x[shares[k]], y[shares[k]], k, parts), parts)
+        return y
 
     def backward(self, delta: Array) -> Array:
         if self._is_dense(delta):
             return np.asarray(delta @ self._transposed_matrix().T)
-        return self._sweep(delta, lambda sweep, state: sweep.transpose(state))
+        gamma, (sweep, shares) = np.empty_like(delta), self._plan(len(delta), len(delta))
+
+        def task(part: int) -> None:
+            sweep.prepare(part, len(shares))
+            adjoint = sweep.pack(delta[shares[part]])
+            sweep.transpose(adjoint)
+            sweep.unpack(adjoint, gamma[shares[part]])
+
+        threads.run(task, len(shares))
+        return gamma
 
     def matrix(self) -> Array:
         return self._transposed_matrix().T.copy()
@@ -183,19 +195,6 @@ class Propagator:
                 self.n, self.n_mzi, self.schedule, np.finfo(self.dtype).dtype
             )
         return TileSweep(self.circuit, self.schedule, self._program), shares
-
-    def _sweep(self, fields: Array, move: Callable[[Sweep, Array], None]) -> Array:
-        out = np.empty_like(fields)
-        sweep, shares = self._plan(len(fields), len(fields))
-
-        def task(part: int) -> None:
-            sweep.prepare(part, len(shares))
-            state = sweep.pack(fields[shares[part]])
-            move(sweep, state)
-            sweep.unpack(state, out[shares[part]])
-
-        threads.run(task, len(shares))
-        return out
 
     def _small_vjp(self, x: Array) -> tuple[Array, Pullback]:
         circuit = self.circuit

@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import _memory
 from .._checks import Array
-from ..kernels import columns, tiles
+from ..kernels import columns, small, tiles
 from ..kernels.circuit import Circuit
 from ..kernels.fold import Program, fold
 from ..kernels.jit import VECTOR_BYTES
@@ -47,6 +47,7 @@ class Sweep(Protocol):
     segments: int
 
     def prepare(self, part: int, parts: int) -> None: ...
+    def forward(self, x: Array, y: Array, part: int, parts: int) -> None: ...
     def pack(self, fields: Array) -> Array: ...
     def unpack(self, state: Array, fields: Array) -> None: ...
     def copy(self, state: Array) -> Array: ...
@@ -63,6 +64,9 @@ class ColumnSweep:
 
     def prepare(self, part: int, parts: int) -> None:
         """These kernels need no table."""
+
+    def forward(self, x: Array, y: Array, part: int, parts: int) -> None:
+        small.forward(self.circuit, x, np.zeros((len(x), 2, self.circuit.plane)), y)
 
     def pack(self, fields: Array) -> Array:
         state = np.zeros((len(fields), 2, self.circuit.plane))
@@ -96,6 +100,10 @@ class TileSweep:
     def prepare(self, part: int, parts: int) -> None:
         """Every thread calls this before it sweeps, and they share the work."""
         fold(self.circuit, self.program, part, parts)
+
+    def forward(self, x: Array, y: Array, part: int, parts: int) -> None:
+        state = aligned(tile_shape(len(x), self.circuit.n, self.real), self.real)
+        tiles.propagate(self.circuit, self.program, part, parts, x, state, y)
 
     def pack(self, fields: Array) -> Array:
         state = aligned(tile_shape(len(fields), self.circuit.n, self.real), self.real)

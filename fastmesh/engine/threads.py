@@ -4,11 +4,14 @@ Numba's own threading layers are not used: one aborts in a forked child, and ano
 two threads call it. This pool starts on first use and sleeps between calls.
 """
 
+import contextlib
+import functools
 import os
+import threading
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import ContextVar
-from typing import TypeVar
+from queue import SimpleQueue
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 
@@ -16,11 +19,6 @@ _MOST_THREADS = 1024
 
 TASK_THREADS = ContextVar("TASK_THREADS", default=0)
 """Set inside a task of a study, whose result must not depend on the machine that runs it."""
-
-
-def _new_pool() -> None:
-    global _pool
-    _pool = ThreadPoolExecutor(max(thread_limit() - 1, 1), thread_name_prefix="fastmesh")
 
 
 def thread_limit() -> int:
@@ -48,25 +46,65 @@ def thread_count() -> int:
     return count
 
 
+class _Job:
+    """One part of a call. Whoever takes `claim` runs it. A Future costs several times more."""
+
+    __slots__ = ("claim", "error", "finished", "part", "result", "task")
+
+    def __init__(self, task: Callable[[int], Any], part: int) -> None:
+        self.task = task
+        self.part, self.claim, self.finished = part, threading.Lock(), threading.Lock()
+        self.error: BaseException | None = None
+        self.finished.acquire()
+
+    def run_for_another(self) -> None:
+        if self.claim.acquire(blocking=False):
+            try:
+                self.result = self.task(self.part)
+            except BaseException as error:
+                self.error = error
+            self.finished.release()
+
+    def wait(self) -> Any:
+        self.finished.acquire()
+        if self.error is not None:
+            raise self.error
+        return self.result
+
+
+class _Pool:
+    def __init__(self) -> None:
+        self.jobs: SimpleQueue[_Job] = SimpleQueue()
+        self.workers, self.growing = 0, threading.Lock()
+
+    def offer(self, jobs: list[_Job]) -> None:
+        if self.workers < len(jobs):
+            with self.growing, contextlib.suppress(RuntimeError):  # no thread can be started
+                while self.workers < min(len(jobs), thread_limit() - 1):
+                    threading.Thread(target=self._work, name="fastmesh", daemon=True).start()
+                    self.workers += 1
+        for job in jobs if self.workers else ():
+            self.jobs.put(job)
+
+    def _work(self) -> None:
+        while True:
+            self.jobs.get().run_for_another()
+
+
 def run(task: Callable[[int], T], parts: int) -> list[T]:
     """`[task(0), …, task(parts − 1)]`. The caller does whatever no worker has started."""
     if parts == 1:
         return [task(0)]
-    futures: dict[int, Future[T]] = {}
+    jobs = [_Job(task, part) for part in range(parts)]
     try:
-        try:
-            for part in range(1, parts):
-                futures[part] = _pool.submit(task, part)
-        except RuntimeError:  # the interpreter is shutting down, or cannot start a thread
-            pass
-        done = {p: task(p) for p in range(parts) if p not in futures or futures[p].cancel()}
-        return [done[p] if p in done else futures[p].result() for p in range(parts)]
+        _pool.offer(jobs[1:])
+        own = {job.part: task(job.part) for job in jobs if job.claim.acquire(blocking=False)}
+        return [own[job.part] if job.part in own else job.wait() for job in jobs]
     finally:
-        for future in futures.values():
-            future.cancel()
+        for job in jobs:
+            job.claim.acquire(blocking=False)  # after an error, nothing more starts
 
 
-_pool: ThreadPoolExecutor
-_new_pool()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_new_pool)  # a child inherits the pool without its threads
+_pool = _Pool()
+if hasattr(os, "register_at_fork"):  # a child inherits the pool without its threads
+    os.register_at_fork(after_in_child=functools.partial(_Pool.__init__, _pool))

@@ -10,7 +10,7 @@ import numpy as np
 from . import unfold
 from .access import add_sums, lanes_of, load_split, spread_pair, store_split, zeros_of
 from .circuit import Array, Circuit
-from .fold import PANEL_COLUMNS, Program
+from .fold import PANEL_COLUMNS, Program, fold
 from .jit import inline, kernel
 from .vector import Vec, compose, conj, imag, mul_add, power, real
 
@@ -270,3 +270,14 @@ def monitor(
                 _watch(program, first, last, False, state, base, sums)
         steps = program.panels[panel], program.panels[panel + 1]
         unfold.powers(circuit, steps[0], steps[1], backward, sums, powers)
+
+
+@kernel
+def propagate(
+    circuit: Circuit, program: Program, part: int, parts: int, x: Array, state: Array, y: Array
+) -> None:
+    """One thread's whole forward pass. Between separate calls, threads would queue for the GIL."""
+    fold(circuit, program, part, parts)
+    pack(x, state)
+    advance(circuit, program, 0, program.panels.size - 1, state)
+    unpack(state, y)

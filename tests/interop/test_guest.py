@@ -177,3 +177,19 @@ def test_one_diverging_start_does_not_lose_the_others():
     assert [run.epochs for run in runs] == [0, 5]
     with pytest.raises(TypeError, match="executor must be"):
         fm.fit_many([wild], x, targets, executor=4)
+
+
+def test_an_error_on_a_worker_reaches_the_caller():
+    from fastmesh.engine.threads import run
+
+    started = threading.Event()
+
+    def task(part):
+        if part:
+            started.set()
+            raise MemoryError("part 1")
+        started.wait(1)
+
+    with pytest.raises(MemoryError, match="part 1"):
+        run(task, 2)
+    assert run(lambda part: part, 5) == [0, 1, 2, 3, 4]
