@@ -1,6 +1,7 @@
 """The asv benchmarks. Each `setup` makes one call first, so that nothing times a compilation."""
 
 import importlib.util
+import time
 from typing import Any
 
 from . import workloads
@@ -110,6 +111,36 @@ class Maxwell:
 
     def peakmem_three_solves(self, *_: Any) -> None:
         self.runs["solves"]()
+
+
+class FullWave:
+    """A tunable 3×3 device."""
+
+    timeout = 900
+
+    def setup_cache(self) -> Any:
+        try:
+            _needs("fdfd.devices", "TunableMesh")
+        except NotImplementedError:
+            return ()
+        start = time.perf_counter()
+        return *workloads.tunable(3), time.perf_counter() - start
+
+    def setup(self, cache: Any) -> None:
+        _needs("fdfd.devices", "TunableMesh")
+        self.runs = workloads.full_wave_step(*cache[:2])
+        self.runs["full"]()
+
+    def time_reduced_step(self, _: Any) -> None:
+        self.runs["reduced"]()
+
+    def time_refactorized_step(self, _: Any) -> None:
+        self.runs["full"]()
+
+    def track_set_up(self, cache: Any) -> float:
+        return cache[2]
+
+    track_set_up.unit = "seconds"
 
 
 class Start:

@@ -99,3 +99,25 @@ def maxwell(nx: int, ny: int, polarization: str = "Ez") -> Workloads:
         "factorization": lambda: (solver.update(matrix), solver.factorize()),
         "solves": lambda: sim.solve(sources),
     }
+
+
+def tunable(n: int) -> Any:
+    """A full-wave device, and its reduced model. This is the set-up."""
+    from fdfd import devices
+
+    device = devices.mzi_mesh(n)
+    return device, devices.TunableMesh(device)
+
+
+def full_wave_step(device: Any, mesh: Any) -> Workloads:
+    """The matrix and a gradient at new phases."""
+    rng, n, sim = np.random.default_rng(0), mesh.n, device.simulation()
+
+    def moved() -> Any:
+        return mesh.with_phases(rng.uniform(0, 2 * np.pi, n * n))
+
+    def refactorized() -> Any:
+        sim.update(moved().permittivity())
+        return sim.s_matrix_vjp([*device.inputs, *device.outputs])[1](np.ones((2 * n, 2 * n)))
+
+    return {"reduced": lambda: moved().gradient(np.eye(n), np.eye(n)), "full": refactorized}

@@ -103,7 +103,7 @@ def lines_of(operator: Operator, ports: Iterable[Port], name: str = "ports") -> 
     return lines
 
 
-def _readout(operator: Operator) -> complex:
+def readout(operator: Operator) -> complex:
     """The factor that turns a source into a reader of the outgoing amplitude."""
     return 1j * operator.dl**2 / (4 * operator.k0)
 
@@ -118,7 +118,7 @@ class Scattering(NamedTuple):
 
     def pullback(self, delta: ArrayLike) -> Array:
         """The complex `Σ δ·∂S/∂ε` per cell."""
-        weights = _readout(self.operator) * _checks.exact("delta", delta, self.s.shape)
+        weights = readout(self.operator) * _checks.exact("delta", delta, self.s.shape)
         return self.operator.sensitivity(self.forward, np.tensordot(weights.T, self.backward, 1))
 
 
@@ -127,7 +127,7 @@ class Ports:
 
     def __init__(self, operator: Operator, lines: list[Line]) -> None:
         self.operator, self.lines = operator, lines
-        self.readout = _readout(operator)
+        self.readout = readout(operator)
         sources, launched = [], []
         for line in lines:
             mode = line.mode()

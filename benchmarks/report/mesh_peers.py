@@ -59,7 +59,12 @@ def in_jax(phases: Any, x: Any, delta: Any) -> Settings:
 
     def setting(via_matrix: bool, remat: bool) -> Any:
         model = functools.partial(_propagate, jax.numpy, functools.partial(scan, remat), via_matrix)
-        forward, vjp = jax.jit(model), jax.jit(lambda p, x, d: jax.vjp(model, p, x)[1](d))
+
+        def both(phases: Any, x: Any, delta: Any) -> Any:
+            y, pullback = jax.vjp(model, phases, x)
+            return *pullback(delta), y  # or XLA would drop the last step of the forward pass
+
+        forward, vjp = jax.jit(model), jax.jit(both)
         return (
             lambda: forward(phases, x).block_until_ready(),
             lambda: jax.block_until_ready(vjp(phases, x, delta))[0],

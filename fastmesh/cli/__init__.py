@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from .. import __version__
 from ..data.files import DataWarning
 from ..nn.result import TrainingDiverged
-from . import bench, demo, predict, train
+from . import bench, demo, fullwave, predict, train
 from .console import announce_compiling, note
 
 
@@ -19,7 +19,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"fastmesh {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (demo, train, predict, bench):
+    for module in (demo, train, predict, bench, fullwave):
         name, summary = module.__name__.rpartition(".")[2], module.__doc__
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         module.add_arguments(command)

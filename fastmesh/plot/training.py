@@ -14,18 +14,22 @@ from ..nn.network import Network
 from ..nn.result import FitResult
 
 
+def draw_runs(axes: Axes, runs: Sequence[FitResult], best: int) -> None:
+    others = [run for index, run in enumerate(runs) if index != best]
+    for index, run in enumerate(others):
+        label = None if index else "other starts"
+        axes.plot(run.history["loss"], color="0.8", linewidth=0.6, label=label)
+    axes.plot(runs[best].history["loss"], linewidth=1.2, label="lowest training loss")
+    axes.set(xlabel="step", yscale="log")
+    axes.legend()
+
+
 def _three_panels(title: str, runs: Sequence[FitResult], best: int) -> tuple[Figure, list[Axes]]:
     """A figure with the loss curves of all starts, and two panels to fill."""
     figure = Figure(figsize=(12.5, 4), dpi=120, layout="constrained")
     figure.suptitle(title)
     panels = list(figure.subplots(1, 3))
-    others = [run for index, run in enumerate(runs) if index != best]
-    for index, run in enumerate(others):
-        label = None if index else "other starts"
-        panels[0].plot(run.history["loss"], color="0.8", linewidth=0.6, label=label)
-    panels[0].plot(runs[best].history["loss"], linewidth=1.2, label="lowest training loss")
-    panels[0].set(xlabel="step", yscale="log")
-    panels[0].legend()
+    draw_runs(panels[0], runs, best)
     panels[1].set_title("before training")
     panels[2].set_title("after training")
     return figure, panels
