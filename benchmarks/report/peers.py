@@ -8,9 +8,10 @@ from unittest import mock
 
 import numpy as np
 
+from fastmesh.cli.timing import compare
+
 from .. import workloads
 from . import mesh_peers
-from .timing import compare
 
 _PEERS = {
     "fastmesh in torch": mesh_peers.in_our_torch,

@@ -6,8 +6,9 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+from fastmesh.cli.timing import compare
+
 from .. import workloads
-from .timing import compare
 
 _PEAK = "print(__import__('resource').getrusage(0).ru_maxrss / 2**20)"
 

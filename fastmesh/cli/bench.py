@@ -4,8 +4,6 @@ import argparse
 import contextlib
 import json
 import platform
-import statistics
-import time
 from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
@@ -19,7 +17,9 @@ from ..engine.threads import thread_count
 from ..kernels.jit import VECTOR_BYTES
 from ..mesh import clements
 from . import console
+from .timing import compare
 
+_ROUNDS = 4
 _ROW = "{:>6} {:>6} {:>11} {:>8} {:>11} {:>8} {:>11}"
 
 
@@ -60,17 +60,6 @@ def _machine() -> dict[str, Any]:
     }
 
 
-def _median_time(call: Callable[[], object], seconds: float) -> float:
-    time.sleep(min(0.15, seconds))  # BLAS threads spin for a while after their work
-    call()
-    times, end = list[float](), time.perf_counter() + seconds
-    while len(times) < 3 or time.perf_counter() < end:
-        start = time.perf_counter()
-        call()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times)
-
-
 def _measure(n: int, batch: int, dtype: str, seconds: float) -> dict[str, Any]:
     _memory.require(90 * n * n + 160 * n * batch, f"timing n={n}, batch={batch}", "choose less")
     rng = np.random.default_rng(0)
@@ -82,7 +71,7 @@ def _measure(n: int, batch: int, dtype: str, seconds: float) -> dict[str, Any]:
         "vjp_seconds": lambda: mesh.with_phases(mesh.phases).vjp(x)[1](delta),
         "dense_seconds": lambda: x @ dense,
     }
-    return {"n": n, "batch": batch} | {key: _median_time(c, seconds) for key, c in calls.items()}
+    return {"n": n, "batch": batch} | compare(calls, _ROUNDS, seconds / _ROUNDS)
 
 
 def _table(report: dict[str, Any]) -> str:

@@ -1,7 +1,6 @@
 """Train the paper's XOR and ring networks, draw them, and time a large gradient."""
 
 import argparse
-import time
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -14,6 +13,7 @@ from ..mesh import clements
 from ..nn import paper
 from ..nn.losses import MeanSquaredError, SoftmaxCrossEntropy
 from . import console
+from .timing import compare
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -80,12 +80,8 @@ def _large_gradient(n: int, batch: int) -> None:
     rng = np.random.default_rng(0)
     mesh = clements(n, seed=rng)
     x, delta = np.exp(2j * np.pi * rng.random((2, batch, n)))
-    times = []
-    for _ in range(6):
-        start = time.perf_counter()
-        mesh.with_phases(mesh.phases).gradient(x, delta)
-        times.append(time.perf_counter() - start)
-    _row("forward pass and all gradients", f"{1e3 * min(times):.0f} ms, {thread_count()} threads")
+    seconds = compare({"": lambda: mesh.with_phases(mesh.phases).gradient(x, delta)}, 3)[""]
+    _row("forward pass and all gradients", f"{1e3 * seconds:.0f} ms, {thread_count()} threads")
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -16,7 +16,7 @@ def compare(
         workload()  # compile, and fill the caches
     for _ in range(rounds):
         for name, workload in workloads.items():
-            time.sleep(_SETTLE)
+            time.sleep(min(_SETTLE, 2 * seconds))
             times: list[float] = []
             while sum(times) < seconds:
                 start = time.perf_counter()
