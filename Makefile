@@ -29,7 +29,7 @@ regress: machine
 	$(BIN)/python -m benchmarks.regress '$(BASE)'
 
 history: machine
-	$(ASV) run HEAD --steps $(COMMITS) --skip-existing-successful --show-stderr $(ARGS)
+	git rev-list --first-parent -n $(COMMITS) HEAD | $(ASV) run HASHFILE:- --skip-existing-successful --show-stderr $(ARGS)
 	$(ASV) publish
 	@echo "To browse it: $(ASV) preview"
 
