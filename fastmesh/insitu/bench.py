@@ -27,9 +27,16 @@ def norms(fields: Array) -> Array:
 
 
 def rescaled(fields: Array, lengths: Array, wanted: Array | float) -> Array:
-    """Rows of the given lengths, scaled to the wanted ones. Dark rows stay dark."""
-    usable = np.where(lengths > 1e-300, lengths, np.inf)
-    return np.asarray(fields.view(np.float64) * (wanted / usable)).view(np.complex128)
+    """Rows of the given lengths, scaled to the wanted ones. Dark rows stay dark.
+
+    Rows that are not finite are dark too, so that no driver is sent NaN. Their length still
+    turns the result into NaN.
+    """
+    with np.errstate(invalid="ignore"):
+        factor = wanted / np.where(lengths > 1e-300, lengths, np.inf)
+        scaled = fields.view(np.float64) * factor
+        scaled[~np.isfinite(factor * lengths)[:, 0]] = 0
+    return np.asarray(scaled).view(np.complex128)
 
 
 class Bench:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
+from .. import _checks, _memory
 from .._checks import Array
 from ..mesh import Mesh
 from .bench import Bench
@@ -62,8 +62,8 @@ class OnChip:
         return self._measure(_checks.ports("x", x, self._bench.chip.n), delta)[0]
 
     def vjp(self, x: ArrayLike) -> tuple[Array, Callable[[ArrayLike], tuple[Array, Array]]]:
-        fields = _checks.ports("x", x, self._bench.chip.n).copy()
-        return self(fields), lambda delta: self._measure(fields, delta)
+        y, fields = self(x), np.array(x)
+        return y, lambda delta: self._measure(fields, delta)
 
     def __repr__(self) -> str:
         chip = self._bench.chip
@@ -78,6 +78,7 @@ class OnChip:
 
 
 def _rows(fields: Array) -> Array:
+    _memory.require(128 * fields.size, "measuring this batch", "pass fewer samples at a time")
     return np.ascontiguousarray(fields, np.complex128).reshape(-1, fields.shape[-1])
 
 

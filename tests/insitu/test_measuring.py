@@ -28,6 +28,7 @@ class LabChip:
         self.mesh = self.mesh.with_phases(phases)
 
     def send(self, direction, fields):
+        assert np.isfinite(fields).all()
         self.brightest = max(self.brightest, np.sum(abs(fields) ** 2, axis=1).max())
         self.ports, self.amplitudes = direction(self.mesh, fields)
 
@@ -81,6 +82,9 @@ def test_any_chip_will_do_and_the_budget_holds(method, size, rng):
     assert_close(gradient, oracle.gradient(mesh, x, delta), 1e-9)
     assert chip.brightest == pytest.approx(0.01)
     assert not layer.gradient(x, 0 * delta).any()
+    x[2, 1, 0] = np.nan
+    assert np.isnan(layer.gradient(x, delta)).all()
+    assert np.isnan(layer.vjp(delta)[1](x)[1][2, 1]).all()
 
 
 @pytest.mark.parametrize("n", [2, 4, 8])
