@@ -105,8 +105,8 @@ class Propagator:
         # The gradient depends on the batch only through Σ x δᵀ, whose rows act as the
         # adjoints of the n unit vectors.
         transposed, unit_pullback = self.vjp(self._unit_vectors())
-        y = x @ transposed
         x = x.copy()  # the caller may reuse its array before it calls the pullback
+        y = x @ transposed  # from the copy, which is now in the cache
 
         def pullback(delta: Array) -> tuple[Array, Array]:
             return unit_pullback(x.T @ delta)[0], delta @ transposed.T
