@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from .._checks import Array
 from ..data.paper import xor
+from ..insitu.on_chip import OnChip
 from ..mesh import clements
 from ..nn import paper
 from ..nn.losses import MeanSquaredError
@@ -41,19 +42,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _differences(mesh: Any, rng: np.random.Generator) -> dict[str, float]:
-    from ..insitu.on_chip import OnChip
-
     rows = []
     for _ in range(50):
         model = clements(3, seed=rng)
-        device, (x, delta) = (
-            mesh.with_phases(model.phases),
-            rng.normal(size=(2, 4, 6)).view(complex),
-        )
-        exact, measured = (
-            device.gradient(x, delta),
-            OnChip(device.make_chip(), model.phases).gradient(x, delta),
-        )
+        device = mesh.with_phases(model.phases)
+        x, delta = rng.normal(size=(2, 4, 6)).view(complex)
+        exact = device.gradient(x, delta)
+        measured = OnChip(device.make_chip(), model.phases).gradient(x, delta)
         pairs = (
             (device.matrix(), model.matrix()),
             (exact, model.gradient(x, delta)),

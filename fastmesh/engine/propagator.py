@@ -104,7 +104,7 @@ class Propagator:
             return self._small_dense_vjp(x)
         # The gradient depends on the batch only through Σ x δᵀ, whose rows act as the
         # adjoints of the n unit vectors.
-        transposed, unit_pullback = self.vjp(self._unit_vectors())
+        transposed, unit_pullback = self.vjp(np.eye(self.n, dtype=self.dtype))
         x = x.copy()  # the caller may reuse its array before it calls the pullback
         y = x @ transposed  # from the copy, which is now in the cache
 
@@ -170,14 +170,9 @@ class Propagator:
         short = self.n <= _SMALL_PORTS and len(fields) <= _SMALL_BATCH
         return short and self._is_dense(fields) and self._is_small(fields[: self.n])
 
-    def _unit_vectors(self) -> Array:
-        identity = np.zeros((self.n, self.n), self.dtype)
-        identity.flat[:: self.n + 1] = 1
-        return identity
-
     def _transposed_matrix(self) -> Array:
         if self._transposed is None:
-            self._transposed = self.forward(self._unit_vectors())
+            self._transposed = self.forward(np.eye(self.n, dtype=self.dtype))
         return self._transposed
 
     def _plan(self, samples: int, most_parts: int) -> tuple[Sweep, list[slice]]:
