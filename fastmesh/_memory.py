@@ -1,31 +1,12 @@
 """Refusing work that cannot fit, and reusing the memory of work that does."""
 
 import functools
-from pathlib import Path
 
 import numpy as np
 
+from ._cgroup import free_memory as available
+
 _ALWAYS_FITS = 64 * 2**20  # smaller requests are not worth the cost of asking
-
-# (limit, statistics, the statistic that counts memory which cannot be reclaimed)
-_CONTAINER_FILES = [
-    ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory.stat", "anon"),
-    ("/sys/fs/cgroup/memory/memory.limit_in_bytes", "/sys/fs/cgroup/memory/memory.stat", "rss"),
-]
-
-
-def available() -> int:
-    """Bytes that the machine, or the container, can still give us."""
-    import psutil
-
-    free = int(psutil.virtual_memory().available)
-    for limit, statistics, key in _CONTAINER_FILES:
-        try:
-            used = dict(line.split() for line in Path(statistics).read_text().splitlines())[key]
-            free = min(free, int(Path(limit).read_text()) - int(used))
-        except (OSError, ValueError, KeyError):  # no container, or a limit of "max"
-            continue
-    return max(free, 0)
 
 
 def _readable(size: int) -> str:

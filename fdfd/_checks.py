@@ -2,11 +2,12 @@
 
 import math
 import numbers
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+
+from ._cgroup import free_memory
 
 Array: TypeAlias = NDArray[Any]
 
@@ -76,20 +77,6 @@ def exact(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     if array.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, got {array.shape}")
     return finite(name, array)
-
-
-def free_memory() -> int:
-    """Bytes that the machine, or the container, can still give us."""
-    import psutil
-
-    free = int(psutil.virtual_memory().available)
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        try:
-            limit = int(Path("/sys/fs/cgroup", name).read_text())
-        except (OSError, ValueError):  # no container, or a limit of "max"
-            continue
-        free = min(free, limit - psutil.Process().memory_info().rss)
-    return max(free, 0)
 
 
 def memory(size: float, what: str) -> None:

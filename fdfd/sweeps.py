@@ -11,7 +11,7 @@ from . import _checks
 from ._checks import Array
 from .ports import Port, lines_of
 from .simulation import Simulation, check_simulation
-from .solver.pardiso import TASK_THREADS
+from .solver.mkl import TASK_THREADS
 
 _PER_TASK = 4  # wavelengths that share one analysis
 

@@ -13,19 +13,23 @@ from contextvars import ContextVar
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
+from .._cgroup import cores
+
 T = TypeVar("T")
 
 _MOST_THREADS = 1024
 
-TASK_THREADS = ContextVar("TASK_THREADS", default=0)
-"""Set inside a task of a study, whose result must not depend on the machine that runs it."""
+TASK_THREADS = ContextVar("FASTMESH_NUM_THREADS", default=0)
+"""Set inside a task of a study, whose result must not depend on the machine that runs it.
+
+`fdfd` finds this variable by its name, and runs PARDISO on as many threads.
+"""
 
 
-def thread_limit() -> int:
-    """The cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+def requested(variable: str) -> int:
+    """The thread count in another library's environment variable, or 0."""
+    text = os.environ.get(variable, "").split(",")[0].strip()
+    return int(text) if text.isdecimal() else 0
 
 
 def thread_count() -> int:
@@ -38,12 +42,7 @@ def thread_count() -> int:
                 f"FASTMESH_NUM_THREADS must be an integer from 1 to {_MOST_THREADS}, got {ours!r}"
             )
         return int(ours)
-    count = thread_limit()
-    for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
-        theirs = os.environ.get(name, "").split(",")[0].strip()
-        if theirs.isdecimal() and int(theirs) > 0:
-            count = min(count, int(theirs))
-    return count
+    return min(filter(None, (cores(), *map(requested, ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS")))))
 
 
 class _Job:
@@ -80,7 +79,7 @@ class _Pool:
     def offer(self, jobs: list[_Job]) -> None:
         if self.workers < len(jobs):
             with self.growing, contextlib.suppress(RuntimeError):  # no thread can be started
-                while self.workers < min(len(jobs), thread_limit() - 1):
+                while self.workers < min(len(jobs), cores() - 1):
                     threading.Thread(target=self._work, name="fastmesh", daemon=True).start()
                     self.workers += 1
         for job in jobs if self.workers else ():

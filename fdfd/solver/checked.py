@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Array
-from . import matrices, pardiso
+from . import matrices, mkl, pardiso
 from .backend import Backend, SolverError
 from .superlu import SuperLU
 
@@ -43,7 +43,7 @@ class Statistics:
 @functools.cache
 def _default_backend() -> str:
     try:
-        pardiso.library()
+        mkl.library()
     except (ImportError, OSError) as error:
         message = f"PARDISO is not available ({error}); using SuperLU, which is slower"
         warnings.warn(message, RuntimeWarning, stacklevel=4)
@@ -54,7 +54,7 @@ def _default_backend() -> str:
 def choose_backend(backend: str | None) -> str:
     _checks.choice("backend", backend, (None, "pardiso", "superlu"))
     if backend == "pardiso":
-        pardiso.library()
+        mkl.library()
     return backend or _default_backend()
 
 

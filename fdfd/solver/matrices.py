@@ -8,6 +8,16 @@ import scipy.sparse as sp
 from .backend import rows_of
 
 
+def _in_order(matrix: Any) -> Any:
+    """Sorted, with duplicates summed, whatever the matrix claims of itself.
+
+    SciPy 1.13.0 marks some unsorted rows as sorted, and PARDISO then corrupts the heap.
+    """
+    fresh = sp.csr_array((matrix.data, matrix.indices, matrix.indptr), matrix.shape)
+    fresh.sum_duplicates()
+    return fresh
+
+
 def canonical(matrix: Any) -> Any:
     """A complex CSR copy with sorted indices, no duplicates and every diagonal entry stored."""
     if not sp.issparse(matrix):
@@ -21,8 +31,7 @@ def canonical(matrix: Any) -> Any:
             matrix.check_format(full_check=True)  # an index out of range would crash the solver
     except ValueError as error:
         raise ValueError(f"matrix is malformed: {error}") from None
-    matrix = sp.csr_array(matrix)
-    matrix.sum_duplicates()
+    matrix = _in_order(sp.csr_array(matrix))
     rows = rows_of(matrix)
     if not np.isfinite(matrix.data).all():
         k = np.argmin(np.isfinite(matrix.data))
@@ -32,6 +41,7 @@ def canonical(matrix: Any) -> Any:
         diagonal = np.arange(size)
         places = np.append(rows, diagonal), np.append(matrix.indices, diagonal)
         matrix = sp.csr_array((np.append(matrix.data, np.zeros(size)), places), matrix.shape)
+        matrix = _in_order(matrix)
     return matrix
 
 

@@ -4,47 +4,20 @@
 """
 
 import ctypes
-import functools
-import os
 import weakref
-from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 
 from .. import _checks
 from .._checks import Array
+from . import mkl
 from .backend import SolverError, rows_of
 
 _SYMMETRIC, _GENERAL = 6, 13
 _ANALYZE, _FACTORIZE, _SOLVE, _RELEASE = 11, 22, 33, -1
 _OUT_OF_MEMORY = (-2, -9)
 _ERRORS = {-1: "inconsistent input", -3: "reordering failed", -4: "zero pivot", -7: "singular"}
-
-
-TASK_THREADS = ContextVar("TASK_THREADS", default=0)
-"""Set inside a task of a sweep, whose result must not depend on the machine that runs it."""
-
-
-@functools.cache
-def library() -> Any:
-    """The MKL runtime. Raises ImportError or OSError without it."""
-    import pypardiso
-
-    mkl = pypardiso.ps.libmkl
-    if not hasattr(mkl, "pardiso_64"):
-        raise ImportError("the MKL that pypardiso found has no pardiso_64")
-    return mkl
-
-
-def _threads() -> int:
-    """The count that the user set, or 0 to leave the choice to MKL."""
-    if fixed := TASK_THREADS.get():
-        return fixed
-    text = os.environ.get("FASTMESH_NUM_THREADS", "").strip()
-    if text and not (text.isdecimal() and 1 <= int(text) <= 1024):
-        raise ValueError(f"FASTMESH_NUM_THREADS must be an integer from 1 to 1024, got {text!r}")
-    return int(text or 0)
 
 
 class _Handle:
@@ -55,7 +28,7 @@ class _Handle:
         self.pointers, self.indices, self.ordering = pointers, indices, ordering
         self.values = np.zeros(1, complex)
         self.state, self.iparm = np.zeros(64, np.int64), np.zeros(64, np.int64)
-        self.threads = _threads()  # the analysis lays out the work for this count
+        self.threads = mkl.thread_count()  # the analysis lays out the work for this count
 
     def call(self, phase: int, b: Array | None = None, x: Array | None = None) -> None:
         def number(value: int) -> Any:
@@ -64,23 +37,20 @@ class _Handle:
         def address(array: Array | None) -> Any:
             return ctypes.c_void_p((self.values if array is None else array).ctypes.data)
 
-        mkl, error = library(), ctypes.c_int64()
-        previous = mkl.MKL_Set_Num_Threads_Local(self.threads) if self.threads else 0
-        try:
-            mkl.pardiso_64(
-                address(self.state),
-                *map(number, (1, 1, self.kind, phase, self.size)),
-                *map(address, (self.values, self.pointers, self.indices, self.ordering)),
-                number(1 if b is None else len(b)),
-                address(self.iparm),
-                number(0),
-                address(b),
-                address(x),
-                ctypes.byref(error),
-            )
-        finally:
-            if self.threads:
-                mkl.MKL_Set_Num_Threads_Local(previous)
+        error = ctypes.c_int64()
+        mkl.call(
+            1 if phase == _RELEASE else self.threads,
+            "pardiso_64",
+            address(self.state),
+            *map(number, (1, 1, self.kind, phase, self.size)),
+            *map(address, (self.values, self.pointers, self.indices, self.ordering)),
+            number(1 if b is None else len(b)),
+            address(self.iparm),
+            number(0),
+            address(b),
+            address(x),
+            ctypes.byref(error),
+        )
         if error.value in _OUT_OF_MEMORY:
             raise MemoryError(f"PARDISO ran out of memory on {self.size:,} unknowns")
         if error.value and phase != _RELEASE:

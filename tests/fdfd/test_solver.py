@@ -12,6 +12,7 @@ from support import assert_close, field, run_python
 
 import fdfd
 from fdfd.ordering import dissection
+from fdfd.solver.matrices import canonical
 
 
 def random_matrix(rng, n=30, symmetric=False):
@@ -200,3 +201,16 @@ EYE = sp.eye_array(2)
 def test_errors(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_rows_that_falsely_claim_to_be_sorted():
+    line = sp.diags_array([-1.0, -1.0], offsets=[-1, 1], shape=(30, 30))
+    matrix = sp.csr_array(sp.kronsum(line, 2 * line))
+    matrix.eliminate_zeros()  # no diagonal is stored
+    matrix = matrix[:, ::-1][:, ::-1] + 0j
+    matrix.indices[:2], matrix.data[:2] = matrix.indices[1::-1].copy(), matrix.data[1::-1].copy()
+    matrix.has_canonical_format = True
+    stored = canonical(matrix)
+    assert all((np.diff(row) > 0).all() for row in np.split(stored.indices, stored.indptr[1:-1]))
+    b = matrix @ np.arange(900.0)
+    np.testing.assert_allclose(matrix @ fdfd.Solver(matrix).solve(b), b, atol=1e-7)

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
@@ -50,6 +51,69 @@ def work(_=None):
         assert all(abs(value - here) < 1e-9 for value in [*before, *after, job.work()])
     """
     run_python(code, tmp_path)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+@pytest.mark.parametrize(
+    ("first", "solved_before", "layer"),
+    [
+        ("torch", True, ""),
+        ("torch", False, ""),
+        ("torch", True, "INTEL"),
+        ("sklearn", True, ""),
+        ("os", True, "TBB"),
+    ],
+)
+def test_pardiso_after_a_fork_whatever_came_first(first, solved_before, layer):
+    pytest.importorskip(first)
+    code = f"""
+        import multiprocessing, sys, numpy as np, {first}
+        if "torch" in sys.modules:
+            torch.ones(10**7).sin()  # starts its threads
+        ones, kept = np.ones((120, 120)), []
+        def work(_=None):
+            import fdfd
+            kept.append(fdfd.Simulation(ones))
+            return sum(sim.solve(ones).sum() for sim in kept) / len(kept)  # old factors, and new
+        if {solved_before}:
+            work()
+        with multiprocessing.get_context("fork").Pool(1) as pool:
+            there = pool.apply_async(work).get(120)
+        assert abs(there / work() - 1) < 1e-9
+    """
+    run_python(code, FASTMESH_NUM_THREADS="2", **({"MKL_THREADING_LAYER": layer} if layer else {}))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="names a Linux library")
+def test_a_threading_layer_that_is_not_installed():
+    code = """
+        import warnings, numpy as np, fdfd
+        fdfd.solver.mkl._RUNTIMES["TBB"] = "libabsent.so"
+        with warnings.catch_warnings(record=True) as caught:
+            sim = fdfd.Simulation(np.ones((60, 60)))
+            sim.solve(np.ones((60, 60)))
+        print(sim.backend, caught[0].message)
+    """
+    assert "pardiso MKL_THREADING_LAYER=TBB needs" in run_python(code, MKL_THREADING_LAYER="TBB")
+
+
+@pytest.mark.skipif(not os.path.isdir("/proc/self/task"), reason="reads /proc")
+@pytest.mark.parametrize("ours", ["", "2"])
+def test_a_study_limits_a_library_that_it_is_the_first_to_load(ours):
+    code = """
+        import os, numpy as np, threadpoolctl, fastmesh as fm
+        from fastmesh._cgroup import cores
+        def count(): return len(os.listdir("/proc/self/task"))
+        def score(_):
+            import fdfd, scipy.linalg
+            fdfd.Simulation(np.ones((150, 150))).solve(np.ones((150, 150)))
+            return count()
+        start, environment = count(), dict(os.environ)
+        assert fm.monte_carlo(fm.clements(2), score, 1)[0] == start
+        assert {i["num_threads"] for i in threadpoolctl.threadpool_info()} >= {cores()}
+        assert os.environ.get("MKL_NUM_THREADS") == environment.get("MKL_NUM_THREADS")
+    """
+    run_python(code, FASTMESH_NUM_THREADS=ours)
 
 
 def test_a_thread_may_outlive_the_main_one():

@@ -1,0 +1,136 @@
+"""Loading Intel's MKL, and calling it on the right threads.
+
+MKL picks a threading layer at its first call, and ends the process if that layer cannot be
+loaded. Once GNU OpenMP is in the process, as it is with PyTorch, only MKL's GNU layer works.
+"""
+
+import contextlib
+import contextvars
+import ctypes
+import functools
+import os
+import sys
+import threading
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from .._cgroup import cores
+
+_INTEL, _SEQUENTIAL, _GNU = 0, 1, 3  # as in mkl_service.h
+_RUNTIMES = {"TBB": "libtbb.so.12", "GNU": "libgomp.so.1"}
+_FORKED_WITHOUT_EXEC = 0x40  # PF_FORKNOEXEC, among the flags in /proc/self/stat
+
+TASK_THREADS = contextvars.ContextVar("FASTMESH_NUM_THREADS", default=0)
+"""Set inside a task of a sweep, whose result must not depend on the machine that runs it.
+
+`fastmesh` has a variable of the same name for its studies, and `thread_count` reads both.
+"""
+
+
+def _loads(runtime: str, folder: Path) -> bool:
+    for name in (runtime, str(folder / runtime)):
+        with contextlib.suppress(OSError):
+            ctypes.CDLL(name)
+            return True
+    return False
+
+
+def _choose_layer(mkl: Any) -> None:
+    """Steer MKL away from a wish in `MKL_THREADING_LAYER` that would end the process."""
+    wish = os.environ.get("MKL_THREADING_LAYER", "").strip().upper()
+    if wish == "INTEL" and hasattr(ctypes.CDLL(None), "GOMP_parallel"):
+        if not hasattr(ctypes.CDLL(None), "__kmpc_fork_call"):
+            mkl.MKL_Set_Threading_Layer(_GNU)
+    elif wish in _RUNTIMES and not _loads(_RUNTIMES[wish], Path(mkl._name).parent):
+        mkl.MKL_Set_Threading_Layer(_SEQUENTIAL)
+        message = f"MKL_THREADING_LAYER={wish} needs {_RUNTIMES[wish]}, which is not installed"
+        warnings.warn(f"{message}; PARDISO runs on one thread", RuntimeWarning, stacklevel=2)
+
+
+@functools.cache
+def library() -> Any:
+    """The MKL runtime. Raises ImportError or OSError without it."""
+    import pypardiso
+
+    mkl = pypardiso.ps.libmkl
+    if not hasattr(mkl, "pardiso_64"):
+        raise ImportError("the MKL that pypardiso found has no pardiso_64")
+    if sys.platform == "linux":
+        _choose_layer(mkl)
+    mkl.MKL_Get_Max_Threads()  # the first call, which settles the layer
+    return mkl
+
+
+def thread_count() -> int:
+    """The count that a task or the user set, or else MKL's own within our share of the cores."""
+    context = contextvars.copy_context()
+    if fixed := TASK_THREADS.get() or next(
+        (count for variable, count in context.items() if variable.name == TASK_THREADS.name), 0
+    ):
+        return int(fixed)
+    text = os.environ.get("FASTMESH_NUM_THREADS", "").strip()
+    if text and not (text.isdecimal() and 1 <= int(text) <= 1024):
+        raise ValueError(f"FASTMESH_NUM_THREADS must be an integer from 1 to 1024, got {text!r}")
+    return int(text or min(library().MKL_Get_Max_Threads(), cores()))
+
+
+@functools.lru_cache(1)
+def _inherited_layer(process: int) -> int | None:
+    """In a forked process, a threading layer that may wait for threads that only the parent has.
+
+    The kernel is asked about the fork, which may have come before this module was imported.
+    """
+    if sys.platform != "linux":
+        return None
+    with contextlib.suppress(OSError, ValueError, IndexError):
+        flags = int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6])
+        if not flags & _FORKED_WITHOUT_EXEC:
+            return None
+    layer = int(library().MKL_Set_Threading_Layer(_GNU))  # once settled, it is only reported
+    # Intel's OpenMP starts afresh after a fork, unless this is off. scikit-learn turns it off.
+    restarts = os.environ.get("KMP_INIT_AT_FORK", "").strip().upper() in ("", "1", "TRUE")
+    return None if layer == _INTEL and restarts else layer
+
+
+def _on_a_new_thread(work: Callable[[], None]) -> None:
+    """Like a direct call, this cannot be interrupted: MKL is writing to the caller's arrays."""
+    finished, errors = threading.Event(), []
+
+    def run() -> None:
+        try:
+            work()
+        except BaseException as error:
+            errors.append(error)
+        finished.set()
+
+    threading.Thread(target=run, name="fdfd").start()
+    while not finished.is_set():
+        try:
+            finished.wait()
+        except BaseException as error:
+            errors.append(error)
+    if errors:
+        raise errors[0]
+
+
+def call(threads: int, name: str, *arguments: Any) -> None:
+    """Run an MKL routine on this many threads."""
+    mkl, process = library(), os.getpid()
+    inherited = _inherited_layer(process)
+    if inherited == _INTEL:
+        threads = 1
+
+    def work() -> None:
+        previous = mkl.MKL_Set_Num_Threads_Local(threads)
+        try:
+            getattr(mkl, name)(*arguments)
+        finally:
+            mkl.MKL_Set_Num_Threads_Local(previous)
+
+    # GNU OpenMP keeps a team for each thread that calls it, so a new thread gets a live one.
+    if inherited == _GNU and threads > 1 and threading.get_native_id() == process:
+        _on_a_new_thread(work)
+    else:
+        work()
