@@ -1,6 +1,5 @@
-"""The one set of JIT options, and a disk cache that cannot go stale."""
+"""The one set of JIT options."""
 
-import contextlib
 import hashlib
 import os
 from collections.abc import Callable
@@ -9,6 +8,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import codegen
+
+from .cache import KernelCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -42,13 +43,9 @@ _DIGEST = _source_digest()
 
 def kernel(function: F) -> F:
     """Compile an entry point on first use, release the GIL in it, and cache it on disk."""
-    # Numba checks only a function's own file for changes, not the files of its callees. It
-    # names cache entries after __qualname__, so this ties each to the whole kernel package.
-    function.__qualname__ += f"_{_DIGEST}"
-    dispatcher = numba.njit(**_OPTIONS)(function)
-    if hasattr(dispatcher, "enable_caching"):
-        with contextlib.suppress(RuntimeError):  # no writable folder: run uncached
-            dispatcher.enable_caching()
+    dispatcher: Any = numba.njit(**_OPTIONS)(function)
+    # Numba checks only a function's own file for changes, not the files of its callees.
+    dispatcher._cache = KernelCache(function, _DIGEST)
     return cast(F, dispatcher)
 
 
