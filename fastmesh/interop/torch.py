@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch.autograd import forward_ad
 
 from .. import _checks
 from .._checks import Array
@@ -20,39 +21,62 @@ def _view(name: str, tensor: Any) -> Array:
     return np.asarray(tensor.detach().resolve_conj().resolve_neg().numpy())
 
 
-class _Propagate(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, mesh: Mesh, phases: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
-        ctx.mesh = borrowing(mesh, _view("phases", phases))
-        ctx.real_input = not x.is_complex()
-        ctx.save_for_backward(phases)
-        if not ctx.needs_input_grad[1]:
-            return torch.from_numpy(ctx.mesh(_view("x", x)))
-        y, ctx.pullback = ctx.mesh.vjp(_view("x", x))
-        return torch.from_numpy(y)
+def _refuse(*_: Any) -> Any:
+    raise NotImplementedError("a fastmesh mesh has only first derivatives, in reverse mode")
+
+
+class _Final(torch.autograd.Function):
+    """Ties a gradient to what it depends on, so that differentiating it raises.
+
+    Without the tie, PyTorch would take it for a constant and give zero.
+    """
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, grad: torch.Tensor) -> tuple[Any, ...]:
-        ctx.saved_tensors  # noqa: B018 (raises if the borrowed phases were changed in place)
+    def forward(ctx: Any, gradient: Any, *sources: torch.Tensor) -> torch.Tensor:
+        return torch.from_numpy(gradient)
+
+    backward = jvp = staticmethod(_refuse)
+
+
+class _Propagate(torch.autograd.Function):
+    """Its second result is empty. It stands for the inputs in the graph, and holds none of them."""
+
+    @staticmethod
+    def forward(ctx: Any, mesh: Mesh, phases: torch.Tensor, x: torch.Tensor) -> Any:
+        ctx.mesh, anchor = borrowing(mesh, _view("phases", phases)), torch.empty(0)
+        ctx.real_input = not x.is_complex()
+        ctx.save_for_backward(phases, anchor)
+        if not ctx.needs_input_grad[1]:
+            return torch.from_numpy(ctx.mesh(_view("x", x))), anchor
+        y, ctx.pullback = ctx.mesh.vjp(_view("x", x))
+        return torch.from_numpy(y), anchor
+
+    @staticmethod
+    def backward(ctx: Any, grad: torch.Tensor, _: Any) -> tuple[Any, ...]:
+        anchor = ctx.saved_tensors[1]  # raises if the borrowed phases were changed in place
         delta, by_phases = np.conjugate(_view("the gradient", grad)), None
         if ctx.needs_input_grad[1]:
             gradient, gamma = ctx.pullback(delta)
-            by_phases = torch.from_numpy(gradient)
+            by_phases = _Final.apply(gradient, anchor, grad)
         else:
             gamma = ctx.mesh.backward(delta)
         if not ctx.needs_input_grad[2]:
             return None, by_phases, None
         by_x = gamma.real.copy() if ctx.real_input else np.conjugate(gamma, out=gamma)
-        return None, by_phases, torch.from_numpy(by_x)
+        return None, by_phases, _Final.apply(by_x, anchor, grad)
+
+    jvp = staticmethod(_refuse)
 
 
 def propagate(mesh: Mesh, phases: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
     """`mesh.with_phases(phases)(x)`, differentiable once in `phases` and `x`."""
     _checks.instance("mesh", mesh, Mesh, "clements(n)")
     values, fields = _view("phases", phases), _view("x", x)
-    if torch.is_grad_enabled() and (phases.requires_grad or x.requires_grad):
-        return _Propagate.apply(mesh, phases, x)
+    if any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in (phases, x)):
+        _refuse()
+    recorded = torch.is_grad_enabled() and (phases.requires_grad or x.requires_grad)
+    if recorded or torch.jit.is_tracing():
+        return _Propagate.apply(mesh, phases, x)[0]
     return torch.from_numpy(borrowing(mesh, values)(fields))
 
 

@@ -28,9 +28,17 @@ def _on_host(function: Callable[..., Any], results: list[Any], *arguments: Any) 
         pairs = zip(function(*values), results, strict=True)
         return [np.ascontiguousarray(value, like.dtype).view(np.uint32) for value, like in pairs]
 
-    shapes = [jax.eval_shape(_words, result) for result in results]
-    words = jax.pure_callback(host, shapes, *map(_words, arguments), vmap_method="sequential")
-    return [word.view(like.dtype) for word, like in zip(words, results, strict=True)]
+    @jax.custom_jvp
+    def call(*arrays: Any) -> list[Any]:
+        shapes = [jax.eval_shape(_words, result) for result in results]
+        words = jax.pure_callback(host, shapes, *map(_words, arrays), vmap_method="sequential")
+        return [word.view(like.dtype) for word, like in zip(words, results, strict=True)]
+
+    @call.defjvp
+    def refuse(*_: Any) -> Any:  # JAX takes the derivative of a word to be zero
+        raise NotImplementedError("an fdfd S-matrix has only first derivatives, in reverse mode")
+
+    return list(call(*arguments))
 
 
 def _words(array: Any) -> Any:

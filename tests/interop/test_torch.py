@@ -117,3 +117,38 @@ def test_import_order_does_not_matter(order):
         assert (torch.ones(500, 500) @ torch.ones(500, 500))[0, 0] == 500
         assert abs(work() - first) < 1e-9
     """)
+
+
+@pytest.fixture(params=["phases", "x", "eps"])
+def function_and_point(request, rng):
+    mesh, (sim, ports) = fm.clements(3, seed=0), small_device()
+    phases, x, eps = map(torch.tensor, (mesh.phases, field(rng, 2, 3), sim.eps))
+    return {
+        "phases": (lambda p: propagate(mesh, p, x).real.sum(), phases),
+        "x": (lambda v: propagate(mesh, phases, v)[0, 0].abs(), x.real),
+        "eps": (lambda e: s_matrix(sim, e * eps, ports)[1, 0].real, eps[0, 0] / 2),
+    }[request.param]
+
+
+def test_other_derivatives_raise_and_are_never_zero(function_and_point):
+    function, point = function_and_point
+    tangent, forward_ad = torch.ones_like(point), torch.autograd.forward_ad
+
+    def dual():
+        with forward_ad.dual_level():
+            function(forward_ad.make_dual(point, tangent))
+
+    def penalty():
+        leaf = point.clone().requires_grad_()
+        (slope,) = torch.autograd.grad(function(leaf), leaf, create_graph=True)
+        assert torch.allclose(slope, torch.autograd.functional.jacobian(function, point))
+        (leaf.sum() + slope.square().sum()).backward()
+
+    for call in (
+        lambda: torch.autograd.functional.jvp(function, point, tangent),
+        lambda: torch.autograd.functional.hessian(function, point),
+        dual,
+        penalty,
+    ):
+        with pytest.raises(NotImplementedError, match="only first derivatives"):
+            call()
