@@ -18,18 +18,19 @@ _PLAIN = {
     decimal: str.maketrans({**dict.fromkeys(other + _SPACES), decimal: ".", "\u2212": "-"})
     for decimal, other in (".,", ",.")
 }
+_TRUTHS = {"True": 1.0, "TRUE": 1.0, "False": 0.0, "FALSE": 0.0}  # as pandas and R write them
 
 
 def number(cell: str, decimal: str) -> float | None:
     """The value of a cell under one decimal mark, or None if it is no finite number."""
     if not _PATTERNS[decimal].fullmatch(cell):
-        return None
+        return _TRUTHS.get(cell)
     value = float(cell.translate(_PLAIN[decimal]))
     return value if math.isfinite(value) else None
 
 
 def is_number(cell: str) -> bool:
-    return any(pattern.fullmatch(cell) for pattern in _PATTERNS.values())
+    return cell in _TRUTHS or any(pattern.fullmatch(cell) for pattern in _PATTERNS.values())
 
 
 def name(cell: str) -> str:

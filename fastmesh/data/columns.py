@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -10,44 +11,66 @@ from . import cells
 from .files import Columns, DataError, Dataset, warn
 from .table import Table, TableOptions
 
+_HEADER_FLAGS = "pass --header or --no-header"
+
 
 def _starts_with_header(table: Table, features: list[int], label: int) -> bool:
     """Tell a header from a first example, also where the columns are named by numbers."""
+    if table.top_is_marked():
+        return True
     own = cells.label(table.top[label])
+    counting = len(features) > 2 and table.top_counts(features)
     others = (cells.label("".join(row.cells[label : label + 1])) for row in table.rows())
     next(others)
     all_numeric, count = True, 0
     for other in others:
         if other == own:
-            return False
+            if counting and own == str(len(features)):
+                problem = "this row counts the columns, so it may be a header"
+                raise table.error(table.first.number, label, f"{problem}; {_HEADER_FLAGS}")
+            return table.top_is_text(features)
         all_numeric, count = all_numeric and cells.is_number(other), count + 1
-    counting = [table.top[c] for c in features] == [str(i) for i in range(len(features))]
-    if table.top_is_text(features) or (counting and len(features) > 2):
+    if table.top_is_text(features) or counting:
         return True
     if count and all_numeric and own and not cells.is_number(own):
         return True
     if not own or count < 2:
         return False
     problem = f"no other row has the class {own!r}, so this row may be a header"
-    raise table.error(table.first.number, label, f"{problem}; pass --header or --no-header")
+    raise table.error(table.first.number, label, f"{problem}; {_HEADER_FLAGS}")
+
+
+def _label_column(table: Table, columns: list[int]) -> int:
+    """The last column, unless it holds numbers and just one other, which repeats, holds text."""
+    named = columns[1:] if not table.top[columns[0]] else columns
+    texts = [column for column in named if table.is_text(column)]
+    if len(texts) != 1 or texts[0] == columns[-1]:
+        return columns[-1]
+    values = [row.cells[texts[0] :][:1] for row in islice(table.rows(), 1, None)]
+    if len({*map(tuple, values)}) == len(values):  # names of the examples, not of classes
+        return columns[-1]
+    warn(table.path, f"column {texts[0] + 1} is the only one of text, and is taken as the label")
+    return texts[0]
 
 
 def read_training_table(path: Path, options: TableOptions) -> Dataset:
-    """A table with a label column: the one named, or else the last."""
+    """A table with a label column: the one named, the only one of text, or else the last."""
     table = Table(path, options)
     ignored = {table.find("--ignore", name) for name in options.ignore}
     columns = [column for column in table.columns if column not in ignored]
     if len(columns) < 2:
         raise DataError(f"{path}: a feature and a label take two columns, but there is only one")
-    label = columns[-1] if options.label is None else table.find("--label", options.label)
+    if options.label is None:
+        label = _label_column(table, columns)
+    else:
+        label = table.find("--label", options.label)
     features = [column for column in columns if column != label]
     if options.header is not None:
         table.has_header = options.header
     else:
         named = any(not name.isdecimal() for name in (options.label or "1", *options.ignore))
         table.has_header = named or _starts_with_header(table, features, label)
-    if table.has_header and table.top[features[0]] in ("", "Unnamed: 0") and len(features) > 1:
-        warn(path, f"column {features.pop(0) + 1} has no name, and is left out as a row index")
+    features = table.without_index(features)
     data = table.read(features, label)
     if len(set(data.labels)) < 2:
         problem = f"every row has the class {data.labels[0]!r}, and training needs at least two"
@@ -86,7 +109,7 @@ def read_matching_table(
     names, top = like.names or (), set(table.top)
     known = any(name in top and name and not cells.is_number(name) for name in names)
     numbered = bool(names) and top >= {*names} and (len(names) > 2 or like.label_name in top)
-    detected = known or numbered or table.top_is_text(table.columns)
+    detected = known or numbered or table.top_is_marked() or table.top_is_text(table.columns)
     table.has_header = detected if options.header is None else options.header
     if table.has_header and names:
         wanted = names if like.label_name is None or not labelled else (*names, like.label_name)
@@ -94,13 +117,14 @@ def read_matching_table(
         return table.read(found[: len(names)], found[-1] if labelled else None)
     if names:
         warn(path, "it has no header, so its columns are taken in the order of the training file")
-    if len(table.columns) == like.width:
-        label = table.columns[like.label_place] if labelled else None
-        return table.read([table.columns[place] for place in like.places], label)
-    if len(table.columns) == len(like.places) and not labelled:
-        return table.read(table.columns, None)
+    columns = table.without_index(table.columns)
+    if len(columns) == like.width:
+        label = columns[like.label_place] if labelled else None
+        return table.read([columns[place] for place in like.places], label)
+    if len(columns) == len(like.places) and not labelled:
+        return table.read(columns, None)
     alone = "" if labelled else f", or its {len(like.places)} features alone"
     raise DataError(
-        f"{path}: it has {len(table.columns)} columns, and there are no names to match them by; "
+        f"{path}: it has {len(columns)} columns, and there are no names to match them by; "
         f"expected the {like.width} of the training file{alone}"
     )

@@ -10,6 +10,7 @@ import math
 import re
 import zlib
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -70,38 +71,45 @@ def read_idx(path: Path) -> Array:
         raise DataError(f"{path}: the gzip stream is damaged or cut short ({error})") from None
 
 
-def _find(folder: Path, part: str, kind: str) -> Path | None:
-    found = {}
-    for path in sorted(folder.iterdir(), key=lambda path: len(path.name), reverse=True):
-        match = _NAME.fullmatch(path.name)
-        if match and path.is_file() and not path.name.startswith("."):
-            key = match[1].lower().replace("test", "t10k"), match[2].lower()
-            if key == (part, kind):  # of a file and its gzipped twin, the plain one comes last
-                found[path.name[: match.start(1)]] = path
-    if len(found) > 1:
-        names = ", ".join(sorted(path.name for path in found.values()))
-        raise DataError(f"{folder}: it holds more than one data set ({names})")
-    return next(iter(found.values()), None)
+def _key(path: Path) -> tuple[str, str, str] | None:
+    """The set that a file belongs to, by the prefix of its name; then its part and its kind."""
+    match = _NAME.fullmatch(path.name)
+    if not match:
+        return None
+    prefix = path.name[: match.start(1)].lower().replace("_", "-")
+    return prefix, match[1].lower().replace("test", "t10k"), match[2].lower()
+
+
+def _files(folder: Path) -> dict[Any, Path]:
+    """By key. Of a file and its gzipped twin, the plain one comes last and stays."""
+    paths = sorted(folder.iterdir(), key=lambda path: (-len(path.name), path.name))
+    return {k: p for p in paths if (k := _key(p)) and p.is_file() and not p.name.startswith(".")}
 
 
 def read_images(images: Path, labelled: bool) -> Dataset:
-    """A file of images, with the labels from the file beside it."""
-    match = _NAME.fullmatch(images.name)
-    if not match or match[2].lower() != "images":
+    """A file of images, with the labels of the same prefix from the file beside it."""
+    key = _key(images)
+    if not key or key[2] != "images":
         raise DataError(f"{images}: these are labels; give the file of images, or its folder")
     x = read_idx(images)
     if not labelled:
         return dataset(images, "the images", x, "", None)
-    labels = _find(images.parent, match[1].lower().replace("test", "t10k"), "labels")
+    labels = _files(images.parent).get((*key[:2], "labels"))
     if labels is None:
-        raise DataError(f"{images}: there is no {match[1]}-labels-idx1-ubyte beside it")
+        raise DataError(f"{images}: there is no {key[0]}{key[1]}-labels-idx1-ubyte beside it")
     return dataset(images.parent, images.name, x, labels.name, read_idx(labels))
 
 
 def read_folder(folder: Path, labelled: bool) -> tuple[Dataset, Dataset | None]:
     """The training set and any test set. A test set alone comes first."""
-    paths = [_find(folder, part, "images") for part in ("train", "t10k")]
-    parts = [read_images(path, labelled) for path in paths if path]
-    if not parts:
+    images = {key[:2]: path for key, path in _files(folder).items() if key[2] == "images"}
+    if not images:
         raise DataError(f"{folder}: it holds no train-images-idx3-ubyte, gzipped or not")
+    if len({prefix for prefix, _ in images}) > 1:
+        names = ", ".join(sorted(path.name for path in images.values()))
+        raise DataError(
+            f"{folder}: it holds more than one data set ({names}); give one file of images, "
+            "and its test images with --test"
+        )
+    parts = [read_images(images[key], labelled) for key in sorted(images, reverse=True)]
     return parts[0], parts[1] if parts[1:] else None

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from array import array
 from collections import Counter
 from collections.abc import Iterator
@@ -15,6 +16,8 @@ from . import cells
 from .files import DataError, Dataset, text_labels, warn
 from .text import Row, Text, common_width
 
+_INDEX_NAME = re.compile(r"|Unnamed: 0(\.\d+)?")
+
 
 @dataclass(frozen=True)
 class TableOptions:
@@ -27,6 +30,11 @@ class TableOptions:
     encoding: str | None = None
 
 
+def _counting(names: list[str]) -> bool:
+    """Whether these are the names that pandas gives to columns that have none."""
+    return names == [str(i) for i in range(len(names))]
+
+
 class Table:
     """A table whose first full row may or may not be a header. Columns count from 0."""
 
@@ -35,20 +43,39 @@ class Table:
         self.text = Text(path, options.encoding)
         sample = self.text.sample
         self.width = common_width(sample)
-        self.first = self._plain_header() or next(r for r in sample if not self._is_title(r))
+        self.shifted = self._short_header()
+        """A header that R or pandas wrote with no name for the column of row names."""
+        if self.shifted:
+            self.first = Row(self.shifted.number, ["", *self.shifted.cells])
+        else:
+            self.first = self._plain_header() or next(
+                (row for row in sample if not self._is_title(row)), sample[0]
+            )
         body = [row for row in sample if row.number >= self.first.number]
         if not any(cells.is_number(cell) for cell in self.first.cells if cell):
             self.width = max(self.width, self.first.width)
         # Spreadsheets save the blank columns beside a table too.
         self.columns = [c for c in range(self.width) if any(any(r.cells[c : c + 1]) for r in body)]
         self.top = [cells.name(cell) for cell in self._padded(self.first)]
-        if self.top[0].startswith("# "):  # as numpy.savetxt writes a header
-            self.top[0] = self.top[0][2:]
         self.has_header = False
         for row in sample[: len(sample) - len(body)]:
             warn(
                 path, f"row {row.number} is skipped as a title ({next(filter(None, row.cells))!r})"
             )
+
+    def _short_header(self) -> Row | None:
+        """A row with one name too few, above rows that each start with a name of their own."""
+        sample = self.text.sample
+        start = next(i for i, row in enumerate(sample) if row.width == self.width)
+        row, below = sample[max(start - 1, 0)], sample[start:]
+        names = row.cells[: row.width]
+        if row.width != self.width - 1 or row.width < 2 or row.number == self.text.comment:
+            return None
+        named = all(names) and (_counting(names[:-1]) or not any(map(cells.is_number, names)))
+        firsts = [other.cells[0] for other in below]
+        plain = all(first.isdecimal() or not cells.is_number(first) for first in firsts)
+        numeric = any(map(cells.is_number, below[0].cells[1:]))
+        return row if named and plain and numeric and len({*firsts}) == len(firsts) else None
 
     def _plain_header(self) -> Row | None:
         """A row of distinct names right above the first row of numbers. Above it are titles."""
@@ -64,6 +91,8 @@ class Table:
 
     def _is_title(self, row: Row) -> bool:
         filled = [cell for cell in row.cells if cell]
+        if row.number == self.text.comment:
+            return row.width != self.width
         if row.width == self.width or cells.is_number(filled[0]):
             return False
         if row.width < self.width:
@@ -100,6 +129,40 @@ class Table:
 
     def top_is_text(self, columns: list[int]) -> bool:
         filled = [self.top[c] for c in columns if self.top[c]]
+        return bool(filled) and not any(map(cells.is_number, filled))
+
+    def top_is_marked(self) -> bool:
+        """Whether the first row shows by its form alone that it is a header."""
+        if self.shifted or self.first.number == self.text.comment:
+            return True
+        names = [self.top[c] for c in self.columns]
+        if len(names) > 1 and not names[0] and _counting(names[1:-1] or names[1:]):
+            return True
+        if len(names) < 3 or not _counting(names[:-1]):
+            return False
+        # pandas writes every float with a point, so whole numbers above such floats are names.
+        below = [self._padded(row) for row in self.text.sample if row.number > self.first.number]
+        floats = any(
+            not any(r[c].lstrip("-").isdecimal() for r in below) for c in self.columns[:-1]
+        )
+        return len(names) > 5 or (
+            bool(below) and floats and names[-1] in ("0", str(len(names) - 1))
+        )
+
+    def top_counts(self, columns: list[int]) -> bool:
+        return _counting([self.top[c] for c in columns])
+
+    def without_index(self, columns: list[int]) -> list[int]:
+        """These columns, less any leading ones that pandas or R wrote the row names to."""
+        while self.has_header and len(columns) > 1 and _INDEX_NAME.fullmatch(self.top[columns[0]]):
+            warn(self.path, f"column {columns[0] + 1} has no name, and is left out as a row index")
+            columns = columns[1:]
+        return columns
+
+    def is_text(self, column: int) -> bool:
+        """Whether a column has words and no numbers, below the first row."""
+        below = [self._padded(row) for row in self.text.sample if row.number > self.first.number]
+        filled = [row[column] for row in below if row[column]]
         return bool(filled) and not any(map(cells.is_number, filled))
 
     def names(self, columns: list[int]) -> tuple[str, ...] | None:

@@ -11,13 +11,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from .cells import is_number
+from .code_pages import code_page
 from .files import DataError, check_file, warn
 
 _SAMPLE_ROWS = 200
 _SAMPLE_BYTES = 2**22
 _DELIMITERS = "\t;|, "  # where two fit equally well, the earlier one wins
-
-_CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1259), 874, 932, 949, 950, 850)] + ["gb18030"]
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -31,7 +30,10 @@ _NOT_TEXT = {
     b"\xd0\xcf\x11\xe0": "a spreadsheet; save the sheet as CSV",
     b"\x1f\x8b": "compressed; unpack it first",
     b"\x93NUMPY": "a single array; save x and y together with numpy.savez",
-    b"\x80": "a pickle, which is never loaded; save the data as CSV or NPZ",
+    **{
+        bytes([0x80, protocol]): "a pickle, which is never loaded; save the data as CSV or NPZ"
+        for protocol in range(2, 6)
+    },
 }
 
 
@@ -47,23 +49,6 @@ class Row(NamedTuple):
         while width and not self.cells[width - 1]:
             width -= 1
         return width
-
-
-def _legacy_encoding(path: Path, raw: bytes) -> str:
-    """A code page for text that is not Unicode. It can change names, but never a number."""
-    words = list(dict.fromkeys(re.findall(rb"[A-Za-z\x80-\xff]+", raw[:_SAMPLE_BYTES])))
-    foreign = b" ".join([word for word in words if not word.isascii()][:500])
-    encoding = "cp1252"
-    if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", foreign):  # not a Western language
-        from charset_normalizer import from_bytes
-
-        best = from_bytes(foreign, cp_isolation=_CODE_PAGES).best()
-        if best is None:
-            raise DataError(f"{path}: the text is not UTF-8; name its code page with --encoding")
-        encoding = best.encoding
-    sample = foreign.decode(encoding, "replace")[:40]
-    warn(path, f"not UTF-8, so read as {encoding} ({sample!r}); if that is wrong, pass --encoding")
-    return encoding
 
 
 def _encoding_of(path: Path, raw: bytes) -> str:
@@ -85,8 +70,29 @@ def _encoding_of(path: Path, raw: bytes) -> str:
         text = raw.decode("utf-8", "replace")
         wide, broken = len(text) - len(text.encode("ascii", "ignore")), text.count("\ufffd")
         if wide <= 2 * broken:  # otherwise it is UTF-8 with a stray byte, which has a row
-            return _legacy_encoding(path, raw)
+            return code_page(path, raw)
     return "utf-8"
+
+
+def _uncommented(path: Path, utf8: bytes) -> tuple[bytes, int]:
+    """Blank the `# ` lines that `numpy.savetxt` writes above and below a table.
+
+    The last one above may be the header, so it only loses its mark. Its number is returned too.
+    """
+    if not re.search(rb"(?:^|[\r\n])#[ \r\n]", utf8):
+        return utf8, 0
+    lines = utf8.splitlines(keepends=True)
+    data = [i for i, line in enumerate(lines) if line.strip() and not re.match(rb"#(\s|$)", line)]
+    if not data or lines[0].startswith(b"#\t"):
+        return utf8, 0
+    outside = (*range(data[0]), *range(data[-1] + 1, len(lines)))
+    comments = [i for i in outside if lines[i].strip(b"# \r\n")]
+    header = max((i for i in comments if i < data[0]), default=-1)
+    for i in outside:
+        if i in comments and i != header:
+            warn(path, f"row {i + 1} is skipped as a comment")
+        lines[i] = lines[i][2:] if i == header else b"\r\n"
+    return b"".join(lines), header + 1
 
 
 class Text:
@@ -106,7 +112,8 @@ class Text:
             raise DataError(
                 f"{path}: row {row} is not {encoding} text; name the right one with --encoding"
             ) from None
-        self._utf8 = text.lstrip("\ufeff").rstrip("\x1a").encode()
+        self._utf8, self.comment = _uncommented(path, text.lstrip("\ufeff").rstrip("\x1a").encode())
+        """`comment` is the number of a first row that was a comment, or 0."""
         self._declared = re.match(rb'"?sep=([\t;|, ])"?[\r\n]', self._utf8)  # Excel's hint
         if self._declared:
             self.delimiter = self._declared[1].decode()

@@ -29,6 +29,20 @@ def test_a_folder_of_idx_files(tmp_path, ending, rng):
         read_training(tmp_path, TableOptions())
 
 
+def test_sets_that_share_a_folder_are_never_mixed(tmp_path):
+    images = tmp_path / "fashion-train-images-idx3-ubyte"
+    write_idx(images, np.ones((4, 2, 2)))
+    write_idx(tmp_path / "train-labels-idx1-ubyte", np.arange(4))
+    for given in (images, tmp_path):
+        with pytest.raises(DataError, match="no fashion-train-labels"):
+            read_training(given, TableOptions())
+    write_idx(tmp_path / "Fashion_train-labels-idx1-ubyte.gz", np.arange(4, 8))
+    write_idx(tmp_path / "t10k-images-idx3-ubyte", np.ones((4, 2, 2)))
+    assert list(read_training(images, TableOptions())[0].labels) == list("4567")
+    with pytest.raises(DataError, match="more than one data set"):
+        read_training(tmp_path, TableOptions())
+
+
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 @pytest.mark.parametrize(
     ("content", "message"),

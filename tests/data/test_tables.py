@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 from fastmesh.data import cells, files
 from fastmesh.data.columns import read_training_table
 from fastmesh.data.files import DataError, DataWarning
+from fastmesh.data.reading import read_like
 from fastmesh.data.table import TableOptions
 
 HEADER = "länge,b,c,kind\n"
@@ -17,6 +19,7 @@ BODY = "1.5,-2,3e2,rosé\n0.25,1234.5,6,red wine\n7,8,9.75,rosé\n1,2,3,red wine
 CLEAN = HEADER + BODY
 X = [[1.5, -2, 300], [0.25, 1234.5, 6], [7, 8, 9.75], [1, 2, 3]]
 LABELS = ["rosé", "red wine"] * 2
+QUOTED = BODY.replace("rosé", '"rosé"').replace("red wine", '"red wine"')
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 
 
@@ -66,6 +69,17 @@ FORMS = {
     "typographic minus": CLEAN.replace("-", "\u2212"),
     "blank columns": each_line(",{},,\n"),
     "numbered header": "0,1,2,3\n" + BODY,
+    "numpy, spaces": "# " + CLEAN.replace("red wine", '"red wine"').replace(",", " "),
+    "numpy, comments": "# run 3 of 5\n#\n# " + CLEAN + "# the end\n",
+    "numpy, a comment and no header": "# wines\n" + BODY,
+    "r, write.table": '"länge" "b" "c" "kind"\n'
+    + "".join(f'"{i}" {row}\n' for i, row in enumerate(QUOTED.replace(",", " ").splitlines(), 1)),
+    "r, named rows": HEADER + "".join(f"w{i},{row}\n" for i, row in enumerate(BODY.splitlines())),
+    "pandas, saved twice": ",Unnamed: 0,"
+    + HEADER
+    + "".join(f"{i},{i},{row}\n" for i, row in enumerate(BODY.splitlines())),
+    "label first": "kind,länge,b,c\n"
+    + "".join("{2},{0}\n".format(*row.rpartition(",")) for row in BODY.splitlines()),
     "row index": "".join(f"{i or ''},{line}\n" for i, line in enumerate(CLEAN.splitlines())),
 }
 
@@ -105,6 +119,8 @@ def test_what_is_assumed_is_said(read):
         "cp1252": "read as cp1252",
         "title": "row 1",
         "row index": "column 1",
+        "r, write.table": "column 1 has no name",
+        "label first": "column 1 is the only one of text",
     }.items():
         with pytest.warns(DataWarning, match=message):
             read(FORMS[form], quiet=False)
@@ -112,9 +128,83 @@ def test_what_is_assumed_is_said(read):
         read("".join(f"{i},{i % 3},{i // 6}\n" for i in range(12)), quiet=False)
 
 
+@pytest.mark.parametrize("index", [True, False])
+@pytest.mark.parametrize("sep", [",", "\t", " "])
+@pytest.mark.parametrize("names", [None, ["a", "b", "c"]])
+def test_what_pandas_writes(read, names, sep, index, rng):
+    x, y = rng.normal(size=(12, 2)), np.arange(12) % 3  # so a class is named like its column
+    frame = pd.DataFrame(x).assign(y=y).set_axis(names or range(3), axis=1)
+    for options in [{}, {"index_label": False}]:
+        data = read(frame.to_csv(sep=sep, index=index, **options))
+        assert (data.x.tolist(), list(data.labels)) == (x.tolist(), list(map(str, y)))
+
+
+def test_an_index_is_no_feature_when_columns_are_matched_by_place(tmp_path, rng):
+    x = rng.normal(size=(5, 3))
+    for index in (True, False):
+        pd.DataFrame(x).to_csv(tmp_path / "new.csv", index=index)
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            data = read_like(tmp_path / "new.csv", TableOptions(), (3,), None, labelled=False)
+        assert data.x.tolist() == x.tolist()
+
+
+def test_truth_values_are_numbers_and_stay_labels(read):
+    data = read("a,b,y\nTrue,FALSE,True\nFalse,TRUE,False\n")
+    assert (data.x.tolist(), list(data.labels)) == ([[1, 0], [0, 1]], ["True", "False"])
+
+
+def in_code_page(words, page):
+    rows = "".join(f"{i}.5,{word}\n" for i, word in enumerate(2 * words.split()))
+    return f"a,kind\n{rows}".encode(page)
+
+
+@pytest.mark.parametrize(
+    "words",
+    ["grün weiß Größe", "crème pâté à bière", "niño azúcar", "maçã limões", "rød blå", "5µm °C"],
+)
+def test_western_words_are_read(read, words):
+    assert list(read(in_code_page(words, "cp1252")).labels) == 2 * words.split()
+
+
+def test_a_euro_sign_is_no_pickle(read):
+    assert read(("€" + CLEAN[5:]).encode("cp1252")).columns.names[0] == "€"
+
+
+@pytest.mark.parametrize(
+    ("page", "words"),
+    [
+        ("gbk", "猫 狗"),
+        ("gbk", "红色 蓝色 绿色"),
+        ("big5", "貓 狗"),
+        ("cp932", "長さ 幅 りんご みかん"),
+        ("cp949", "고양이 개"),
+        ("cp1251", "м ж"),
+        ("cp1251", "длина ширина высота вид кошка собака птица"),
+        ("cp1250", "kočka pes"),
+        ("cp1250", "červená bílá"),
+        ("cp1250", "żółty biały"),
+        ("cp1250", "mięso koń"),
+        ("cp1250", "fehér zöld szőlő"),
+        ("cp1253", "γάτα σκύλος"),
+        ("cp1254", "kırmızı yeşil"),
+        ("cp1255", "חתול כלב"),
+        ("cp1257", "žalia raudona"),
+        ("cp850", "grün weiß"),
+        ("mac-roman", "café thé"),
+    ],
+)
+def test_other_code_pages_are_read_right_or_asked_about(read, page, words):
+    content, expected = in_code_page(words, page), 2 * words.split()
+    assert list(read(content, encoding=page).labels) == expected
+    try:
+        outcome = list(read(content).labels)
+    except DataError as error:
+        outcome = "--encoding" in str(error)
+    assert outcome in (expected, True)
+
+
 def test_options_settle_what_the_file_cannot(read):
     russian = CLEAN.replace("rosé", "розовое").replace("ä", "a").encode("cp1251")
-    assert read(russian).x.tolist() == X
     assert read(russian, encoding="cp1251").labels[0] == "розовое"
     doubtful = "a;b\n1,234;x\n5,678;y\n"
     assert read(doubtful, decimal=",").x.tolist() == [[1.234], [5.678]]
@@ -151,6 +241,7 @@ def test_options_settle_what_the_file_cannot(read):
         ("400,410,420\n1,2,0\n1,2,1\n3,4,0\n", "row 1, column 3.*--header or --no-header"),
         ("a,b,c\nx,1,2\ny,3,4\n", "row 2, column 1.*--label"),
         (CLEAN.encode().replace(b"9.75,r", b"9.75,\xe9"), "row 4 is not utf-8"),
+        ("0,1,2,3\n5,1,2,3\n1,0,2,0\n", "row 1, column 4.*--header or --no-header"),
         (HEADER, "no rows of data"),
         ("1\n2\n", "only one"),
         (" \n\n", "no rows"),
