@@ -4,7 +4,7 @@ asv runs these against old commits too, so each function imports only what it ne
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -54,21 +54,44 @@ def decomposition(n: int, layout: str) -> Callable[[], Any]:
     return lambda: fm.decompose(unitary, layout)
 
 
-def training(task: str, steps: int) -> Callable[[], Any]:
-    """Full-batch steps of the paper's ring, or mini-batch steps of a 64-port classifier."""
+class Training(NamedTuple):
+    network: Any
+    x: NDArray[Any]
+    labels: NDArray[Any]
+    loss: Any
+    optimizer: Any
+
+    def run(self, steps: int, **options: Any) -> Any:
+        """Full-batch steps."""
+        import fastmesh as fm
+
+        options |= {"loss": self.loss, "optimizer": self.optimizer, "progress": False}
+        return fm.fit(self.network, self.x, self.labels, epochs=steps, **options)
+
+
+def ring_training() -> Training:
     import fastmesh as fm
     from fastmesh.data.paper import ring
     from fastmesh.nn.paper import ring_network
 
-    if task == "ring":
-        network, (x, labels) = ring_network(0), ring(750)
-        options = {"loss": fm.SoftmaxCrossEntropy(), "optimizer": fm.GradientDescent(0.03)}
-    else:
-        start, _, x, _ = mesh_problem(64, 256)
-        layers = [start, fm.ElectroOptic(trainable=True)] * 3
-        network, labels = fm.Network([*layers, fm.AbsSquared()]), np.arange(256) % 10
-        options = {"loss": fm.PowerCrossEntropy()}
-    return lambda: fm.fit(network, x, labels, epochs=steps, progress=False, **options)
+    return Training(ring_network(0), *ring(750), fm.SoftmaxCrossEntropy(), fm.GradientDescent(0.03))
+
+
+def classifier_training(n: int, batch: int, meshes: int) -> Training:
+    """An electro-optic activation after each mesh, biased so that the light gets through."""
+    import fastmesh as fm
+
+    x, classes = mesh_problem(n, batch)[2] / np.sqrt(n), min(n // 2, 10)
+    activation = fm.ElectroOptic(gain=0.3 * n, bias=np.pi / 2)
+    layers = [layer for k in range(meshes) for layer in (fm.clements(n, seed=k), activation)]
+    network = fm.Network([*layers, fm.Select(range(classes)), fm.AbsSquared()])
+    return Training(network, x, np.arange(batch) % classes, fm.PowerCrossEntropy(), fm.Adam())
+
+
+def training(task: str, steps: int) -> Callable[[], Any]:
+    """Steps of the paper's ring, or of a 64-port classifier."""
+    problem = ring_training() if task == "ring" else classifier_training(64, 256, 3)
+    return lambda: problem.run(steps)
 
 
 def guide(nx: int, ny: int) -> tuple[NDArray[Any], NDArray[Any]]:

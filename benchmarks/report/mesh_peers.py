@@ -5,6 +5,7 @@ a pair of calls: one for `W x`, and one for the forward pass with the phase grad
 """
 
 import functools
+import math
 import os
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +13,16 @@ from typing import Any
 import numpy as np
 
 Settings = dict[str, tuple[Callable[[], Any], Callable[[], Any]]]
+
+
+class InOtherOrder:
+    """A peer's result, which is put in our order only when it is checked, and not on its time."""
+
+    def __init__(self, values: Any, order: Any) -> None:
+        self.values, self.order = values, order
+
+    def __array__(self, *_: Any, **__: Any) -> Any:
+        return self.values[self.order]
 
 
 def _blocks(xp: Any, theta: Any, phi: Any) -> list[Any]:
@@ -32,17 +43,34 @@ def _two_columns(xp: Any, even: Any, odd: Any, blocks: Any) -> tuple[Any, Any]:
 
 
 def _propagate(xp: Any, scan: Any, via_matrix: bool, phases: Any, x: Any) -> Any:
-    n = x.shape[1]
+    n = math.isqrt(phases.shape[0])
     theta, phi = phases[n:].reshape(2, n // 2, n - 1, 1)
     screen = xp.exp(1j * phases[:n])
     field = xp.diag(screen) if via_matrix else (x * screen).T
     even, odd = scan((field[::2], field[1::2]), _blocks(xp, theta, phi))
     out = xp.stack([even, odd], 1).reshape(n, -1).T
-    return x @ out if via_matrix else out
+    return x @ out if via_matrix and x is not None else out
 
 
 def _ways(x: Any) -> dict[str, bool]:
     return {"direct": False} | ({"via the matrix": True} if len(x) > x.shape[1] else {})
+
+
+def _scan_in_jax(remat: bool, unroll: bool, state: Any, blocks: Any) -> Any:
+    import jax
+
+    def body(state: Any, pair: Any) -> Any:
+        return _two_columns(jax.numpy, *state, pair), None
+
+    return jax.lax.scan(jax.checkpoint(body) if remat else body, state, blocks, unroll=unroll)[0]
+
+
+def transposes_in_jax(phases: Any, unroll: bool) -> Any:
+    """`Wᵀ` for each row of phases."""
+    import jax
+
+    scan = functools.partial(_scan_in_jax, False, unroll)
+    return jax.vmap(functools.partial(_propagate, jax.numpy, scan, True, x=None))(phases)
 
 
 def in_jax(phases: Any, x: Any, delta: Any) -> Settings:
@@ -51,14 +79,9 @@ def in_jax(phases: Any, x: Any, delta: Any) -> Settings:
     jax.config.update("jax_enable_x64", True)
     phases, x, delta = map(jax.numpy.asarray, (phases, x, delta))
 
-    def scan(remat: bool, state: Any, blocks: Any) -> Any:
-        def body(state: Any, pair: Any) -> Any:
-            return _two_columns(jax.numpy, *state, pair), None
-
-        return jax.lax.scan(jax.checkpoint(body) if remat else body, state, blocks)[0]
-
     def setting(via_matrix: bool, remat: bool) -> Any:
-        model = functools.partial(_propagate, jax.numpy, functools.partial(scan, remat), via_matrix)
+        scan = functools.partial(_scan_in_jax, remat, False)
+        model = functools.partial(_propagate, jax.numpy, scan, via_matrix)
 
         def both(phases: Any, x: Any, delta: Any) -> Any:
             y, pullback = jax.vjp(model, phases, x)
@@ -159,17 +182,22 @@ def in_meshes(phases: Any, x: Any, delta: Any) -> Settings:
     theirs = phases[order]
     # δ·(W x) = x·(Wᵀ δ), so the two fields trade places. The work is the same.
     sent, cotangent = delta.T.copy(), x.T.conj().copy()
-    back = np.argsort(order)
+    back, unit = np.argsort(order), np.eye(n, dtype=complex)
 
-    def forward(threads: int) -> Any:
+    def forward(threads: int, via_matrix: bool) -> Any:
         meshes.mesh.OMP_THREADS = threads
-        return network.dot(sent, theirs).T
+        return (network.dot(unit, theirs) @ sent if via_matrix else network.dot(sent, theirs)).T
 
-    def vjp(threads: int) -> Any:
+    def vjp(threads: int, via_matrix: bool) -> Any:
+        meshes.mesh.OMP_THREADS = threads
+        y, adjoint = network.dot(unit if via_matrix else sent, theirs), cotangent
+        if via_matrix:  # the three products of the batch that our own vjp makes too
+            _, _, adjoint = y @ sent, y.conj().T @ cotangent, cotangent @ sent.conj().T
         # It negates the phase screen in place, so it gets a copy.
-        return network.dot_vjp(forward(threads).T, cotangent, theirs.copy())[0][back]
+        return InOtherOrder(network.dot_vjp(y, adjoint, theirs.copy())[0], back)
 
-    counts = sorted({1, min(len(x), os.cpu_count() or 1)})
     return {
-        f"{k} threads": (functools.partial(forward, k), functools.partial(vjp, k)) for k in counts
+        f"{k} threads, {way}": (functools.partial(forward, k, via), functools.partial(vjp, k, via))
+        for k in sorted({1, min(len(x), os.cpu_count() or 1)})
+        for way, via in _ways(x).items()
     }

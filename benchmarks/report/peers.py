@@ -2,7 +2,6 @@
 
 import argparse
 import ctypes
-import functools
 from typing import Any
 from unittest import mock
 
@@ -11,7 +10,7 @@ import numpy as np
 from fastmesh.cli.timing import compare
 
 from .. import workloads
-from . import mesh_peers
+from . import mesh_peers, training_peers
 
 _PEERS = {
     "fastmesh in torch": mesh_peers.in_our_torch,
@@ -20,10 +19,13 @@ _PEERS = {
     "plain torch": mesh_peers.in_plain_torch,
     "neuroptica": mesh_peers.in_neuroptica,
 }
+_TRAINERS = {"JAX loop": training_peers.in_jax, "neuroptica": training_peers.in_neuroptica}
 
 
 def _error(theirs: Any, ours: Any) -> float:
-    return float(np.nan_to_num(np.abs(theirs - ours).max() / np.abs(ours).max(), nan=np.inf))
+    return float(
+        np.nan_to_num(np.abs(np.asarray(theirs) - ours).max() / np.abs(ours).max(), nan=np.inf)
+    )
 
 
 def _require(name: str, error: float, tolerance: float) -> None:
@@ -39,7 +41,7 @@ def _show(title: str, times: dict[str, float]) -> None:
     print(title)
     for key in best.values():
         print(
-            f"  {key.rstrip(': '):<42}{1e3 * times[key]:10.2f} ms{times[key] / ours:9.2f}×",
+            f"  {key.rstrip(': '):<42}{1e3 * times[key]:10.3f} ms{times[key] / ours:9.2f}×",
             flush=True,
         )
 
@@ -66,35 +68,20 @@ def on_a_mesh(n: int, batch: int, rounds: int) -> None:
         _show(f"{name}, n = {n}, B = {batch}", compare(calls, rounds))
 
 
-def on_the_ring(rounds: int) -> None:
-    import neuroptica as neu
-    from scipy.special import softmax
-
-    from fastmesh.data.paper import ring
-    from fastmesh.interop.neuroptica import convert
-
-    layers = []
-    for activation in [neu.Abs] * 5 + [neu.AbsSquared]:
-        layers += [neu.ClementsLayer(4), neu.Activation(activation(4))]
-    layers.append(neu.DropMask(4, keep_ports=[0, 1]))
-    model, (x, labels) = neu.Sequential([*layers, neu.Activation(neu.SoftMax(2))]), ring(750)
-    data = x.T, np.eye(2)[labels].T
-    ours = softmax(convert(layers)(x), axis=1)
-    _require("neuroptica", _error(model.forward_pass(x.T).T, ours), 1e-9)
-    descent = neu.InSituGradientDescent(model, neu.CategoricalCrossEntropy).fit
-    adam = neu.InSituAdam(model, neu.CategoricalCrossEntropy).fit
-    fits = {
-        "descent": descent,
-        "Adam": adam,
-        "Adam, cached": functools.partial(adam, cache_fields=True),
-    }
-    calls = {
-        f"neuroptica: {k}": functools.partial(f, *data, 50, 750, False) for k, f in fits.items()
-    }
-    _show(
-        "50 training steps of the ring",
-        compare({"fastmesh": workloads.training("ring", 50), **calls}, rounds),
-    )
+def on_training(title: str, task: workloads.Training, steps: int, rounds: int) -> None:
+    """Peers must give the same losses, as far as their optimizer is the same."""
+    calls, expected = {"fastmesh": lambda: task.run(steps)}, np.array(task.run(5).history["loss"])
+    for peer, make in _TRAINERS.items():
+        try:
+            found = make(task, steps)
+        except ImportError as error:
+            print(f"{peer} is left out: {error}")
+            continue
+        for way, call in found.items():
+            same = 1 if "Adam" in way else 5
+            _require(peer, _error(call()[:same], expected[:same]), 1e-9)
+            calls[f"{peer}: {way}"] = call
+    _show(f"a training step: {title}", {k: t / steps for k, t in compare(calls, rounds).items()})
 
 
 def _ceviche_with_mkl() -> Any:
@@ -119,10 +106,21 @@ def on_maxwell(nx: int, ny: int, rounds: int) -> None:
     ceviche, (eps, sources) = _ceviche_with_mkl(), workloads.guide(nx, ny)
     matrix = fdfd.Simulation(eps).matrix().tocsc()
 
-    def with_ceviche(mkl: bool) -> Any:
+    def with_ceviche(mkl: bool, once: bool = False) -> Any:
         ceviche.solvers.HAS_MKL = mkl
         peer = ceviche.fdfd_ez(2 * np.pi * ceviche.constants.C_0 / 1.55e-6, 4e-8, eps, [15, 15])
-        return [peer.solve(b)[2].conj() for b in sources]
+        if not once:  # its own solve factorizes each time, and gives the magnetic field too
+            return [peer.solve(b)[2].conj() for b in sources]
+        entries, indices = peer._make_A(eps.ravel())
+        system = ceviche.utils.make_sparse(entries, indices, (eps.size, eps.size))
+        solver = ceviche.solvers.pardisoSolver(system, mtype=13)
+        solver.factor()
+        fields = [solver.solve(b.ravel() + 0j).conj() for b in sources]
+        solver.clear()
+        return fields
+
+    def with_splu(**options: Any) -> Any:
+        return list(map(splu(matrix, **options).solve, sources.reshape(3, -1) + 0j))
 
     def inside(fields: Any) -> Any:
         """Sources are scaled differently, and so are the PMLs."""
@@ -132,11 +130,13 @@ def on_maxwell(nx: int, ny: int, rounds: int) -> None:
     calls = {
         "fdfd": lambda: workloads.three_solves(eps, sources),
         "fdfd without MKL": lambda: workloads.three_solves(eps, sources, "superlu"),
-        "splu, given the matrix": lambda: list(
-            map(splu(matrix).solve, sources.reshape(3, -1) + 0j)
+        "splu, given the matrix: default": with_splu,
+        "splu, given the matrix: symmetric": lambda: with_splu(
+            permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
         ),
-        "ceviche with MKL": lambda: with_ceviche(True),
-        "ceviche without MKL": lambda: with_ceviche(False),
+        "ceviche's matrix, one MKL factorization": lambda: with_ceviche(True, once=True),
+        "ceviche.solve with MKL": lambda: with_ceviche(True),
+        "ceviche.solve without MKL": lambda: with_ceviche(False),
     }
     expected = inside(calls["fdfd"]())
     for name, call in calls.items():
@@ -147,12 +147,19 @@ def on_maxwell(nx: int, ny: int, rounds: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true", help="tiny sizes, to check the script")
-    small = parser.parse_args().small
-    rounds = 1 if small else 3
-    for n, batch in [(8, 32)] if small else [(256, 256), (1024, 64), (64, 4096), (1024, 1)]:
-        on_a_mesh(n, batch, rounds)
-    on_the_ring(rounds)
-    on_maxwell(*((80, 70) if small else (600, 300)), rounds)
+    parser.add_argument("--only", choices=["meshes", "training", "maxwell"])
+    arguments = parser.parse_args()
+    small, rounds = arguments.small, 1 if arguments.small else 3
+    if arguments.only in (None, "meshes"):
+        for n, batch in [(8, 32)] if small else [(256, 256), (1024, 64), (64, 4096), (1024, 1)]:
+            on_a_mesh(n, batch, rounds)
+    if arguments.only in (None, "training"):
+        on_training("the ring", workloads.ring_training(), 10 if small else 200, rounds)
+        for size in [(8, 32, 3), (16, 64, 2), (16, 256, 4), (64, 256, 3)][: 1 if small else None]:
+            title = "n = {}, B = {}, {} meshes".format(*size)
+            on_training(title, workloads.classifier_training(*size), 10 if small else 200, rounds)
+    if arguments.only in (None, "maxwell"):
+        on_maxwell(*((80, 70) if small else (600, 300)), rounds)
 
 
 if __name__ == "__main__":
