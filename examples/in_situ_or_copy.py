@@ -27,7 +27,7 @@ def network(meshes: Sequence[fm.Layer]) -> fm.Network:
 
 
 def study(sigmas: Sequence[float], chips: int, epochs: int) -> np.ndarray:
-    """Test accuracy, by splitter error, chip and way."""
+    """Test accuracy and median detected power, by splitter error, chip and way."""
     images, labels = load_digits(return_X_y=True)
     train, test = train_test_split(range(len(labels)), stratify=labels, random_state=0)
     features = PCA(2 * PORTS - 2, svd_solver="full").fit(images[train]).transform(images)
@@ -46,15 +46,17 @@ def study(sigmas: Sequence[float], chips: int, epochs: int) -> np.ndarray:
     rng = np.random.default_rng(0)
     starts = [[fm.clements(PORTS, seed=rng) for _ in range(2)] for _ in range(chips)]
     ideals = [trained(start).layers[:3:2] for start in starts]
-    scores = np.empty((len(sigmas), chips, len(WAYS)))
-    for row, chip in np.ndindex(scores.shape[:2]):
+    scores = np.empty((2, len(sigmas), chips, len(WAYS)))
+    for row, chip in np.ndindex(scores.shape[1:3]):
         start, ideal = starts[chip], ideals[chip]
         copied = [m.with_hardware(rng.normal(0, sigmas[row], (m.n_mzi, 2))) for m in ideal]
         # In situ training starts from the random phases, and is told nothing of the errors.
         pairs = zip(copied, start, strict=True)
         in_situ = trained([fm.OnChip(fm.SimulatedChip(c), s.phases) for c, s in pairs])
         candidates = [network(copied), network([fm.correct(m) for m in copied]), in_situ]
-        scores[row, chip] = [np.mean(n(x[test]).argmax(axis=1) == labels[test]) for n in candidates]
+        powers = np.array([candidate(x[test]) for candidate in candidates])
+        scores[0, row, chip] = np.mean(powers.argmax(axis=2) == labels[test], axis=1)
+        scores[1, row, chip] = np.median(powers.sum(axis=2), axis=1)
     return scores
 
 
@@ -64,12 +66,13 @@ def main() -> None:
     parser.add_argument("--chips", type=int, default=5)
     arguments = parser.parse_args()
     sigmas = [0, 0.04, 0.08, 0.12, 0.16, 0.2, 0.3]
-    scores = 100 * study(sigmas, arguments.chips, epochs=40)
+    scores, light = 100 * study(sigmas, arguments.chips, epochs=40)
     axes = Figure(figsize=(6.5, 4), dpi=110, layout="constrained").subplots()
     for way, score in zip(WAYS, scores.T, strict=True):
         axes.plot(sigmas, score.mean(axis=0), "o-", label=way)
         axes.fill_between(sigmas, score.min(axis=0), score.max(axis=0), alpha=0.2)
         print(f"{way:<44}", score.mean(axis=0).round(1))
+    print(f"The detectors get {light.min():.0f}% to {light.max():.0f}% of the input power.")
     axes.set(xlabel="splitter error σ (rad)", ylabel="test accuracy (%)")
     axes.set_title(f"Handwritten digits: mean and range over {arguments.chips} chips")
     axes.legend()

@@ -20,7 +20,7 @@ from .programming import correct, decompose
 from .storage import load, save
 from .studies import fit_many, monte_carlo
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Abs",

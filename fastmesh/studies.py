@@ -103,8 +103,8 @@ def fit_many(
         run_tasks(task, [*zip(starts, seeds, strict=True)], executor, threads)
     ):
         if isinstance(outcome, TrainingDiverged):
+            cause = str(outcome).partition(". The last good")[0]
+            warnings.warn(f"start {index} diverged: {cause}", RuntimeWarning, stacklevel=2)
             outcome = outcome.result
-            message = f"start {index} diverged after {outcome.epochs} epochs"
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
         results.append(outcome)
     return results

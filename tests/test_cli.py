@@ -1,5 +1,6 @@
 """The commands, end to end."""
 
+import dataclasses
 import json
 import re
 import runpy
@@ -7,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ROOT, write_idx
+from support import ROOT, run_python, write_idx
 
 import fastmesh as fm
 
@@ -132,7 +133,60 @@ def test_images_train_well_with_no_flags(cli, tmp_path):
     assert report["test_accuracy"] >= 0.93
     predictions = json.loads(cli("predict", "model", ".", "--json")[1])["predictions"]
     assert np.mean(np.array(predictions, int) == digits.target[::5]) == report["test_accuracy"]
-    assert "no light reaches" in cli("train", ".", "--layers", 20)[2]
+    assert report["detected_power"] == fm.load("model").detected_power(digits.images[::5]) > 0.01
+    assert "no light reaches" in cli("train", ".", "--layers", 20, "--recipe", "williamson")[2]
+
+
+def test_faint_images_on_a_bright_ground_keep_their_light(cli):
+    from sklearn.datasets import load_digits
+
+    digits = load_digits()
+    np.savez("a.npz", x=2000 - digits.images[:400], y=digits.target[:400])
+    report = json.loads(cli("train", "a.npz", "--json", "--epochs", 60)[1])
+    assert report["test_accuracy"] > 0.9
+    assert report["detected_power"] > 0.01
+
+
+def test_the_light_is_reported(cli, rng):
+    images, labels = rng.normal(size=(40, 4, 4)), np.arange(40) % 2
+    np.savez("a.npz", x=images, y=labels)
+    flags = "train", "a.npz", "--epochs", 3, "--save", "model"
+    _, out, err = cli(*flags)
+    assert re.search(r"Light +[\d.]+% of the input power", out)
+    assert "no light" not in err + cli("predict", "model", "a.npz")[2]
+
+    images[7] = 0
+    np.savez("blank.npz", x=images)
+    assert (
+        "for 1 of 40 examples, the first being example 8" in cli("predict", "model", "blank.npz")[2]
+    )
+
+    code, out, err = cli(*flags, "--recipe", "williamson", "--json")
+    assert (code, err.count("no light reaches")) == (0, 1)
+    assert 0 < json.loads(out)["detected_power"] < 1e-20
+    assert "no light reaches" in cli("predict", "model", "a.npz")[2]
+
+    model = fm.load("model")
+    single = fm.clements(model.network.layers[0].n, seed=0, dtype=np.complex64)
+    dark = fm.Network([*[single, fm.ElectroOptic()] * 5, *model.network.layers[-2:]])
+    fm.save("model", dataclasses.replace(model, network=dark))
+    code, out, err = cli("predict", "model", "a.npz")
+    assert (code, out, "no light reaches" in err) == (1, "", True)
+
+
+def test_labels_print_in_an_ascii_locale(blobs, tmp_path):
+    write_table(
+        tmp_path / "a.csv", {**dict(zip("äbcd", blobs[0].T, strict=True)), "种": NAMES[blobs[1]]}
+    )
+    code = """
+        from fastmesh.cli import main
+        assert main(["train", "a.csv", "--epochs", "2", "--save", "model"]) == 0
+        assert main(["predict", "model", "a.csv"]) == 0
+        assert main(["train", "a.csv", "--label", "absent"]) == 1
+    """
+    out = run_python(code, tmp_path, LC_ALL="C", PYTHONCOERCECLOCALE="0", PYTHONUTF8="0")
+    assert out.isascii()
+    assert "prediction,confidence" in out
 
 
 def test_each_hardware_flag_reaches_the_chip(cli, blobs):

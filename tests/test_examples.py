@@ -11,7 +11,7 @@ def example(name):
 
 
 def test_in_situ_training_beats_copying():
-    copied, corrected, in_situ = example("in_situ_or_copy")["study"]([0.2], 1, 15)[0, 0]
+    copied, corrected, in_situ = example("in_situ_or_copy")["study"]([0.2], 1, 15)[0, 0, 0]
     assert copied < corrected < in_situ
     assert in_situ > 0.85
 

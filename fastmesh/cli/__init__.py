@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 from .. import __version__
 from ..data.files import DataWarning
+from ..nn.light import LowLightWarning
 from ..nn.result import TrainingDiverged
 from . import bench, demo, fullwave, predict, train
 from .console import announce_compiling, note
@@ -28,13 +29,15 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):  # an ASCII locale or a legacy console lacks characters
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
     arguments = _parser().parse_args(argv)
-    if hasattr(sys.stdout, "reconfigure"):  # a legacy console may lack some characters
-        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings(), announce_compiling():
             warnings.showwarning = lambda message, *_, **__: note(f"note: {message}")
-            warnings.simplefilter("always", DataWarning)
+            for category in (DataWarning, LowLightWarning):
+                warnings.simplefilter("always", category)
             arguments.run(arguments)
             sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as head, has seen enough

@@ -97,7 +97,7 @@ def run(arguments: argparse.Namespace) -> None:
     sizes, batches = (
         sorted({n for part in x for n in part}) for x in (arguments.sizes, arguments.batch)
     )
-    report = _machine() | {"dtype": arguments.dtype, "results": []}
+    report: dict[str, Any] = _machine() | {"dtype": arguments.dtype, "results": []}
     try:
         for batch, n in tqdm([(b, n) for b in batches for n in sizes], disable=None, leave=False):
             report["results"].append(_measure(n, batch, arguments.dtype, arguments.seconds))

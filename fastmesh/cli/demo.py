@@ -70,6 +70,8 @@ def _ring(seeds: list[np.random.SeedSequence], data_seed: int, picture: Path) ->
     _row("", "fastmesh", "paper")
     _row("steps", str(paper.RING_STEPS), "about 4000")
     _row("test accuracy, best start", f"{scores[best]:.1%}", "91%")
+    light = np.median(runs[best].network(test[0]).sum(axis=1)) / tasks.RING_POWER
+    _row("light on its detectors, median", f"{light:.0%}")
     _row("test accuracy, min / median / max", _spread(scores, ".1%"))
     _row("training loss, min / median / max", _spread(losses, ".3f"))
     plot.ring(runs, best, paper.ring_network(seeds[best]), *test).savefig(picture)

@@ -4,8 +4,10 @@ import argparse
 import json
 import math
 import time
+import warnings
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +15,7 @@ from .._checks import Array
 from ..data import classifier, encoding
 from ..data.files import DataError, Dataset
 from ..data.reading import read_like, read_training
-from ..nn.losses import PowerCrossEntropy
+from ..nn.light import USABLE, LowLightWarning, shortage
 from ..nn.network import Network
 from ..nn.optimizers import Adam
 from ..nn.result import FitResult, TrainingDiverged, TrainingInterrupted
@@ -22,13 +24,15 @@ from ..storage import save
 from . import console, hardware
 
 _STEPS = 2000  # small data sets get enough epochs for this many steps
+_FOR_MORE_LIGHT = "use fewer --layers, less loss, or --recipe bright"
 
 _SUMMARY = """\
 Data      {features} features, {count} classes
 Network   {layers} meshes of {ports} ports, {gradient} gradients
 Training  {epochs} epochs, {seconds_per_epoch:.3g} s each, final loss {train_loss:.4f}
 Accuracy  {train_accuracy:.2%} on {train_examples} training examples
-          {test_accuracy:.2%} on {test_examples} held-out examples"""
+          {test_accuracy:.2%} on {test_examples} held-out examples
+Light     {light} of the input power reaches the detectors (median, held-out)"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -54,8 +58,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--layers", type=console.count, default=3, metavar="N", help="meshes (default: 3)")
     add(
         "--recipe",
-        choices=["gentle", "williamson"],
-        help="of the activations (default: williamson for images)",
+        choices=[*classifier.RECIPES],
+        help="activations and loss (default: bright for images, gentle for tables)",
     )
     add("--fixed-gain", action="store_true", help="do not train the activations' gain")
     add("--epochs", type=console.count, metavar="N", help="(default: from the data)")
@@ -82,6 +86,7 @@ def _data(
 
 def _fit(
     arguments: argparse.Namespace,
+    recipe: classifier.Recipe,
     network: Network,
     x: Array,
     labels: Array,
@@ -89,12 +94,12 @@ def _fit(
 ) -> FitResult:
     size = arguments.batch_size or (64 if len(x) < 10_000 else 256)
     steps = math.ceil(len(x) / size)
-    epochs = arguments.epochs or max(30, math.ceil(_STEPS / steps))
+    epochs = arguments.epochs or max(recipe.epochs, math.ceil(_STEPS / steps))
     optimizer = Adam(lambda step: arguments.rate * (1 - step / (epochs * steps)))
-    loss = PowerCrossEntropy()
-    return fit(
-        network, x, labels, loss=loss, optimizer=optimizer, epochs=epochs, batch_size=size, seed=rng
-    )
+    options: dict[str, Any] = {"loss": recipe.loss, "epochs": epochs, "batch_size": size}
+    with warnings.catch_warnings():  # the trained model reports its own light, without any noise
+        warnings.simplefilter("ignore", LowLightWarning)
+        return fit(network, x, labels, optimizer=optimizer, seed=rng, **options)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -112,12 +117,14 @@ def run(arguments: argparse.Namespace) -> None:
     if ports < len(classes):
         raise DataError(f"--ports must be at least the {len(classes)} classes, got {ports}")
     meshes = [hardware.optical_layer(arguments, ports, building) for _ in range(arguments.layers)]
-    recipe = arguments.recipe or ("williamson" if len(shape) == 2 else "gentle")
+    recipe = classifier.RECIPES[arguments.recipe or ("bright" if len(shape) == 2 else "gentle")]
     network = classifier.build_network(
         meshes, ports, len(classes), recipe, not arguments.fixed_gain
     )
     encode = encoding.low_frequencies if len(shape) == 2 else encoding.principal_components
     encoder = encode(train.x, ports)
+    if len(shape) == 2 and recipe.contrast:
+        encoder = encoding.with_contrast(encoder, train.x)
     model = classifier.Classifier(encoder, network, classes, shape, train.columns)
 
     def keep(result: FitResult) -> None:
@@ -126,22 +133,29 @@ def run(arguments: argparse.Namespace) -> None:
             console.note(f"wrote {arguments.save}, after {result.epochs} epochs")
 
     fields = encoder(train.x)
-    if np.median(hardware.without_noise(network)(fields[:100]).sum(axis=1)) < 1e-280:
-        raise ValueError(
-            "no light reaches the detectors: use fewer --layers, less loss, or --recipe gentle"
-        )
+    if (
+        replace(model, network=hardware.without_noise(network)).detected_power(train.x[:100])
+        < 1e-280
+    ):
+        raise ValueError(f"{shortage(0)}; {_FOR_MORE_LIGHT}")
     start = time.perf_counter()
     try:
-        result = _fit(arguments, network, fields, labels, shuffling)
+        result = _fit(arguments, recipe, network, fields, labels, shuffling)
     except (TrainingDiverged, TrainingInterrupted) as stop:
         keep(stop.result)
         raise
     seconds = time.perf_counter() - start
     keep(result)
     model = replace(model, network=result.network)
-    recalled, predicted = (model.probabilities(part.x).argmax(axis=1) for part in (train, test))
+    detected = replace(model, network=hardware.without_noise(model.network)).detected_power(test.x)
+    if detected < USABLE:
+        console.note(f"note: {shortage(detected)}, so no chip could do this; {_FOR_MORE_LIGHT}")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "no light reaches the detectors that")  # said above
+        recalled, predicted = (model.probabilities(p.x).argmax(axis=1) for p in (train, test))
     report = {
         "test_accuracy": float(np.mean(predicted == truth)),
+        "detected_power": detected,
         "train_accuracy": float(np.mean(recalled == labels)),
         "train_loss": result.history["loss"][-1],
         "train_examples": len(labels),
@@ -154,7 +168,9 @@ def run(arguments: argparse.Namespace) -> None:
         "epochs": result.epochs,
         "seconds_per_epoch": seconds / result.epochs,
     }
-    print(json.dumps(report) if arguments.json else _SUMMARY.format(count=len(classes), **report))
+    light = f"{detected:.1%}" if detected >= 0.001 else f"{detected:.1e}"
+    summary = _SUMMARY.format(count=len(classes), light=light, **report)
+    print(json.dumps(report) if arguments.json else summary)
     figures = {"loss.png": plot.loss_curve(result.history["loss"])}
     figures["confusion.png"] = plot.confusion(truth, predicted, classes)
     console.write_pictures(arguments.out, figures)

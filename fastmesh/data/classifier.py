@@ -2,17 +2,20 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Array
+from ..nn import light
 from ..nn.activations import AbsSquared, ElectroOptic
 from ..nn.layer import Layer, Select
+from ..nn.losses import PowerCrossEntropy
 from ..nn.network import Network
 from .encoding import Encoder
 from .files import Columns, DataError, text_labels, warn
@@ -39,21 +42,50 @@ class Classifier:
 
     def predict(self, x: ArrayLike) -> Array:
         """The name of each example's class."""
-        return text_labels(list(self.classes))[self.probabilities(x).argmax(axis=1)]
+        return text_labels(list(self.classes))[self._shares(x).argmax(axis=1)]
 
     def probabilities(self, x: ArrayLike) -> Array:
         """(examples, classes): each class's share of the detected power."""
+        return self._shares(x)
+
+    def detected_power(self, x: ArrayLike) -> float:
+        """The median share of the input power that reaches the class detectors."""
+        return _median_share(*self._powers(x))
+
+    def _powers(self, x: ArrayLike) -> tuple[Array, Array]:
+        """The input fields, and the power on each detector."""
         array = _checks.finite("x", _checks.real("x", x))
         if array.shape[1:] not in (self.shape, (math.prod(self.shape),)) or not len(array):
             wanted = ", ".join(map(str, self.shape))
             raise ValueError(f"x must have shape (examples, {wanted}), got {array.shape}")
         with np.errstate(all="ignore"):
-            powers = self.network(self._encoder(array))
+            fields = self._encoder(array)
+            powers = self.network(fields)
         if not np.isfinite(powers).all():
             example = np.argmin(np.isfinite(powers).all(axis=1)) + 1
             raise ValueError(f"example {example} is too far outside the range of the training data")
-        powers[powers.sum(axis=1) == 0] = 1  # no light, no preference
+        return fields, powers
+
+    def _shares(self, x: ArrayLike) -> Array:
+        fields, powers = self._powers(x)
+        dark, share = light.is_dark(powers), _median_share(fields, powers)
+        if dark.all() and fields.any():
+            raise ValueError(f"{light.shortage(0)}, so no class can be told; train another model")
+        if share < light.USABLE and fields.any():
+            light.warn(f"{light.shortage(share)}, so no chip could give these classes", 3)
+        if dark.any():
+            light.warn(
+                f"no light reaches the detectors for {dark.sum()} of {len(dark)} examples, the "
+                f"first being example {dark.argmax() + 1}; their classes are arbitrary",
+                stacklevel=3,
+            )
+        powers[dark] = 1  # no light, no preference
         return np.asarray(powers / powers.sum(axis=1, keepdims=True))
+
+
+def _median_share(fields: Array, powers: Array) -> float:
+    shares = light.shares(fields, powers.sum(axis=1, dtype=np.float64))
+    return float(np.median(shares)) if shares.size else 0.0
 
 
 def class_names(path: Path, labels: Array) -> tuple[str, ...]:
@@ -106,20 +138,38 @@ def default_ports(shape: tuple[int, ...], classes: int) -> int:
     return max(8, classes + 2, min(limit, math.ceil(math.prod(shape) / 2) + 1))
 
 
-def build_network(
-    meshes: Sequence[Layer], ports: int, classes: int, recipe: str, trainable: bool
-) -> Network:
-    """Meshes with electro-optic activations, and a detector for each class.
+class Recipe(NamedTuple):
+    """The activations of a classifier, and how it is trained."""
 
-    The recipe `"williamson"` has the published settings, and an activation after the last
-    mesh too. Each of those cubes a weak field, so a deep stack passes almost no light. `"gentle"`
-    is biased halfway, and works at any depth.
-    """
-    activation = ElectroOptic(trainable=trainable)
-    if recipe != "williamson":
-        # A port carries 1/ports of the power on average, so this gain suits any size.
-        activation = replace(activation, gain=0.3 * ports, bias=math.pi / 2)
+    activation: Callable[[int], ElectroOptic]
+    """For this many ports."""
+    after_the_last_mesh: bool = False
+    contrast: bool = False
+    """Whether images lose some of their common background."""
+    loss: PowerCrossEntropy = PowerCrossEntropy()
+    epochs: int = 30
+
+
+# A port carries 1/ports of the power on average, so a gain in proportion suits any size.
+RECIPES = {
+    # Open for weak fields, and dimming strong ones, so that no depth makes it dark.
+    "bright": Recipe(
+        lambda ports: ElectroOptic(gain=0.3 * ports, bias=0.0),
+        contrast=True,
+        loss=PowerCrossEntropy(exponent=8, light_weight=0.02),
+        epochs=60,
+    ),
+    "gentle": Recipe(lambda ports: ElectroOptic(gain=0.3 * ports, bias=math.pi / 2)),
+    # As published. Each activation cubes a weak field, so almost no light gets through.
+    "williamson": Recipe(lambda ports: ElectroOptic(), after_the_last_mesh=True),
+}
+
+
+def build_network(
+    meshes: Sequence[Layer], ports: int, classes: int, recipe: Recipe, trainable: bool
+) -> Network:
+    """Meshes with electro-optic activations, and a detector for each class."""
+    activation = replace(recipe.activation(ports), trainable=trainable)
     stack = [layer for mesh in meshes for layer in (mesh, activation)]
-    return Network(
-        [*(stack if recipe == "williamson" else stack[:-1]), Select(range(classes)), AbsSquared()]
-    )
+    detectors = Select(range(classes)), AbsSquared()
+    return Network([*(stack if recipe.after_the_last_mesh else stack[:-1]), *detectors])

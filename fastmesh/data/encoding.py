@@ -1,6 +1,6 @@
 """Turning features into input fields of unit power."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from .. import _memory
 from .._checks import Array
 
 _CHUNK_VALUES = 2**22  # features converted to float64 at a time
+_SAMPLE = 2000  # examples that show a mean and a spread well enough
 
 
 def _chunks(x: Array) -> list[Array]:
@@ -84,3 +85,19 @@ def low_frequencies(x: Array, ports: int) -> Encoder:
         -2j * np.pi * (np.outer(rows, down[kept]) + np.outer(columns, across[kept]))
     )
     return Encoder(np.zeros(height * width), matrix, np.zeros(ports, complex))
+
+
+def with_contrast(encoder: Encoder, x: Array) -> Encoder:
+    """Take off enough of the mean example that the rest has a quarter of the power, or more.
+
+    A network can tell faint differences on a bright ground only by throwing that light away.
+    Some of the mean stays, as a reference for the others to interfere with.
+    """
+    sample = x[:: -(-len(x) // _SAMPLE)].reshape(-1, encoder.centre.size).astype(np.float64)
+    size = np.abs(sample).max() or 1.0
+    mean = (sample / size).mean(axis=0)
+    common = np.linalg.norm(mean @ encoder.matrix)
+    varying = np.linalg.norm((sample / size - mean) @ encoder.matrix) / np.sqrt(len(sample))
+    if not common > np.sqrt(3) * varying > 0:
+        return encoder
+    return replace(encoder, centre=(1 - np.sqrt(3) * varying / common) * size * mean)

@@ -202,6 +202,21 @@ def load_woven(typing: Any, array: Any, position: Any, count: Any) -> Any:
 
 
 @intrinsic
+def load_complex(typing: Any, array: Any, position: Any, count: Any) -> Any:
+    """A complex float64 vector from a complex array of either precision."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        stored = ir.VectorType(context.get_value_type(array.dtype.underlying_float), 2 * LANES)
+        address = _address(context, builder, signature, values)
+        woven = _read(builder, address, stored, builder.mul(values[2], values[2].type(2)))
+        woven = builder.fpext(woven, ir.VectorType(ir.DoubleType(), 2 * LANES))
+        x, y = (shuffle(builder, woven, woven, [*range(i, 2 * LANES, 2)]) for i in range(2))
+        return join(builder, (x, y))
+
+    return Vector("complex", 64)(array, _INDEX, _INDEX), generate
+
+
+@intrinsic
 def add_sums(typing: Any, array: Any, position: Any, first: Any, second: Any) -> Any:
     """Add the lane sums of two complex vectors to four consecutive reals.
 

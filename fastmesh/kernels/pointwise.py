@@ -4,8 +4,10 @@ import math
 
 import numpy as np
 
+from .access import LANES, load_complex, store_woven
 from .circuit import Array
 from .jit import kernel
+from .trig import power_phasor
 
 
 @kernel
@@ -24,6 +26,14 @@ def polar(z: Array, modulus: Array, slope: Array) -> None:
             if not 1e-150 <= math.sqrt(x * x + y * y) <= 1e150:
                 size = math.hypot(x, y)
                 modulus[i], slope[i] = size, complex(x / size, -y / size) if size else 0j
+
+
+@kernel
+def power_phasors(z: Array, gain: float, offset: float, offset_tail: float, out: Array) -> None:
+    """`exp(i·(gain·|z|² + offset + offset_tail))`."""
+    for i in range(0, z.size, LANES):
+        turn = power_phasor(load_complex(z, i, z.size - i), gain, offset, offset_tail)
+        store_woven(out, i, z.size - i, (turn,))
 
 
 @kernel
@@ -47,22 +57,24 @@ def scale_by_real(factors: Array, z: Array, out: Array) -> None:
 def softmax_entropy(scores: Array, labels: Array, gamma: Array) -> float:
     """The mean of `−log softmax(scores)[label]` over the rows, and its gradient."""
     count, classes = scores.shape
-    loss, product = 0.0, 1.0
+    loss, excess = 0.0, 0.0  # one logarithm serves many rows: that of the product 1 + excess
     for row in range(count):
         best = 0
         for k in range(1, classes):
             best = k if scores[row, k] > scores[row, best] else best
-        peak, total = np.float64(scores[row, best]), 1.0
+        peak, rest = np.float64(scores[row, best]), 0.0
         gamma[row, best] = 1.0
         for other in range(classes - 1):
             k = other + (other >= best)
             term = math.exp(scores[row, k] - peak)
             gamma[row, k] = term
-            total += term
+            rest += term
+        label, weight = labels[row], 1 / ((1 + rest) * count)
+        missing = rest if label == best else 1 + rest - gamma[row, label]  # no cancellation
         for k in range(classes):
-            gamma[row, k] = (gamma[row, k] / total - (k == labels[row])) * (1 / count)
-        loss += peak - scores[row, labels[row]] + 0 * peak  # an infinite peak gives NaN
-        product *= total  # one logarithm serves many rows
-        if product > 1e200:
-            loss, product = loss + math.log(product), 1.0
-    return (loss + math.log(product)) / count
+            gamma[row, k] = (-missing if k == label else gamma[row, k]) * weight
+        loss += peak - scores[row, label] + 0 * peak  # an infinite peak gives NaN
+        excess += rest + excess * rest
+        if excess > 1e200:
+            loss, excess = loss + math.log1p(excess), 0.0
+    return (loss + math.log1p(excess)) / count

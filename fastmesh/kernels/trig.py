@@ -4,7 +4,19 @@ import math
 
 from .access import spread
 from .jit import inline
-from .vector import Vec, compose, mul_add
+from .vector import (
+    Vec,
+    absolute,
+    any_lane,
+    compose,
+    fused,
+    imag,
+    library_cos,
+    library_sin,
+    mul_add,
+    real,
+    select,
+)
 
 PHASE_LIMIT = 1e5
 """The largest |x| for which `phasor` is accurate to rounding."""
@@ -13,6 +25,7 @@ PHASE_LIMIT = 1e5
 # sin(math.pi) is what the float math.pi lacks of π.
 _PI_HEAD = math.floor(math.pi * 2**30) / 2**30
 _PI_TAIL = (math.pi - _PI_HEAD) + math.sin(math.pi)
+_PI_REST = (math.pi - _PI_HEAD - _PI_TAIL) + math.sin(math.pi)  # what that sum rounded away
 
 # Adding and subtracting this rounds a float64 to the nearest integer.
 _ROUNDER = 1.5 * 2**52
@@ -24,10 +37,14 @@ _SIN = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(_TERM
 
 
 @inline
-def phasor(x: Vec) -> Vec:
-    """`exp(ix) = (−1)^k exp(ir)`, with `x = kπ + r` and `|r| ≤ π/2`."""
+def _reduced(x: Vec) -> tuple[Vec, Vec]:
+    """`k` and `r`, with `x = kπ + r` and `|r| ≤ π/2`."""
     k = mul_add(x, 1 / math.pi, _ROUNDER) - _ROUNDER
-    r = mul_add(k, -_PI_TAIL, mul_add(k, -_PI_HEAD, x))
+    return k, mul_add(k, -_PI_TAIL, mul_add(k, -_PI_HEAD, x))
+
+
+@inline
+def _series(k: Vec, r: Vec) -> Vec:
     odd = mul_add(mul_add(k, 0.5, _ROUNDER) - _ROUNDER, -2.0, k)
     sign = mul_add(odd * odd, -2.0, 1.0)
     square = r * r
@@ -36,3 +53,47 @@ def phasor(x: Vec) -> Vec:
         cos = mul_add(cos, square, _COS[term])
         sin = mul_add(sin, square, _SIN[term])
     return compose(cos * sign, sin * (r * sign))
+
+
+@inline
+def phasor(x: Vec) -> Vec:
+    """`exp(ix) = (−1)^k exp(ir)`."""
+    k, r = _reduced(x)
+    return _series(k, r)
+
+
+@inline
+def _product(x: Vec, y: Vec) -> tuple[Vec, Vec]:
+    """The rounded product, and exactly what the rounding took from it."""
+    rounded = x * y
+    return rounded, fused(x, y, -rounded)
+
+
+@inline
+def _sum(x: Vec, y: Vec) -> tuple[Vec, Vec]:
+    rounded = x + y
+    part = rounded - x
+    return rounded, (x - (rounded - part)) + (y - part)
+
+
+@inline
+def power_phasor(z: Vec, gain: float, offset: float, offset_tail: float) -> Vec:
+    """`exp(i·(gain·|z|² + offset + offset_tail))`, accurate for `z` of any size.
+
+    The angle is carried in two floats, so it loses nothing to whole turns, and the sine keeps
+    its relative accuracy near its zeros.
+    """
+    (xx, xx_tail), (yy, yy_tail) = _product(real(z), real(z)), _product(imag(z), imag(z))
+    size, size_tail = _sum(xx, yy)
+    turn, turn_tail = _product(size, spread(gain))
+    angle, tail = _sum(turn, spread(offset))
+    tail = tail + mul_add(size_tail + xx_tail + yy_tail, gain, turn_tail) + offset_tail
+    k, r = _reduced(angle)
+    result, far = _series(k, r + mul_add(k, -_PI_REST, tail)), absolute(angle) > PHASE_LIMIT
+    if any_lane(far):  # the angle is exactly a sum of nine floats, and each is reduced alone
+        slow = phasor(spread(offset))
+        for square in (xx, xx_tail, yy, yy_tail):
+            for term in _product(square, spread(gain)):
+                slow = slow * compose(library_cos(term), library_sin(term))
+        result = select(far, slow, result)
+    return result

@@ -215,3 +215,46 @@ def select(typing: Any, mask: Any, yes: Any, no: Any) -> Any:
 
     result: Any = _common(mask.as_kind("real"), yes, no)
     return result(mask, yes, no), _codegen(rule)
+
+
+def _lane_by_lane(name: str) -> Callable[..., Any]:
+    """An LLVM intrinsic on real vectors."""
+
+    def rule(builder: Any, *operands: Parts) -> Parts:
+        values = [operand[0] for operand in operands]
+        vector = values[0].type
+        return call(builder, f"llvm.{name}.{llvm_name(vector)}", vector, values), None
+
+    return _codegen(rule)
+
+
+@intrinsic
+def fused(typing: Any, x: Any, y: Any, addend: Any) -> Any:
+    """`x * y + addend` for real values, rounded once on any CPU."""
+    result: Any = _common(x, y, addend)
+    return result(x, y, addend), _lane_by_lane("fma")
+
+
+@intrinsic
+def absolute(typing: Any, x: Any) -> Any:
+    return x(x), _lane_by_lane("fabs")
+
+
+@intrinsic
+def library_cos(typing: Any, x: Any) -> Any:
+    """The C library's cosine, one lane at a time: slow, but right for any argument."""
+    return x(x), _lane_by_lane("cos")
+
+
+@intrinsic
+def library_sin(typing: Any, x: Any) -> Any:
+    return x(x), _lane_by_lane("sin")
+
+
+@intrinsic
+def any_lane(typing: Any, mask: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bits = builder.bitcast(values[0], ir.IntType(mask.lanes))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(mask), generate

@@ -4,9 +4,11 @@ For `f(a + ib)`, holomorphic or not, an output adjoint `Γ` gives the input adjo
 `δ = Re(Γ ∂f/∂a) − i Re(Γ ∂f/∂b)`. For a holomorphic `f` that is `Γ f'`.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
+from fractions import Fraction
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,6 +30,24 @@ def _polar(z: Array) -> tuple[Array, Array]:
     modulus, slope = np.empty(z.shape, z.real.dtype), np.empty(z.shape, z.dtype)
     pointwise.polar(z.ravel(), modulus.ravel(), slope.ravel())
     return modulus, slope
+
+
+def _turn(z: Array, gain: float, offset: tuple[float, float] = (0.0, 0.0)) -> Array:
+    """`exp(i·(gain·|z|² + offset))`, with the offset as a sum of two floats."""
+    fields = np.ascontiguousarray(z, np.result_type(z, np.complex64))
+    turn = np.empty_like(fields)
+    pointwise.power_phasors(fields.ravel(), gain, *offset, turn.ravel())
+    return turn
+
+
+@functools.lru_cache
+def _past_dark(bias: float) -> tuple[float, float]:
+    """`(bias − π)/2` less whole multiples of π, in two floats. `math.pi` counts as π."""
+    pi = Fraction(math.pi) + Fraction(math.sin(math.pi))  # the sine is what the float lacks
+    multiple = round(bias / math.pi)
+    angle = ((multiple * pi if bias == multiple * math.pi else Fraction(bias)) - pi) / 2
+    angle -= round(angle / pi) * pi
+    return float(angle), float(angle - Fraction(float(angle)))
 
 
 def _real_times(gamma: Array, slope: Array) -> Array:
@@ -124,13 +144,14 @@ class ModReLU(Layer):
         z = as_field(x)
         modulus, slope = _polar(z)
         is_open = modulus > self.threshold
-        gate = (modulus - self.threshold) * is_open / np.where(modulus == 0, np.inf, modulus)
+        passed = (modulus - self.threshold) * is_open
 
         def pullback(gamma: Array) -> tuple[Array, Array]:
-            radial = (gamma * slope.conj()).real * (is_open - gate)
-            return NO_PARAMETERS, gamma * gate + radial * slope
+            turned = gamma * slope.conj()  # its real part is along z, and passes unchanged
+            across = (turned - turned.real) * passed / np.where(modulus == 0, np.inf, modulus)
+            return NO_PARAMETERS, (turned.real * is_open + across) * slope
 
-        return gate * z, pullback
+        return passed * slope.conj(), pullback
 
 
 @dataclass(frozen=True)
@@ -144,7 +165,7 @@ class Kerr(Layer):
 
     def vjp(self, x: ArrayLike) -> tuple[Array, Pullback]:
         z = as_field(x).copy()
-        turn = np.exp(1j * self.strength * _power(z))
+        turn = _turn(z, self.strength)
 
         def pullback(gamma: Array) -> tuple[Array, Array]:
             direct = gamma * turn
@@ -159,7 +180,8 @@ class ElectroOptic(Layer):
 
     `f(z) = i√(1 − tap)·exp(−iu)·cos(u)·z`, with `u = (gain·|z|² + bias)/2`: a share `tap` of
     the power drives an interferometer that the rest goes through. With `trainable=True` the
-    gain, which all ports share, is the layer's one parameter.
+    gain, which all ports share, is the layer's one parameter. A bias of `math.pi`, or a whole
+    multiple of it, is taken as exactly that multiple of π.
     """
 
     tap: float = 0.1
@@ -183,16 +205,17 @@ class ElectroOptic(Layer):
 
     def vjp(self, x: ArrayLike) -> tuple[Array, Pullback]:
         z = as_field(x).copy()
-        power = _power(z)
-        turn = np.exp(-0.5j * (self.gain * power + self.bias))
+        # With w = u − π/2 the gate is −√(1 − tap)·exp(−iw)·sin(w). For a weak field at bias π,
+        # w is tiny and exact, where u would have rounded to π/2.
+        turn = _turn(z, self.gain / 2, _past_dark(self.bias)).conj()
         scale = math.sqrt(1 - self.tap)
-        gate = (1j * scale) * turn.real * turn
+        gate = (scale * turn.imag) * turn
 
         def pullback(gamma: Array) -> tuple[Array, Array]:
-            by_u = scale * (gamma * z * turn * turn).real  # d gate/du = scale·exp(−2iu)
-            delta = gamma * gate + (self.gain * by_u) * np.conjugate(z)
+            by_w = -scale * (gamma * z * turn * turn).real  # d gate/dw = −scale·exp(−2iw)
+            delta = gamma * gate + (self.gain * by_w) * np.conjugate(z)
             if not self.trainable:
                 return NO_PARAMETERS, delta
-            return np.array([0.5 * np.sum(by_u * power, dtype=np.float64)]), delta
+            return np.array([0.5 * np.sum(by_w * _power(z), dtype=np.float64)]), delta
 
         return gate * z, pullback

@@ -100,30 +100,53 @@ class SoftmaxCrossEntropy(Classification):
         return softmax_entropy(scores, labels, gamma), gamma
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class PowerCrossEntropy(Classification):
     """`−log(output[label] / Σ output)`, where the outputs are powers.
 
-    Each share is raised by 1e-12, so a dark port gives a large loss and not an infinite one.
-    An example with no light at all counts as a uniform guess, and passes no gradient.
+    The powers are first raised to `exponent`. Above 1, a clear lead then costs as little as a
+    total one, which optics cannot give. These ratios ignore how much light there is, so
+    `light_weight·log(Σ output)` is taken off to reward it.
+
+    The label's share is raised by 1e-12, so a dark port gives a large loss and not an infinite
+    one. An example whose light is below the range of its floats counts as a uniform guess, and
+    passes no gradient.
     """
+
+    exponent: float = 1.0
+    light_weight: float = 0.0
+
+    def __post_init__(self) -> None:
+        if _checks.number("exponent", self.exponent) < 1:
+            raise ValueError(f"exponent must be at least 1, got {self.exponent}")
+        _checks.not_negative("light_weight", self.light_weight)
 
     def evaluate(self, output: Array, targets: Array) -> tuple[float, Array]:
         # Classes first, since NumPy reduces a short last axis slowly.
-        powers = np.array(self._scores(output).T, np.float64, order="C")
+        output = self._scores(output)
+        powers = np.array(output.T, np.float64, order="C")
         if powers.min() < 0:
             raise ValueError(
                 f"PowerCrossEntropy needs powers, got the negative output {powers.min()}; "
                 "end the network with AbsSquared()"
             )
-        classes, count = powers.shape
+        count = powers.shape[1]
         labelled = targets * count + np.arange(count)
-        total = powers.sum(axis=0)
-        dark = total == 0
-        total[dark] = np.inf
-        share = powers.take(labelled) / total + dark / classes
-        raised = share + 1e-12
-        weight = 1 / (raised * total * count)
-        gamma = np.repeat((share * weight)[None], classes, axis=0)
-        gamma.reshape(-1)[labelled] -= weight
-        return float(-np.log(raised).mean()), gamma.T.astype(output.dtype, copy=False)
+        total, least = powers.sum(axis=0), np.finfo(output.dtype).tiny
+        t, floor = self.exponent, 1e-12
+        dark = total < least
+        powers[:, dark] = 1
+        peak = powers.max(axis=0)
+        powers /= peak
+        slopes, right = powers ** (t - 1), powers.take(labelled)
+        powers.put(labelled, 0)  # the others are summed apart, since 1 − share would cancel
+        wrong, wrong_t, right_t = powers.sum(axis=0), (powers * slopes).sum(axis=0), right**t
+        both, extra = right_t + wrong_t, floor * (right + wrong)
+        logarithm = np.where(right == 1, np.log1p(extra), np.log(right + extra))
+        values = np.log1p(right_t - 1 + wrong_t) - t * logarithm
+        values -= self.light_weight * np.log(np.maximum(total, least))
+        gamma = slopes * (right + extra) - floor * both
+        gamma.put(labelled, floor * slopes.take(labelled) * wrong - (1 + floor) * wrong_t)
+        gamma = gamma * (t / (both * (right + extra))) - self.light_weight / (right + wrong)
+        gamma *= ~dark / peak / count
+        return float(values.mean()), gamma.T.astype(output.dtype, copy=False)

@@ -46,7 +46,7 @@ class _Stopped(BaseException):
 
 
 class TrainingDiverged(_Stopped, FloatingPointError):
-    """The loss or its gradient is not finite. `result.network` is the last good network."""
+    """A value is not finite, or there is no light. `result.network` is the last good network."""
 
 
 class TrainingInterrupted(_Stopped, KeyboardInterrupt):

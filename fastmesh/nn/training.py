@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._checks import Array, Seed
 from ..insitu.gradients import METHODS
+from . import light
 from .layer import Dropout, Layer
-from .losses import Classification, Loss, MeanSquaredError
+from .losses import Classification, Loss, MeanSquaredError, PowerCrossEntropy
 from .network import Network
 from .optimizers import Adam, Optimizer
 from .result import FitResult, Progress, TrainingDiverged, TrainingInterrupted
@@ -20,6 +21,7 @@ Callback: TypeAlias = Callable[[FitResult], bool | None]
 Examples: TypeAlias = tuple[Array, Array]
 
 _LOSS, _OPTIMIZER = MeanSquaredError(), Adam()
+_LIGHT_EXAMPLES = 1000  # enough for a median
 
 
 def fit(
@@ -52,8 +54,11 @@ def fit(
         progress: Whether to draw a bar on standard error. None draws it on a terminal.
 
     Raises:
-        TrainingDiverged: The loss or gradient is not finite. `.result` has the last good network.
+        TrainingDiverged: The loss or gradient is not finite, or there is no light to train on.
+            `.result` has the last good network.
         TrainingInterrupted: On Ctrl-C, likewise.
+
+    A network that ends up passing too little light for any detector gives a `RuntimeWarning`.
     """
     from tqdm import tqdm
 
@@ -67,7 +72,7 @@ def fit(
     hidden = None if progress is None else not _checks.flag("progress", progress)
 
     run = _Run(_start(network, optimizer, seed), loss, optimizer, gradient)
-    training = run.examples("x", x, "targets", targets)
+    training = run.training = run.examples("x", x, "targets", targets)
     held_out = None
     if validation is not None:
         if not isinstance(validation, (tuple, list)) or len(validation) != 2:
@@ -85,7 +90,10 @@ def fit(
                     bar.update()
                 if hooks and _call_back(hooks, run.result(run.confirmed())):
                     break
-        return run.result(run.confirmed())
+        result = run.result(run.confirmed())
+        if shortage := run.shortage():
+            light.warn(shortage, stacklevel=2)
+        return result
     except KeyboardInterrupt:
         message = f"stopped after {run.epochs} epochs; the network is in this exception's .result"
         raise TrainingInterrupted(message, run.result(run.good)) from None
@@ -135,6 +143,9 @@ class _Run:
         self.good = self.current
         """The last network whose loss was seen to be finite."""
         self.last_batch: Examples | None = None
+        self.training: Examples
+        self.seen: tuple[Array, Array] | None = None
+        """The latest inputs, and the outputs that they gave."""
 
     @property
     def epochs(self) -> int:
@@ -175,6 +186,9 @@ class _Run:
             x, targets = self.last_batch = data[0][batch], data[1][batch]
             output, pullback = self.current._training_vjp(x, rng)
             value, gamma = self._evaluate(output, targets)
+            if self.seen is None:
+                self._require_light(output)
+            self.seen = x, output
             self.good = self.current
             change, moments = self.optimizer._change(pullback(gamma)[0], moments, steps)
             parameters, steps = parameters + change, steps + 1
@@ -193,9 +207,40 @@ class _Run:
     def confirmed(self) -> Network:
         """The newest network, once its loss is seen to be finite too."""
         if self.last_batch is not None and self.good is not self.current:
-            self._evaluate(self.current(self.last_batch[0]), self.last_batch[1])
-            self.good = self.current
+            x, targets = self.last_batch
+            self._evaluate(output := self.current(x), targets)
+            self.good, self.seen = self.current, (x, output)
         return self.current
+
+    @np.errstate(all="ignore")
+    def shortage(self) -> str | None:
+        """What to say if the last good network passes no usable light.
+
+        Further examples are sent only if the latest ones were dim, since a chip counts pulses.
+        """
+        if self.seen is None or self._share(*self.seen) >= light.USABLE:
+            return None
+        x = self._some_inputs()
+        share = self._share(x, self.good(x))
+        return f"{light.shortage(share)}; {light.ADVICE}" if share < light.USABLE else None
+
+    def _some_inputs(self) -> Array:
+        return self.training[0][:: -(-len(self.training[0]) // _LIGHT_EXAMPLES)]
+
+    def _share(self, x: Array, output: Array) -> float:
+        """Of the input power, for a typical example. Other losses may want some examples dark."""
+        shares = light.shares(x, light.output_power(self.good._leaves(), output))
+        if isinstance(self.loss, Classification):
+            return float(np.median(shares)) if shares.size else 0.0
+        return float(shares.max()) if shares.size and self.training[1].any() else math.inf
+
+    def _require_light(self, output: Array) -> None:
+        """Ratios of powers have no gradient in the dark, so training would only pass the time."""
+        if not isinstance(self.loss, PowerCrossEntropy) or not light.is_dark(output).all():
+            return
+        if light.is_dark(self.current(self._some_inputs())).all():
+            message = f"{light.shortage(0)} in {output.dtype}; {light.ADVICE}"
+            raise TrainingDiverged(message, self.result(self.good))
 
     def _validate(self, x: Array, targets: Array) -> dict[str, float]:
         output = self.current(x)
@@ -211,8 +256,9 @@ class _Run:
         return float(value), gamma
 
     def _diverged(self, cause: str) -> TrainingDiverged:
+        advice = self.shortage() or "try a smaller rate or smaller inputs"
         return TrainingDiverged(
-            f"{cause} after {self.epochs} epochs; try a smaller rate or smaller inputs. "
+            f"{cause} after {self.epochs} epochs; {advice}. "
             "The last good network is in this exception's .result.network",
             self.result(self.good),
         )

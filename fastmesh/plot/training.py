@@ -73,7 +73,7 @@ def loss_curve(losses: Sequence[float]) -> Figure:
     figure = Figure(figsize=(6, 4), dpi=120, layout="constrained")
     axes = figure.subplots()
     axes.plot(np.arange(1, len(losses) + 1), losses, marker="." if len(losses) < 50 else "")
-    axes.set(xlabel="epoch", ylabel="cross-entropy", title="Training loss", ylim=(0, None))
+    axes.set(xlabel="epoch", ylabel="loss", title="Training loss", ylim=(min(0, *losses), None))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     return figure
 
