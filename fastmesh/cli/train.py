@@ -64,7 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--fixed-gain", action="store_true", help="do not train the activations' gain")
     add("--epochs", type=console.count, metavar="N", help="(default: from the data)")
     add("--batch-size", type=console.count, metavar="N", help="(default: from the data)")
-    add("--rate", type=console.positive, default=0.02, help="Adam's first rate (default: 0.02)")
+    add("--rate", type=console.positive, help="Adam's first rate (default: from the recipe)")
     add("--seed", type=console.whole, default=0, metavar="N", help="(default: 0)")
     hardware.add_arguments(parser)
 
@@ -95,7 +95,8 @@ def _fit(
     size = arguments.batch_size or (64 if len(x) < 10_000 else 256)
     steps = math.ceil(len(x) / size)
     epochs = arguments.epochs or max(recipe.epochs, math.ceil(_STEPS / steps))
-    optimizer = Adam(lambda step: arguments.rate * (1 - step / (epochs * steps)))
+    rate = arguments.rate or recipe.rate
+    optimizer = Adam(lambda step: rate * (1 - step / (epochs * steps)))
     options: dict[str, Any] = {"loss": recipe.loss, "epochs": epochs, "batch_size": size}
     with warnings.catch_warnings():  # the trained model reports its own light, without any noise
         warnings.simplefilter("ignore", LowLightWarning)

@@ -148,6 +148,7 @@ class Recipe(NamedTuple):
     """Whether images lose some of their common background."""
     loss: PowerCrossEntropy = PowerCrossEntropy()
     epochs: int = 30
+    rate: float = 0.02
 
 
 # A port carries 1/ports of the power on average, so a gain in proportion suits any size.
@@ -158,6 +159,7 @@ RECIPES = {
         contrast=True,
         loss=PowerCrossEntropy(exponent=8, light_weight=0.02),
         epochs=60,
+        rate=0.01,
     ),
     "gentle": Recipe(lambda ports: ElectroOptic(gain=0.3 * ports, bias=math.pi / 2)),
     # As published. Each activation cubes a weak field, so almost no light gets through.
