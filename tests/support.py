@@ -2,12 +2,14 @@
 
 import gzip
 import os
+import re
 import subprocess
 import sys
 import textwrap
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 ROOT = Path(__file__).parent.parent
 
@@ -50,6 +52,13 @@ def run_python(code, cwd=None, **environment):
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+def run_program(code, name):
+    """Run a program of the manual, unless it needs an extra that is not installed."""
+    for extra in re.findall(r"^(?:import|from) (torch|jax|dask)\b", code, re.M):
+        pytest.importorskip(extra)
+    exec(compile(code, name, "exec"), {"__name__": "manual"})
 
 
 def small_device():

@@ -3,7 +3,7 @@
 import re
 
 import pytest
-from support import ROOT
+from support import ROOT, run_program
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SNIPPETS = {
@@ -14,10 +14,7 @@ SNIPPETS = {
 @pytest.mark.parametrize("page", [page for page in PAGES if SNIPPETS[page]], ids=lambda p: p.name)
 def test_snippets_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    code = "\n".join(SNIPPETS[page])
-    for extra in re.findall(r"^(?:import|from) (torch|jax|dask)\b", code, re.M):
-        pytest.importorskip(extra)
-    exec(compile(code, page.name, "exec"), {"__name__": "manual"})
+    run_program("\n".join(SNIPPETS[page]), page.name)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

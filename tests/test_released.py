@@ -1,0 +1,69 @@
+"""What release 0.1.0 wrote still opens, and its manual's programs still run."""
+
+import json
+import pickle
+
+import numpy as np
+import pytest
+from support import ROOT, assert_close, run_program, run_python
+
+import fastmesh as fm
+
+FIXTURES = ROOT / "tests/fixtures"
+PROGRAMS = json.loads((FIXTURES / "v1-manual.json").read_text("utf-8"))
+X = np.eye(3) + 0.5j
+
+
+@pytest.fixture
+def expected():
+    with np.load(FIXTURES / "v1-pickles-expected.npz") as arrays:
+        return dict(arrays)
+
+
+@pytest.mark.parametrize("page", PROGRAMS)
+def test_programs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_program("\n".join(PROGRAMS[page]), page)
+
+
+def test_pickles(expected):
+    things = pickle.loads((FIXTURES / "v1-pickles.pkl").read_bytes())
+    assert_close(things["single"](X), expected["single"], 1e-6)
+    for name in ("flawed", "network", "on chip"):
+        assert_close(things[name](X), expected[name])
+    assert_close(things["on chip"].gradient(X, X), expected["measured"], 1e-9)
+    resumed = fm.fit(things["stopped"].result, X, np.ones((3, 2)), epochs=4, batch_size=2)
+    assert_close(resumed.history["loss"], expected["resumed"], 1e-7)
+    assert_close(things["classifier"].probabilities([[1, 2]]), expected["probabilities"])
+    values = [loss(X.real[:, :1], [0] * 3) for loss in things["losses"]]
+    assert_close(values, expected["losses"])
+    for optimizer, parameters in zip(things["optimizers"], expected["steps"], strict=True):
+        result = fm.fit(things["flawed"], X, X, optimizer=optimizer, epochs=3)
+        assert_close(result.network.parameters, parameters, 1e-9)
+    field = things["simulation"].solve(np.full((24, 24), 2.0))
+    assert_close(field[12, 12], expected["field"], 1e-9)
+
+
+def test_a_pickle_imports_all_that_it_names():
+    run_python(f"import pickle; pickle.load(open({str(FIXTURES / 'v1-pickles.pkl')!r}, 'rb'))")
+    run_python("import pickle; pickle.loads(b'cfastmesh.data.classifier\\nClassifier\\n.')")
+
+
+def test_seeded_meshes_keep_their_phases(expected):
+    meshes = [fm.clements(n, depth, 5) for n, depth in [(1, 1), (7, 7), (8, 3), (4, 9)]]
+    meshes += [fm.reck(n, seed=5) for n in (2, 7)]
+    assert_close(np.concatenate([mesh.phases for mesh in meshes]), expected["seeded"], 1e-15)
+
+
+def test_torch_states_and_modules(expected):
+    torch = pytest.importorskip("torch")
+    from fastmesh.interop.torch import MeshModule
+
+    saved = torch.load(FIXTURES / "v1-torch.pt", weights_only=False)
+    flawed, single = MeshModule(fm.reck(3)), MeshModule(fm.clements(3, dtype=np.complex64))
+    flawed.load_state_dict(saved["states"]["flawed"])
+    single.load_state_dict(saved["states"]["ideal"])
+    with torch.no_grad():
+        assert_close(single(torch.tensor(X)).numpy(), expected["single"], 1e-6)
+        for module in (flawed, saved["whole"]):
+            assert_close(module(torch.tensor(X)).numpy(), expected["flawed"])
