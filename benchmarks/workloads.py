@@ -70,9 +70,10 @@ class Training(NamedTuple):
 
 
 def ring_training() -> Training:
-    import fastmesh as fm
-    from fastmesh.data.paper import ring
+    from fastmesh.data.paper import ring  # the names that old commits have too
     from fastmesh.nn.paper import ring_network
+
+    import fastmesh as fm
 
     return Training(ring_network(0), *ring(750), fm.SoftmaxCrossEntropy(), fm.GradientDescent(0.03))
 

@@ -4,6 +4,7 @@ The names in `__all__` are the public interface. Submodules are private unless t
 names them.
 """
 
+from . import _released as _released
 from .insitu.chip import Chip
 from .insitu.on_chip import OnChip, trim_gradient
 from .insitu.simulated import SimulatedChip

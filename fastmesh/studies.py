@@ -15,16 +15,14 @@ from ._checks import Array, Seed
 from .engine.tasks import run_tasks
 from .mesh import Mesh
 from .nn.layer import Layer
-from .nn.network import Network
+from .nn.network import leaves, map_leaves
 from .nn.result import FitResult, TrainingDiverged
 from .nn.training import fit
 
 _MOST_TASKS = 256
 
 
-def _fabricate(layer: Any, sigma: float, loss_db: float, rng: np.random.Generator) -> Any:
-    if isinstance(layer, Network):
-        return layer._with_layers(_fabricate(inner, sigma, loss_db, rng) for inner in layer.layers)
+def _fabricate(sigma: float, loss_db: float, rng: np.random.Generator, layer: Layer) -> Layer:
     if not isinstance(layer, Mesh):
         return layer
     errors = layer.splitter_error + rng.normal(0, sigma, layer.splitter_error.shape)
@@ -34,7 +32,8 @@ def _fabricate(layer: Any, sigma: float, loss_db: float, rng: np.random.Generato
 def _trials(
     design: Layer, score: Callable[[Any], Any], flaws: tuple[float, float], entropy: int, job: range
 ) -> list[Any]:
-    return [score(_fabricate(design, *flaws, np.random.default_rng([entropy, k]))) for k in job]
+    rngs = (np.random.default_rng([entropy, trial]) for trial in job)
+    return [score(map_leaves(design, functools.partial(_fabricate, *flaws, rng))) for rng in rngs]
 
 
 def monte_carlo(
@@ -53,8 +52,7 @@ def monte_carlo(
     Each splitter gets a further normal error with the standard deviation `splitter_error`, and
     each waveguide a further loss per column, uniform from 0 to `uneven_loss_db`.
     """
-    leaves = design._leaves() if isinstance(design, Network) else [design]
-    if not any(isinstance(layer, Mesh) for layer in leaves):
+    if not any(isinstance(layer, Mesh) for layer in leaves(design)):
         raise TypeError(f"design must be a mesh, or a network that has one, got {design!r}")
     if not callable(score):
         raise TypeError(f"score must be a function of a mesh or network, got {score!r}")

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from . import _checks, fields
 from ._checks import Array
 from .ports import Port, Ports, lines_of
-from .simulation import Simulation, check_simulation
+from .simulation import Simulation, check_simulation, operator_of, solver_of
+from .solver.checked import lock_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +57,9 @@ def trim(
     `W` is the part of the S-matrix from `inputs` to `outputs`.
     """
     check_simulation(sim)
-    with sim._solver._lock:
-        operator = sim._operator
-        if not sim._solver.symmetric:
+    with lock_of(solver_of(sim)):
+        operator = operator_of(sim)
+        if not solver_of(sim).symmetric:
             raise ValueError("TRIM needs a reciprocal system, but sim has a Bloch phase")
         near, far = lines_of(operator, inputs, "inputs"), lines_of(operator, outputs, "outputs")
         bank, count = Ports(operator, near + far), len(near)

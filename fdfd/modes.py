@@ -80,3 +80,12 @@ def guided_mode(eps: Array, number: int, k0: float, dl: float, polarization: str
     if np.isrealobj(profiles):
         return Mode(profile.real, index.real, weight, step)
     return Mode(profile, index, weight, step)
+
+
+def step_of(mode: Mode) -> complex:
+    """The phase by which a mode advances from one cell to the next."""
+    return mode._step
+
+
+def weight_of(mode: Mode) -> Array:
+    return mode._weight

@@ -7,12 +7,13 @@ from matplotlib.patches import Rectangle
 
 from ._checks import Array
 from .devices import MziMesh
+from .devices.mzi import platform_of
 from .interference import TrimResult
 
 
 def _image(axes: Axes, device: MziMesh, values: Array, title: str, **style: object) -> None:
     nx, ny = device.eps.shape
-    dl = device._platform.dl
+    dl = platform_of(device).dl
     options = {"origin": "lower", "extent": (0, nx * dl, 0, ny * dl), "aspect": "auto", **style}
     image = axes.imshow(values.T, **options)  # type: ignore[arg-type]
     axes.set_title(title, loc="left", fontsize=10)
@@ -22,7 +23,7 @@ def _image(axes: Axes, device: MziMesh, values: Array, title: str, **style: obje
 
 def draw_device(axes: Axes, device: MziMesh, title: str) -> None:
     _image(axes, device, device.eps, title, cmap="Greys")
-    dl = device._platform.dl
+    dl = platform_of(device).dl
     for x, y in device.shifters:
         size = (x.stop - x.start) * dl, (y.stop - y.start) * dl
         axes.add_patch(Rectangle((x.start * dl, y.start * dl), *size, color="dodgerblue"))

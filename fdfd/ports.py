@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 
 from . import _checks
 from ._checks import Array
-from .modes import Mode, guided_mode
+from .modes import Mode, guided_mode, step_of, weight_of
 from .operator import Operator
 
 
@@ -131,8 +131,8 @@ class Ports:
         sources, launched = [], []
         for line in lines:
             mode = line.mode()
-            half = cmath.exp(0.5j * mode._step)
-            current = mode._weight * mode.profile / operator.dl**2
+            half = cmath.exp(0.5j * step_of(mode))
+            current = weight_of(mode) * mode.profile / operator.dl**2
             front = self._row(line, line.front, current / half)
             sources.append(front - self._row(line, line.back, current * half))
             launched.append(self._row(line, line.front, mode.profile * half))

@@ -15,7 +15,7 @@ from .modes import Mode
 from .operator import Operator, bytes_needed, centred
 from .ordering import dissection
 from .ports import Line, Port, Ports, Scattering, lines_of
-from .solver.checked import Solver, Statistics, choose_backend
+from .solver.checked import Solver, Statistics, choose_backend, lock_of
 
 
 def _owned(eps: Array) -> Array:
@@ -105,7 +105,7 @@ class Simulation:
 
     def update(self, eps: ArrayLike | None = None, wavelength: float | None = None) -> None:
         """Change the permittivity, the wavelength or both. The solver's analysis is kept."""
-        with self._solver._lock:
+        with lock_of(self._solver):
             operator = self._operator
             if eps is not None:
                 operator = replace(operator, eps=_owned(_checks.exact("eps", eps, operator.shape)))
@@ -149,7 +149,7 @@ class Simulation:
 
     def s_matrix(self, ports: Iterable[Port]) -> Array:
         """`S[i, j]` is the amplitude that leaves at port `i` when port `j` is driven."""
-        return self._scatter(ports, adjoints=False).s
+        return scatter(self, ports, adjoints=False).s
 
     def s_matrix_vjp(self, ports: Iterable[Port]) -> tuple[Array, Callable[[ArrayLike], Array]]:
         """`S`, and a function from its adjoint `δ` (`dL = Re Σ δ·dS`) to `dL/dε` per cell.
@@ -157,7 +157,7 @@ class Simulation:
         The pullback needs no solve, and stays valid after `update`. The ports' modes count as
         fixed, so leave the cells under the ports out of any design.
         """
-        scattering = self._scatter(ports, adjoints=True)
+        scattering = scatter(self, ports, adjoints=True)
         return scattering.s, lambda delta: scattering.pullback(delta).real.copy()
 
     def components(self, field: ArrayLike) -> tuple[Array, Array]:
@@ -195,25 +195,36 @@ class Simulation:
         return f"<Simulation {self.polarization}, {nx}×{ny} cells, {sizes}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self._recipe(), ()
+        return recipe(self), ()
 
-    def _recipe(self) -> Callable[..., "Simulation"]:
-        """Makes a simulation like this one, without its factors."""
-        return functools.partial(Simulation, **vars(self._operator), backend=self._backend)
 
-    def _scatter(
-        self, ports: Iterable[Port], adjoints: bool, eps: ArrayLike | None = None
-    ) -> Scattering:
-        with self._solver._lock:  # no other update between the modes and the solves
-            if eps is not None:
-                self.update(eps)
-            operator = self._operator
-            bank = Ports(operator, lines_of(operator, ports))
-            each = np.eye(len(bank.lines))
-            forward = backward = self.solve(bank.source(each))
-            if adjoints and not self._solver.symmetric:
-                backward = self.solve(bank.source(each), transpose=True)
-        return Scattering(operator, bank.read(forward, each).T, forward, backward)
+# These serve the rest of the package. As methods they would be part of a simulation's interface.
+def operator_of(sim: Simulation) -> Operator:
+    return sim._operator
+
+
+def solver_of(sim: Simulation) -> Solver:
+    return sim._solver
+
+
+def recipe(sim: Simulation) -> Callable[..., Simulation]:
+    """Makes a simulation like this one, without its factors."""
+    return functools.partial(Simulation, **vars(sim._operator), backend=sim._backend)
+
+
+def scatter(
+    sim: Simulation, ports: Iterable[Port], adjoints: bool, eps: ArrayLike | None = None
+) -> Scattering:
+    with lock_of(sim._solver):  # no other update between the modes and the solves
+        if eps is not None:
+            sim.update(eps)
+        operator = sim._operator
+        bank = Ports(operator, lines_of(operator, ports))
+        each = np.eye(len(bank.lines))
+        forward = backward = sim.solve(bank.source(each))
+        if adjoints and not sim._solver.symmetric:
+            backward = sim.solve(bank.source(each), transpose=True)
+    return Scattering(operator, bank.read(forward, each).T, forward, backward)
 
 
 def check_simulation(sim: object) -> None:

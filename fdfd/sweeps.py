@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from . import _checks
 from ._checks import Array
 from .ports import Port, lines_of
-from .simulation import Simulation, check_simulation
+from .simulation import Simulation, check_simulation, operator_of, recipe
 from .solver.mkl import TASK_THREADS
 
 _PER_TASK = 4  # wavelengths that share one analysis
@@ -54,8 +54,8 @@ def sweep(
     values = [_checks.length("each of wavelengths", value) for value in array.tolist()]
     if executor is not None and not isinstance(executor, Executor):
         raise TypeError(f"executor must be a concurrent.futures.Executor, got {executor!r}")
-    listed = [line.port for line in lines_of(sim._operator, ports)]
-    task = functools.partial(_task, sim._recipe(), listed, _checks.count("threads", threads, 1))
+    listed = [line.port for line in lines_of(operator_of(sim), ports)]
+    task = functools.partial(_task, recipe(sim), listed, _checks.count("threads", threads, 1))
     jobs = [values[start : start + _PER_TASK] for start in range(0, len(values), _PER_TASK)]
     done = (map if executor is None else executor.map)(task, jobs)
     return np.array([s for job in done for s in job], complex).reshape(-1, len(listed), len(listed))

@@ -9,9 +9,7 @@ from hypothesis import strategies as st
 from support import ROOT, assert_close, field, scrambled
 
 import fastmesh as fm
-from fastmesh import storage
-from fastmesh.data import paper as tasks
-from fastmesh.nn import paper
+from fastmesh import paper, storage
 
 FIXTURES = ROOT / "tests/fixtures"
 
@@ -88,7 +86,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
 @pytest.fixture(scope="module")
 def saved(tmp_path_factory):
     path = tmp_path_factory.mktemp("saved") / "model"
-    fm.save(path, fm.fit(paper.xor_network(0), *tasks.xor(), epochs=2))
+    fm.save(path, fm.fit(paper.xor_network(0), *paper.xor(), epochs=2))
     return path
 
 

@@ -14,8 +14,8 @@ from tqdm import tqdm
 
 from .. import __version__, _memory
 from ..engine.threads import thread_count
-from ..kernels.jit import VECTOR_BYTES
 from ..mesh import clements
+from ..simd.jit import VECTOR_BYTES
 from . import console
 from .timing import compare
 

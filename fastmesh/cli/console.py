@@ -12,7 +12,7 @@ from typing import Any
 from numba.core import event
 from tqdm import tqdm
 
-from ..data.atomic import check_writable
+from .._files.atomic import check_writable
 from ..data.table import TableOptions
 
 

@@ -7,10 +7,9 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from ..data import paper as tasks
+from .. import paper
 from ..engine.threads import thread_count
 from ..mesh import clements
-from ..nn import paper
 from ..nn.losses import MeanSquaredError, SoftmaxCrossEntropy
 from . import console
 from .timing import compare
@@ -39,7 +38,7 @@ def _xor(seeds: list[np.random.SeedSequence], picture: Path) -> None:
     from ..plot import training as plot
 
     print("XOR: two 3x3 meshes, z^2, steepest descent", flush=True)
-    x, targets = tasks.xor()
+    x, targets = paper.xor()
     starts = [paper.xor_network(seed) for seed in seeds]
     runs = [paper.train_xor(start, x, targets, progress=False) for start in starts]
     losses = [MeanSquaredError()(run.network(x), targets) for run in runs]
@@ -58,7 +57,7 @@ def _ring(seeds: list[np.random.SeedSequence], data_seed: int, picture: Path) ->
     from ..plot import training as plot
 
     print("\nRing: six 4x4 meshes, |z|, steepest descent, 750 + 250 points", flush=True)
-    x, labels = tasks.ring(1000, data_seed)
+    x, labels = paper.ring(1000, data_seed)
     train, test = (x[:750], labels[:750]), (x[750:], labels[750:])
     runs = [
         paper.train_ring(paper.ring_network(seed), *train, progress=False)
@@ -70,7 +69,7 @@ def _ring(seeds: list[np.random.SeedSequence], data_seed: int, picture: Path) ->
     _row("", "fastmesh", "paper")
     _row("steps", str(paper.RING_STEPS), "about 4000")
     _row("test accuracy, best start", f"{scores[best]:.1%}", "91%")
-    light = np.median(runs[best].network(test[0]).sum(axis=1)) / tasks.RING_POWER
+    light = np.median(runs[best].network(test[0]).sum(axis=1)) / paper.RING_POWER
     _row("light on its detectors, median", f"{light:.0%}")
     _row("test accuracy, min / median / max", _spread(scores, ".1%"))
     _row("training loss, min / median / max", _spread(losses, ".3f"))

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from .. import paper
 from .._checks import Array
-from ..data.paper import xor
 from ..insitu.on_chip import OnChip
 from ..mesh import clements
-from ..nn import paper
 from ..nn.losses import MeanSquaredError
 from ..nn.network import Network
 from . import console
@@ -105,7 +104,7 @@ def run(arguments: argparse.Namespace) -> None:
             bar.update()
 
         mesh = TunableMesh(device, tolerance=1e-3 if arguments.coarse else 1e-6, progress=advance)
-    setup, (x, targets), runs = time.perf_counter() - start, xor(), []
+    setup, (x, targets), runs = time.perf_counter() - start, paper.xor(), []
     for index, seed in enumerate(np.random.SeedSequence(arguments.seed).spawn(arguments.starts)):
         model = paper.xor_network(seed).layers
         layers = [mesh.with_phases(m.parameters) if m.parameters.size else m for m in model]

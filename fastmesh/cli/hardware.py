@@ -4,11 +4,11 @@ import argparse
 
 import numpy as np
 
-from ..insitu.on_chip import OnChip
+from ..insitu.on_chip import OnChip, as_mesh
 from ..insitu.simulated import SimulatedChip
 from ..mesh import clements
 from ..nn.layer import Layer
-from ..nn.network import Network
+from ..nn.network import Network, map_leaves
 from . import console
 
 _CHIP_ONLY = ("photons", "detector_noise", "phase_bits", "crosstalk")
@@ -56,13 +56,4 @@ def optical_layer(arguments: argparse.Namespace, ports: int, rng: np.random.Gene
 
 def without_noise(network: Network) -> Network:
     """Each chip as the mesh that it really is: its flaws, and the phases that its heaters reach."""
-
-    def frozen(layer: Layer) -> Layer:
-        if not isinstance(layer, OnChip) or not isinstance(
-            chip := layer._bench.chip, SimulatedChip
-        ):
-            return layer
-        chip.set_phases(layer.parameters)
-        return chip._mesh
-
-    return Network(map(frozen, network.layers))
+    return map_leaves(network, lambda layer: as_mesh(layer) if isinstance(layer, OnChip) else layer)

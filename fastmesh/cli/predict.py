@@ -6,9 +6,9 @@ import io
 import json
 from pathlib import Path
 
-from ..data.atomic import replacing
+from .._files.atomic import replacing
+from ..classifier.model import Classifier, columns_of
 from ..data.cells import for_spreadsheet
-from ..data.classifier import Classifier
 from ..data.reading import read_like
 from ..storage import load
 from . import console
@@ -34,7 +34,7 @@ def run(arguments: argparse.Namespace) -> None:
             "names; make a model with fastmesh train --save"
         )
     options = console.table_options(arguments)
-    data = read_like(arguments.file, options, model.shape, model._columns, labelled=False)
+    data = read_like(arguments.file, options, model.shape, columns_of(model), labelled=False)
     shares = model.probabilities(data.x)
     winners, confidence = shares.argmax(axis=1), shares.max(axis=1).tolist()
     if arguments.json:

@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 
 from .._checks import Array
-from ..data import classifier, encoding
+from ..classifier import encoding, recipes
+from ..classifier.labels import class_names, class_numbers, hold_out
+from ..classifier.model import Classifier
 from ..data.files import DataError, Dataset
 from ..data.reading import read_like, read_training
 from ..nn.light import USABLE, LowLightWarning, shortage
@@ -58,7 +60,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--layers", type=console.count, default=3, metavar="N", help="meshes (default: 3)")
     add(
         "--recipe",
-        choices=[*classifier.RECIPES],
+        choices=[*recipes.RECIPES],
         help="activations and loss (default: bright for images, gentle for tables)",
     )
     add("--fixed-gain", action="store_true", help="do not train the activations' gain")
@@ -75,18 +77,18 @@ def _data(
     options = console.table_options(arguments)
     options = replace(options, label=arguments.label, ignore=tuple(arguments.ignore))
     train, test = read_training(arguments.file, options)
-    classes = classifier.class_names(arguments.file, train.labels)
+    classes = class_names(arguments.file, train.labels)
     if arguments.test:
         test = read_like(arguments.test, options, train.x.shape[1:], train.columns, labelled=True)
     if test is None:
-        numbers = classifier.class_numbers(train.labels, classes)
-        train, test = map(train.take, classifier.hold_out(numbers, arguments.test_fraction, rng))
+        numbers = class_numbers(train.labels, classes)
+        train, test = map(train.take, hold_out(numbers, arguments.test_fraction, rng))
     return train, test, classes
 
 
 def _fit(
     arguments: argparse.Namespace,
-    recipe: classifier.Recipe,
+    recipe: recipes.Recipe,
     network: Network,
     x: Array,
     labels: Array,
@@ -111,22 +113,20 @@ def run(arguments: argparse.Namespace) -> None:
         console.check_target("--save", arguments.save, arguments.file, arguments.test)
     splitting, building, shuffling = np.random.default_rng(arguments.seed).spawn(3)
     train, test, classes = _data(arguments, splitting)
-    labels, truth = (classifier.class_numbers(part.labels, classes) for part in (train, test))
+    labels, truth = (class_numbers(part.labels, classes) for part in (train, test))
 
     shape = train.x.shape[1:]
-    ports = arguments.ports or classifier.default_ports(shape, len(classes))
+    ports = arguments.ports or recipes.default_ports(shape, len(classes))
     if ports < len(classes):
         raise DataError(f"--ports must be at least the {len(classes)} classes, got {ports}")
     meshes = [hardware.optical_layer(arguments, ports, building) for _ in range(arguments.layers)]
-    recipe = classifier.RECIPES[arguments.recipe or ("bright" if len(shape) == 2 else "gentle")]
-    network = classifier.build_network(
-        meshes, ports, len(classes), recipe, not arguments.fixed_gain
-    )
+    recipe = recipes.RECIPES[arguments.recipe or ("bright" if len(shape) == 2 else "gentle")]
+    network = recipes.build_network(meshes, ports, len(classes), recipe, not arguments.fixed_gain)
     encode = encoding.low_frequencies if len(shape) == 2 else encoding.principal_components
     encoder = encode(train.x, ports)
     if len(shape) == 2 and recipe.contrast:
         encoder = encoding.with_contrast(encoder, train.x)
-    model = classifier.Classifier(encoder, network, classes, shape, train.columns)
+    model = Classifier(encoder, network, classes, shape, train.columns)
 
     def keep(result: FitResult) -> None:
         if arguments.save:

@@ -1,1 +1,1 @@
-"""Data sets: reading them from files, and encoding them as light."""
+"""Reading users' files."""

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from .._checks import Array
+from .._files.archive import read_arrays
 from . import cells
-from .archive import read_arrays
 from .files import SIZE_LIMIT, DataError, Dataset, check_file, text_labels
 
 _FEATURES = ("x", "data", "features", "images", "inputs", "arr_0")

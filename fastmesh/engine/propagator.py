@@ -15,7 +15,7 @@ from .._checks import Array
 from ..kernels import small, tiles
 from ..kernels.circuit import Circuit
 from ..kernels.fold import Program
-from ..kernels.jit import VECTOR_BYTES
+from ..simd.jit import VECTOR_BYTES
 from . import threads
 from .schedule import Schedule
 from .sweeps import ColumnSweep, Sweep, TileSweep, new_program

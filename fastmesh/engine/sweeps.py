@@ -10,7 +10,7 @@ from .._checks import Array
 from ..kernels import columns, small, tiles
 from ..kernels.circuit import Circuit
 from ..kernels.fold import Program, fold
-from ..kernels.jit import VECTOR_BYTES
+from ..simd.jit import VECTOR_BYTES
 from .schedule import Schedule
 
 _CACHE_LINE = 64

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,10 +10,10 @@ from numpy.typing import ArrayLike
 from .. import _checks, _memory
 from .._checks import Array
 from ..mesh import Mesh
-from .bench import Bench
 from .chip import Chip
 from .gradients import METHODS
-from .simulated import SimulatedChip
+from .rig import Rig
+from .simulated import SimulatedChip, true_mesh
 
 
 def _owned(name: str, phases: ArrayLike, size: int) -> Array:
@@ -36,10 +37,10 @@ class OnChip:
         _checks.choice("method", method, tuple(METHODS))
         self._method = method
         self._phases = _owned("phases", phases, _checks.real("phases", phases).size)
-        self._bench = Bench(chip, self._phases.size, _checks.positive("power", power))
+        self._rig = Rig(chip, self._phases.size, _checks.positive("power", power))
         chip.set_phases(self._phases)
         if method != "brute-force":
-            self._bench.measure_loss()
+            self._rig.measure_loss()
 
     @property
     def parameters(self) -> Array:
@@ -52,29 +53,40 @@ class OnChip:
         return twin
 
     def __call__(self, x: ArrayLike) -> Array:
-        fields = _checks.ports("x", x, self._bench.chip.n)
-        with self._bench.lock:
-            self._bench.chip.set_phases(self._phases)
-            return self._bench.transmit(_rows(fields)).reshape(fields.shape)
+        fields = _checks.ports("x", x, self._rig.chip.n)
+        with self._rig.lock:
+            self._rig.chip.set_phases(self._phases)
+            return self._rig.transmit(_rows(fields)).reshape(fields.shape)
 
     def gradient(self, x: ArrayLike, delta: ArrayLike) -> Array:
         """The measured `d Re Σ δ·(W x) / d phases`."""
-        return self._measure(_checks.ports("x", x, self._bench.chip.n), delta)[0]
+        return self._measure(_checks.ports("x", x, self._rig.chip.n), delta)[0]
 
     def vjp(self, x: ArrayLike) -> tuple[Array, Callable[[ArrayLike], tuple[Array, Array]]]:
         y, fields = self(x), np.array(x)
         return y, lambda delta: self._measure(fields, delta)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({name.replace("_bench", "_rig"): part for name, part in state.items()})
+
     def __repr__(self) -> str:
-        chip = self._bench.chip
+        chip = self._rig.chip
         return f"<OnChip {type(chip).__name__}, n={chip.n}, {self._method}>"
 
     def _measure(self, x: Array, delta: ArrayLike) -> tuple[Array, Array]:
         adjoint = _rows(_checks.shaped("delta", delta, x.shape, "x"))
-        with self._bench.lock:
-            self._bench.chip.set_phases(self._phases)
-            gradient, gamma = METHODS[self._method](self._bench, self._phases, _rows(x), adjoint)
+        with self._rig.lock:
+            self._rig.chip.set_phases(self._phases)
+            gradient, gamma = METHODS[self._method](self._rig, self._phases, _rows(x), adjoint)
         return gradient, gamma.reshape(x.shape)
+
+
+def as_mesh(layer: OnChip) -> Mesh:
+    """The mesh that a layer on a simulated chip really is, without the noise."""
+    chip = layer._rig.chip
+    assert isinstance(chip, SimulatedChip)
+    chip.set_phases(layer.parameters)
+    return true_mesh(chip)
 
 
 def _rows(fields: Array) -> Array:

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Array, Seed
-from ..mesh import Mesh
+from ..mesh import Mesh, engine_of, hardware_of, rows_of
 
 _POISSON_LIMIT = 1e12  # photon counts above this are drawn from a normal distribution
 
@@ -108,7 +108,7 @@ class SimulatedChip:
 
     def read_powers(self) -> Array:
         light = self._sent()
-        self._ports, powers = self._mesh._engine.monitor(light, self._backward)
+        self._ports, powers = engine_of(self._mesh).monitor(light, self._backward)
         if self._photons < math.inf:
             mean = powers * self._photons
             few = mean < _POISSON_LIMIT
@@ -119,7 +119,7 @@ class SimulatedChip:
         return powers
 
     def _send(self, fields: ArrayLike, backward: bool) -> None:
-        light = self._mesh._rows("fields", fields)[0].copy()
+        light = rows_of(self._mesh, "fields", fields)[0].copy()
         if self._port_gains is not None:
             light *= self._port_gains[int(backward), 0]
         self._light, self._ports, self._backward = light, None, backward
@@ -132,7 +132,7 @@ class SimulatedChip:
 
     def _of_neighbours(self, phases: Array) -> Array:
         """For each heater, the sum of the phases next to it."""
-        n, column = self.n, self._mesh._hardware.layout.positions()[0]
+        n, column = self.n, hardware_of(self._mesh).layout.positions()[0]
         # Heaters that are adjacent in the vector are neighbours if they are in the same stack.
         stack = np.concatenate([np.full(n, -1), 2 * column, 2 * column + 1])
         adjacent = stack[1:] == stack[:-1]
@@ -140,3 +140,8 @@ class SimulatedChip:
         total[1:] += adjacent * phases[:-1]
         total[:-1] += adjacent * phases[1:]
         return total
+
+
+def true_mesh(chip: SimulatedChip) -> Mesh:
+    """With the chip's flaws, and the phases that its heaters have reached."""
+    return chip._mesh

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..layout import Layout
 from ..mesh import Mesh, from_phases
+from ..mesh.layout import Layout
 from ..nn.activations import Abs, AbsSquared, ElectroOptic, Kerr, ModReLU
 from ..nn.layer import Layer, Select
 from ..nn.linear import Linear

@@ -6,7 +6,7 @@ from .. import _checks, _memory
 from ..engine.propagator import TILE_SAMPLES
 from ..engine.sweeps import aligned, new_program, tile_shape
 from ..kernels.embedded import Workspace, forward, gradient
-from ..mesh import Mesh
+from ..mesh import Mesh, engine_of
 
 __all__ = ["forward", "gradient", "workspace"]
 
@@ -15,7 +15,7 @@ def workspace(mesh: Mesh, batch: int) -> Workspace:
     """The mesh's hardware, with buffers for `batch` samples. Each thread needs its own."""
     _checks.instance("mesh", mesh, Mesh, "clements(n)")
     batch = _checks.integer("batch", batch, 0)
-    circuit, schedule = mesh._engine.circuit, mesh._engine.schedule
+    circuit, schedule = engine_of(mesh).circuit, engine_of(mesh).schedule
     states, real = len(schedule.segment_steps), np.finfo(mesh.dtype).dtype
     _memory.require(16 * states * batch * circuit.plane, "this workspace", "use a smaller batch")
     tiled = batch >= TILE_SAMPLES

@@ -14,10 +14,10 @@ from typing import Any, NamedTuple, TypeAlias
 
 from numpy.typing import NDArray
 
-from .access import LANES, load, spread
-from .jit import inline
-from .trig import phasor
-from .vector import Vec
+from ..simd.access import LANES, load, spread
+from ..simd.jit import inline
+from ..simd.trig import phasor
+from ..simd.vector import Vec
 
 Array: TypeAlias = NDArray[Any]
 

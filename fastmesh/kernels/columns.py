@@ -10,10 +10,10 @@ phase shifter.
 
 import math
 
-from .access import LANES, load, load_split, spread, store, store_split, store_woven
+from ..simd.access import LANES, load, load_split, spread, store, store_split, store_woven
+from ..simd.jit import inline, kernel
+from ..simd.vector import Vec, conj, imag, mul_add, times_i
 from .circuit import Array, Circuit, column_of, phasors, place, shifters_of, splitter
-from .jit import inline, kernel
-from .vector import Vec, conj, imag, mul_add, times_i
 
 
 @kernel

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..simd.jit import inline, kernel
+from ..simd.trig import PHASE_LIMIT
 from . import columns, tiles
 from .circuit import Array, Circuit
 from .fold import Program, fold
-from .jit import inline, kernel
-from .trig import PHASE_LIMIT
 
 
 class Workspace(NamedTuple):

@@ -22,10 +22,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .access import LANES, is_published, load, load_split, publish, store, store_split, store_woven
+from ..simd.access import (
+    LANES,
+    is_published,
+    load,
+    load_split,
+    publish,
+    store,
+    store_split,
+    store_woven,
+)
+from ..simd.jit import inline, kernel
+from ..simd.vector import conj, mul_add, power, select, times_i
 from .circuit import Array, Circuit, column_of, phasors, place, splitter
-from .jit import inline, kernel
-from .vector import conj, mul_add, power, select, times_i
 
 PANEL_COLUMNS = 32
 """The most columns in a panel. Scales then stay within 2^±16, which float32 can hold."""

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
+from ..simd.jit import inline, kernel
 from .circuit import Array
-from .jit import inline, kernel
 
 
 @inline

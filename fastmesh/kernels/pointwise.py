@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from .access import LANES, load_complex, store_woven
+from ..simd.access import LANES, load_complex, store_woven
+from ..simd.jit import kernel
+from ..simd.trig import power_phasor
 from .circuit import Array
-from .jit import kernel
-from .trig import power_phasor
 
 
 @kernel

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .access import LANES, load, spread, store
+from ..simd.access import LANES, load, spread, store
+from ..simd.jit import inline, kernel
+from ..simd.vector import mul_add
 from .circuit import Array, Circuit, place
 from .columns import advance, pack, retreat, unpack
-from .jit import inline, kernel
-from .vector import mul_add
 
 
 @kernel

@@ -7,12 +7,12 @@ pad the last tile are zero.
 
 import numpy as np
 
+from ..simd.access import add_sums, lanes_of, load_split, spread_pair, store_split, zeros_of
+from ..simd.jit import inline, kernel
+from ..simd.vector import Vec, compose, conj, imag, mul_add, power, real
 from . import unfold
-from .access import add_sums, lanes_of, load_split, spread_pair, store_split, zeros_of
 from .circuit import Array, Circuit
 from .fold import PANEL_COLUMNS, Program, fold
-from .jit import inline, kernel
-from .vector import Vec, compose, conj, imag, mul_add, power, real
 
 TILE_WIDTH = 8
 """The most vectors in a row. They share the cost of loading an MZI and of summing lanes."""

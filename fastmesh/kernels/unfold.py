@@ -3,7 +3,9 @@
 The panel is folded once more, which costs less than keeping its scales.
 """
 
-from .access import LANES, load, load_split, load_woven, store, store_split
+from ..simd.access import LANES, load, load_split, load_woven, store, store_split
+from ..simd.jit import inline
+from ..simd.vector import conj, imag, mul_add, power, real, select
 from .circuit import Array, Circuit, column_of, place, shifters_of, splitter
 from .fold import (
     CARRIED,
@@ -18,8 +20,6 @@ from .fold import (
     fold_column,
     strip_of,
 )
-from .jit import inline
-from .vector import conj, imag, mul_add, power, real, select
 
 
 @inline

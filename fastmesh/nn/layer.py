@@ -97,7 +97,7 @@ class Dropout(Layer):
     def vjp(self, x: ArrayLike) -> tuple[Array, Pullback]:
         return as_field(x).copy(), lambda gamma: (NO_PARAMETERS, gamma)
 
-    def _training_vjp(self, x: ArrayLike, rng: np.random.Generator) -> tuple[Array, Pullback]:
+    def training_vjp(self, x: ArrayLike, rng: np.random.Generator) -> tuple[Array, Pullback]:
         z = as_field(x)
         is_open = rng.random(z.shape) >= self.probability
         return z * is_open, lambda gamma: (NO_PARAMETERS, gamma * is_open)

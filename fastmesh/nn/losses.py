@@ -24,7 +24,7 @@ class Loss(ABC):
         array = as_field(_checks.numeric("output", output))
         if array.size == 0:
             raise ValueError(f"output must hold at least one example, got shape {array.shape}")
-        checked = self._targets("targets", targets, array.shape)
+        checked = self.checked_targets("targets", targets, array.shape)
         value, gamma = self.evaluate(array.reshape(-1, array.shape[-1]), checked)
         return value, gamma.reshape(array.shape)
 
@@ -32,7 +32,7 @@ class Loss(ABC):
     def evaluate(self, output: Array, targets: Array) -> tuple[float, Array]:
         """As `value_and_adjoint`, for an (examples, ports) output and checked targets."""
 
-    def _targets(self, name: str, targets: ArrayLike, shape: tuple[int, ...]) -> Array:
+    def checked_targets(self, name: str, targets: ArrayLike, shape: tuple[int, ...]) -> Array:
         """Check targets against an output shape, and give them one axis of examples."""
         array = _checks.finite(name, _checks.numeric(name, targets))
         if array.shape[: len(shape) - 1] != shape[:-1]:
@@ -48,7 +48,7 @@ class MeanSquaredError(Loss):
         error = output - targets
         return 0.5 * float(np.vdot(error, error).real) / len(error), error.conj() / len(error)
 
-    def _targets(self, name: str, targets: ArrayLike, shape: tuple[int, ...]) -> Array:
+    def checked_targets(self, name: str, targets: ArrayLike, shape: tuple[int, ...]) -> Array:
         array = _checks.finite(name, _checks.numeric(name, targets))
         if (*array.shape, 1) != shape:
             _checks.shaped(name, array, shape, "the output")
@@ -58,7 +58,7 @@ class MeanSquaredError(Loss):
 class Classification(Loss):
     """A loss on real class scores and integer labels. The highest score is the prediction."""
 
-    def _targets(self, name: str, targets: ArrayLike, shape: tuple[int, ...]) -> Array:
+    def checked_targets(self, name: str, targets: ArrayLike, shape: tuple[int, ...]) -> Array:
         labels = _checks.real(name, targets)
         if labels.shape != shape[:-1]:
             raise ValueError(
@@ -95,7 +95,7 @@ class SoftmaxCrossEntropy(Classification):
             labels.shape != scores.shape[:1]
             or not 0 <= labels.min() <= labels.max() < scores.shape[1]
         ):
-            self._targets("targets", targets, scores.shape)  # raises: the kernel checks nothing
+            self.checked_targets("targets", targets, scores.shape)  # the kernel checks nothing
         gamma = np.empty_like(scores)
         return softmax_entropy(scores, labels, gamma), gamma
 

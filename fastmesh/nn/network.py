@@ -12,23 +12,9 @@ from .._checks import Array
 from ..insitu.on_chip import OnChip
 from ..insitu.simulated import SimulatedChip
 from ..mesh import Mesh
-from .layer import NO_PARAMETERS, Layer, Pullback
+from .layer import NO_PARAMETERS, Dropout, Layer, Pullback
 
 T = TypeVar("T")
-
-
-def _on_chip(layer: Layer, method: str) -> Layer:
-    if isinstance(layer, Network):
-        return layer._on_chips(method)
-    if isinstance(layer, Mesh):
-        chip = SimulatedChip(layer)
-    elif hasattr(layer, "make_chip"):
-        chip = layer.make_chip()
-    else:
-        return layer
-    # The loss is measured at one fixed setting, so that a resumed run corrects by the same.
-    reference = np.random.default_rng(0).uniform(0, 2 * np.pi, layer.parameters.size)
-    return OnChip(chip, reference, method=method).with_parameters(layer.parameters)
 
 
 class Network:
@@ -84,45 +70,13 @@ class Network:
 
     def vjp(self, x: ArrayLike) -> tuple[Array, Pullback]:
         """The output, and a function from its adjoint to (parameter gradient, input adjoint)."""
-        return self._training_vjp(x, None)
+        return training_vjp(self, x, None)
 
     def __repr__(self) -> str:
         return f"Network({list(self._layers)})"
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Network, (self._layers,)
-
-    def _training_vjp(
-        self, x: ArrayLike, rng: np.random.Generator | None
-    ) -> tuple[Array, Pullback]:
-        """As `vjp`. Given `rng`, layers that act at random during training do so."""
-        field = _checks.numeric("x", x)
-        pullbacks: list[Pullback] = []
-        for index, layer in enumerate(self._layers):
-            if rng is not None and hasattr(layer, "_training_vjp"):
-                field, pull = self._run(index, layer._training_vjp, field, rng)
-            else:
-                field, pull = self._run(index, layer.vjp, field)
-            pullbacks.append(pull)
-        shape = field.shape
-
-        def pullback(delta: Array) -> tuple[Array, Array]:
-            delta = _checks.shaped("delta", delta, shape, "the output")
-            gradients = [NO_PARAMETERS] * len(pullbacks)
-            for index in reversed(range(len(pullbacks))):
-                gradients[index], delta = pullbacks[index](delta)
-            return np.concatenate(gradients), delta
-
-        return field, pullback
-
-    def _leaves(self) -> Iterator[Layer]:
-        """All layers, with inner networks opened up."""
-        for layer in self._layers:
-            yield from layer._leaves() if isinstance(layer, Network) else [layer]
-
-    def _on_chips(self, method: str) -> "Network":
-        """The same network, with each optical layer measuring its gradient on a chip."""
-        return Network(_on_chip(layer, method) for layer in self._layers)
 
     def _run(self, index: int, method: Callable[..., T], *arguments: Any) -> T:
         try:
@@ -131,3 +85,58 @@ class Network:
             if type(error) is not ValueError:
                 raise
             raise ValueError(f"layer {index}, {self._layers[index]!r}: {error}") from error
+
+
+def training_vjp(
+    network: Network, x: ArrayLike, rng: np.random.Generator | None
+) -> tuple[Array, Pullback]:
+    """As `network.vjp`. Given `rng`, layers that act at random during training do so."""
+    field = _checks.numeric("x", x)
+    pullbacks: list[Pullback] = []
+    for index, layer in enumerate(network.layers):
+        if rng is not None and isinstance(layer, Network):
+            field, pull = network._run(index, training_vjp, layer, field, rng)
+        elif rng is not None and isinstance(layer, Dropout):
+            field, pull = network._run(index, layer.training_vjp, field, rng)
+        else:
+            field, pull = network._run(index, layer.vjp, field)
+        pullbacks.append(pull)
+    shape = field.shape
+
+    def pullback(delta: Array) -> tuple[Array, Array]:
+        delta = _checks.shaped("delta", delta, shape, "the output")
+        gradients = [NO_PARAMETERS] * len(pullbacks)
+        for index in reversed(range(len(pullbacks))):
+            gradients[index], delta = pullbacks[index](delta)
+        return np.concatenate(gradients), delta
+
+    return field, pullback
+
+
+def leaves(layer: Layer) -> Iterator[Layer]:
+    """All layers, with networks opened up."""
+    if isinstance(layer, Network):
+        for inner in layer.layers:
+            yield from leaves(inner)
+    else:
+        yield layer
+
+
+def map_leaves(layer: Any, change: Callable[[Layer], Layer]) -> Any:
+    """A twin with each leaf changed, in order, to a layer with as many parameters."""
+    if isinstance(layer, Network):
+        return layer._with_layers(map_leaves(inner, change) for inner in layer.layers)
+    return change(layer)
+
+
+def on_chip(layer: Layer, method: str) -> Layer:
+    """An optical layer as one that measures its gradient on a chip. Other layers stay."""
+    if isinstance(layer, Mesh):
+        chip = SimulatedChip(layer)
+    elif hasattr(layer, "make_chip"):
+        chip = layer.make_chip()
+    else:
+        return layer
+    # The loss is measured at one fixed setting, so that a resumed run corrects by the same.
+    reference = np.random.default_rng(0).uniform(0, 2 * np.pi, layer.parameters.size)
+    return OnChip(chip, reference, method=method).with_parameters(layer.parameters)

@@ -22,17 +22,17 @@ class Optimizer(ABC):
         if not callable(self.rate):
             _checks.positive("rate", self.rate)
 
-    def _rate_at(self, step: int) -> float:
+    def rate_at(self, step: int) -> float:
         if not callable(self.rate):
             return self.rate
         return _checks.not_negative(f"rate({step})", self.rate(step))
 
     @abstractmethod
-    def _start(self, size: int) -> Moments:
+    def start(self, size: int) -> Moments:
         """The state before the first step."""
 
     @abstractmethod
-    def _change(self, gradient: Array, moments: Moments, step: int) -> tuple[Array, Moments]:
+    def change(self, gradient: Array, moments: Moments, step: int) -> tuple[Array, Moments]:
         """What to add to the parameters, and the next state."""
 
 
@@ -40,11 +40,11 @@ class Optimizer(ABC):
 class GradientDescent(Optimizer):
     """Steepest descent: `parameters −= rate·gradient`."""
 
-    def _start(self, size: int) -> Moments:
+    def start(self, size: int) -> Moments:
         return ()
 
-    def _change(self, gradient: Array, moments: Moments, step: int) -> tuple[Array, Moments]:
-        return -self._rate_at(step) * gradient, ()
+    def change(self, gradient: Array, moments: Moments, step: int) -> tuple[Array, Moments]:
+        return -self.rate_at(step) * gradient, ()
 
 
 @dataclass(frozen=True)
@@ -63,12 +63,12 @@ class Adam(Optimizer):
         _checks.fraction("beta2", self.beta2)
         _checks.positive("epsilon", self.epsilon)
 
-    def _start(self, size: int) -> Moments:
+    def start(self, size: int) -> Moments:
         return np.zeros(size), np.zeros(size)
 
-    def _change(self, gradient: Array, moments: Moments, step: int) -> tuple[Array, Moments]:
+    def change(self, gradient: Array, moments: Moments, step: int) -> tuple[Array, Moments]:
         mean = self.beta1 * moments[0] + (1 - self.beta1) * gradient
         square = self.beta2 * moments[1] + (1 - self.beta2) * gradient**2
         spread = np.sqrt(square / (1 - self.beta2 ** (step + 1))) + self.epsilon
-        rate = self._rate_at(step) / (1 - self.beta1 ** (step + 1))
+        rate = self.rate_at(step) / (1 - self.beta1 ** (step + 1))
         return -rate * mean / spread, (mean, square)

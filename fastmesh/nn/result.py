@@ -36,6 +36,10 @@ class FitResult:
         return f"<FitResult epochs={self.epochs}{last}>"
 
 
+def progress_of(result: FitResult) -> Progress:
+    return result._progress
+
+
 class _Stopped(BaseException):
     def __init__(self, message: str, result: FitResult) -> None:
         super().__init__(message)

@@ -13,9 +13,9 @@ from ..insitu.gradients import METHODS
 from . import light
 from .layer import Dropout, Layer
 from .losses import Classification, Loss, MeanSquaredError, PowerCrossEntropy
-from .network import Network
+from .network import Network, leaves, map_leaves, on_chip, training_vjp
 from .optimizers import Adam, Optimizer
-from .result import FitResult, Progress, TrainingDiverged, TrainingInterrupted
+from .result import FitResult, Progress, TrainingDiverged, TrainingInterrupted, progress_of
 
 Callback: TypeAlias = Callable[[FitResult], bool | None]
 Examples: TypeAlias = tuple[Array, Array]
@@ -113,7 +113,7 @@ def _call_back(hooks: tuple[Callback, ...], result: FitResult) -> bool:
 
 def _start(network: Any, optimizer: Optimizer, seed: Seed) -> FitResult:
     if isinstance(network, FitResult):
-        if len(network._progress.moments) != len(optimizer._start(0)):
+        if len(progress_of(network).moments) != len(optimizer.start(0)):
             raise ValueError(
                 f"optimizer must be of the kind that began this run, got {optimizer!r}; "
                 "to change it, pass result.network"
@@ -124,7 +124,7 @@ def _start(network: Any, optimizer: Optimizer, seed: Seed) -> FitResult:
         network = Network([network])
     parameters = network.parameters
     entropy = _checks.entropy(seed)
-    progress = Progress(parameters, optimizer._start(parameters.size), 0, entropy)
+    progress = Progress(parameters, optimizer.start(parameters.size), 0, entropy)
     return FitResult(network, {"loss": []}, progress)
 
 
@@ -135,11 +135,13 @@ class _Run:
         self.loss, self.optimizer = loss, optimizer
         self.history = {key: list(values) for key, values in start.history.items()}
         # Replaced in one assignment, so that Ctrl-C cannot leave the two out of step.
-        self.done = start.epochs, start._progress
+        self.done = start.epochs, progress_of(start)
         self.template = start.network
-        self.has_dropout = any(isinstance(layer, Dropout) for layer in start.network._leaves())
-        trained = start.network if gradient == "adjoint" else start.network._on_chips(gradient)
-        self.current = trained.with_parameters(start._progress.parameters)
+        self.has_dropout = any(isinstance(layer, Dropout) for layer in leaves(start.network))
+        trained = start.network
+        if gradient != "adjoint":
+            trained = map_leaves(trained, lambda layer: on_chip(layer, gradient))
+        self.current = trained.with_parameters(progress_of(start).parameters)
         self.good = self.current
         """The last network whose loss was seen to be finite."""
         self.last_batch: Examples | None = None
@@ -169,7 +171,7 @@ class _Run:
         except ValueError as error:
             message = f"{x_name}, of shape {fields.shape}, does not pass the network: {error}"
             raise ValueError(message) from error
-        return fields, self.loss._targets(name, targets, (len(fields), ports))
+        return fields, self.loss.checked_targets(name, targets, (len(fields), ports))
 
     @np.errstate(all="ignore")  # overflow is reported once, as TrainingDiverged
     def epoch(
@@ -184,13 +186,13 @@ class _Run:
         mean = 0.0
         for batch in batches:
             x, targets = self.last_batch = data[0][batch], data[1][batch]
-            output, pullback = self.current._training_vjp(x, rng)
+            output, pullback = training_vjp(self.current, x, rng)
             value, gamma = self._evaluate(output, targets)
             if self.seen is None:
                 self._require_light(output)
             self.seen = x, output
             self.good = self.current
-            change, moments = self.optimizer._change(pullback(gamma)[0], moments, steps)
+            change, moments = self.optimizer.change(pullback(gamma)[0], moments, steps)
             parameters, steps = parameters + change, steps + 1
             if not np.isfinite(parameters).all():
                 raise self._diverged("the gradient step is not finite")
@@ -229,7 +231,7 @@ class _Run:
 
     def _share(self, x: Array, output: Array) -> float:
         """Of the input power, for a typical example. Other losses may want some examples dark."""
-        shares = light.shares(x, light.output_power(self.good._leaves(), output))
+        shares = light.shares(x, light.output_power(leaves(self.good), output))
         if isinstance(self.loss, Classification):
             return float(np.median(shares)) if shares.size else 0.0
         return float(shares.max()) if shares.size and self.training[1].any() else math.inf

@@ -16,14 +16,14 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Array
-from ..mesh import Mesh
+from ..mesh import Mesh, engine_of, hardware_of, rows_of
 
 _MOST_GUIDES = 20_000  # ports × columns; beyond that only the shifters are drawn
 
 
 def _guides(mesh: Mesh) -> Array:
     """(3, depth, n, points, 2): each waveguide before, between and after a column's couplers."""
-    column, port = mesh._hardware.layout.positions()
+    column, port = hardware_of(mesh).layout.positions()
     pull = np.zeros((mesh.depth, mesh.n))
     pull[column, port], pull[column, port + 1] = 0.42, -0.42
     along = np.linspace([0, 0.2, 0.6], [0.2, 0.6, 1], 17).T[:, None, None]
@@ -35,7 +35,7 @@ def _guides(mesh: Mesh) -> Array:
 
 def _guide_powers(mesh: Mesh, powers: Array) -> Array:
     """(3, depth, n). An MZI's lower arm carries what the monitors on the upper arm do not see."""
-    layout, out = mesh._hardware.layout, np.empty((3, mesh.depth, mesh.n))
+    layout, out = hardware_of(mesh).layout, np.empty((3, mesh.depth, mesh.n))
     now, monitors = powers[: mesh.n], powers[mesh.n :].reshape(2, -1)
     for column in range(mesh.depth):
         upper = monitors[:, slice(*layout.offsets[column : column + 2])]
@@ -53,7 +53,7 @@ def _values(mesh: Mesh, color: str, x: Any, delta: Any) -> tuple[Array, str, str
     if x is None or (color == "gradient" and delta is None):
         raise ValueError(f"color={color!r} needs {'x' if color == 'power' else 'x and delta'}")
     if color == "power":
-        powers = mesh._engine.monitor(mesh._rows("x", x)[0], backward=False)[1]
+        powers = engine_of(mesh).monitor(rows_of(mesh, "x", x)[0], backward=False)[1]
         return powers, "optical power", "YlOrRd", PowerNorm(0.5, 0, powers.max() or 1)
     gradient = mesh.gradient(x, delta)
     limit = np.abs(gradient).max() or 1
@@ -94,7 +94,7 @@ def draw_mesh(
             light = LineCollection(paths, array=lit, cmap=colours, norm=norm, linewidths=unit / 3)
             light.set_alpha(np.clip(10 * norm(lit), 0, 1))
             axes.add_collection(light)
-    column, port = mesh._hardware.layout.positions()
+    column, port = hardware_of(mesh).layout.positions()
     along = np.concatenate([np.full(mesh.n, -0.2), column + 0.4, column + 0.85])
     across = np.concatenate([np.arange(mesh.n), port, port])
     style: dict[str, Any] = {"edgecolors": "0.3", "linewidths": unit / 18 * detailed, "zorder": 3}

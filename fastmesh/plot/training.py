@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from .._checks import Array
-from ..data.paper import ring_fields
 from ..nn.network import Network
 from ..nn.result import FitResult
+from ..paper import ring_fields
 
 
 def draw_runs(axes: Axes, runs: Sequence[FitResult], best: int) -> None:

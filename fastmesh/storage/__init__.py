@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..data.archive import read_arrays
-from ..data.atomic import replacing
+from .._files.archive import read_arrays
+from .._files.atomic import replacing
 from .records import Reader, Writer
 
 FORMAT, VERSION = "fastmesh", 1

@@ -10,14 +10,14 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array
-from ..data.classifier import Classifier
-from ..data.encoding import Encoder
+from ..classifier.encoding import Encoder
+from ..classifier.model import Classifier, columns_of, encoder_of
 from ..data.files import Columns
 from ..mesh import Mesh, checked_mesh
 from ..nn import activations, linear
 from ..nn.layer import Dropout, Layer, Select
 from ..nn.network import Network
-from ..nn.result import FitResult, Progress
+from ..nn.result import FitResult, Progress, progress_of
 
 _PLAIN: dict[str, tuple[type, tuple[str, ...]]] = {
     "square": (activations.Square, ()),
@@ -62,7 +62,7 @@ class Writer:
             }
             return {"type": "linear", **meshes, "values": self._array(thing.layers[1].parameters)}
         if type(thing) is FitResult:
-            parameters, moments, steps, entropy = thing._progress
+            parameters, moments, steps, entropy = progress_of(thing)
             return {
                 "type": "checkpoint",
                 "network": self.record(thing.network, f"{where}.network"),
@@ -75,9 +75,11 @@ class Writer:
         if type(thing) is Classifier:
             record = {"type": "classifier", "network": self.record(thing.network, where)}
             record |= {"classes": thing.classes, "shape": thing.shape}
-            record["columns"] = thing._columns and dict(zip(_COLUMNS, thing._columns, strict=True))
+            record["columns"] = (columns := columns_of(thing)) and dict(
+                zip(_COLUMNS, columns, strict=True)
+            )
             return record | {
-                n: self._array(getattr(thing._encoder, n)) for n in ("centre", "matrix", "bias")
+                n: self._array(getattr(encoder_of(thing), n)) for n in ("centre", "matrix", "bias")
             }
         raise TypeError(
             f"{where} cannot be saved: a file holds only meshes and built-in layers, got "

@@ -9,6 +9,7 @@ import shapely
 
 from .. import _checks
 from .._checks import Array
+from ..modes import step_of
 from ..operator import bytes_needed
 from ..ports import Port
 from ..simulation import Simulation
@@ -78,7 +79,7 @@ def _coupling(platform: Platform, length: float) -> tuple[float, float]:
     inputs, outputs = platform.ports(2, cells)
     with Simulation(eps, platform.wavelength, platform.dl, _PML) as sim:
         bar, cross = sim.s_matrix([*inputs, *outputs])[2:, 0]
-        straight = cmath.exp(1j * sim.mode(inputs[0])._step * (cells - 2 * (_PML + _LEAD)))
+        straight = cmath.exp(1j * step_of(sim.mode(inputs[0])) * (cells - 2 * (_PML + _LEAD)))
     even, odd = bar + cross, bar - cross
     angle = cmath.phase(even / odd) % (2 * math.pi) / 2
     return angle, cmath.phase(even * cmath.exp(-1j * angle) / straight)
@@ -181,3 +182,8 @@ def mzi_mesh(
 
     shifters = tuple(region(*place) for place in [*((-1, port) for port in range(n)), *stages])
     return MziMesh(eps, *platform.ports(n, cells), shifters, length, platform)
+
+
+def platform_of(device: MziMesh) -> Platform:
+    """The materials and sizes that a device was drawn with."""
+    return device._platform

@@ -18,7 +18,7 @@ import numpy as np
 
 from .._checks import Array
 from ..ports import Port, Scattering, readout
-from ..simulation import Simulation
+from ..simulation import Simulation, operator_of, scatter
 
 Region = tuple[slice, slice]
 
@@ -68,7 +68,7 @@ class _Builder:
         self, base: Simulation, ports: Sequence[Port], regions: Sequence[Region], fill: Array
     ) -> None:
         self.base, self.regions, self.root = base, regions, np.sqrt(fill)
-        untuned = base._scatter(ports, adjoints=False)
+        untuned = scatter(base, ports, adjoints=False)
         self.s0, self.incident = untuned.s, self.inside(untuned.forward)
         self.bases = [np.empty((fill.size, 0))] * len(regions)
         self.responses = [np.empty((len(regions), fill.size, 0), complex)] * len(regions)
@@ -107,7 +107,7 @@ class _Builder:
 
         green = project(np.concatenate(self.responses, axis=2))
         membership = np.repeat(np.eye(len(self.bases)), [b.shape[1] for b in self.bases], axis=1)
-        operator = self.base._operator
+        operator = operator_of(self.base)
         return Reduction(
             self.s0, green, project(self.incident), membership, operator.k0**2, readout(operator)
         )
@@ -140,7 +140,7 @@ def reduce(
             # The two extremes, then random settings that favour the ends of the range.
             place = np.full(len(regions), tried) if tried < 2 else rng.beta(0.5, 0.5, len(regions))
             shifts = limits[0] + place * (limits[1] - limits[0])
-            full = probe._scatter(ports, False, shifted(base.eps, regions, fill, shifts))
+            full = scatter(probe, ports, False, shifted(base.eps, regions, fill, shifts))
             inside = builder.inside(full.forward)
             errors.append(_error(reduction, shifts, full, inside))
             progress(len(reduction.green), errors[-1])

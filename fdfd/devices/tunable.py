@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Array
-from ..modes import guided_mode
+from ..modes import guided_mode, step_of
 from ..ports import Line
-from ..simulation import Simulation
-from .mzi import MziMesh, balanced_coupler, mzi_positions
+from ..simulation import Simulation, operator_of
+from .mzi import MziMesh, balanced_coupler, mzi_positions, platform_of
 from .reduction import reduce, shifted
 
 
@@ -24,14 +24,14 @@ def _calibration(device: MziMesh, fill: Array) -> tuple[Chebyshev, Array]:
     The offsets cancel the phase that the guides and couplers add, so that the device and the
     matrix model mean the same by a phase.
     """
-    platform, n = device._platform, len(device.inputs)
-    operator = device.simulation()._operator
+    platform, n = platform_of(device), len(device.inputs)
+    operator = operator_of(device.simulation())
     line, rows = Line(operator, device.inputs[0]), device.shifters[0][1]
 
     def per_cell(shift: float) -> float:
         eps = operator.eps[line.front].copy()
         eps[rows] += shift * fill[0]
-        return guided_mode(eps[line.window], 0, operator.k0, operator.dl, "Ez")._step.real
+        return step_of(guided_mode(eps[line.window], 0, operator.k0, operator.dl, "Ez")).real
 
     rest = per_cell(0)
     reach = 1.25 * np.pi / (len(fill) * (per_cell(1e-3) - rest) / 1e-3)
@@ -74,7 +74,7 @@ class TunableMesh:
             raise TypeError(f"device must come from mzi_mesh, got {type(device).__name__}")
         if not 1e-9 <= _checks.scalar("tolerance", tolerance) < 1:
             raise ValueError(f"tolerance must be from 1e-9 to below 1, got {tolerance}")
-        self._device, platform = device, device._platform
+        self._device, platform = device, platform_of(device)
         self._phases = self._checked(np.zeros(len(device.shifters)) if phases is None else phases)
         contrast = platform.core - platform.cladding
         self._fill = ((device.eps[device.shifters[0]] - platform.cladding) / contrast).clip(0, 1)

@@ -10,7 +10,8 @@ import numpy as np
 
 from .._checks import Array
 from ..ports import Port, Scattering, lines_of
-from ..simulation import Simulation, check_simulation
+from ..simulation import Simulation, check_simulation, operator_of, scatter, solver_of
+from ..solver.checked import lock_of
 
 __all__ = ["s_matrix"]
 
@@ -51,7 +52,7 @@ def s_matrix(sim: Simulation, eps: Any, ports: Iterable[Port]) -> Any:
     The wavelength is the one that `sim` has when this is called, or traced.
     """
     check_simulation(sim)
-    operator, eps = sim._operator, jnp.asarray(eps)
+    operator, eps = operator_of(sim), jnp.asarray(eps)
     if eps.shape != operator.shape:
         raise ValueError(f"eps must have shape {operator.shape}, got {eps.shape}")
     eps = eps.astype(jnp.result_type(eps, jnp.float32))
@@ -61,9 +62,9 @@ def s_matrix(sim: Simulation, eps: Any, ports: Iterable[Port]) -> Any:
     fields_type = jax.ShapeDtypeStruct((len(listed), *eps.shape), dtype)
 
     def solve(values: Any) -> tuple[Array, ...]:
-        with sim._solver._lock:
+        with lock_of(solver_of(sim)):
             sim.update(values, operator.wavelength)
-            return sim._scatter(listed, True)[1:]
+            return scatter(sim, listed, True)[1:]
 
     def differentiate(*arguments: Any) -> list[Array]:
         values, *solved, delta = (np.asarray(argument, complex) for argument in arguments)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from ..ports import Port
-from ..simulation import Simulation, check_simulation
+from ..simulation import Simulation, check_simulation, scatter
 
 __all__ = ["s_matrix"]
 
@@ -33,7 +33,7 @@ class _Scatter(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, sim: Simulation, eps: torch.Tensor, ports: Any) -> Any:
-        ctx.scattering = sim._scatter(ports, ctx.needs_input_grad[1], eps.numpy(force=True))
+        ctx.scattering = scatter(sim, ports, ctx.needs_input_grad[1], eps.numpy(force=True))
         ctx.real_input = not eps.is_complex()
         ctx.save_for_backward(anchor := torch.empty(0))
         dtype = torch.promote_types(eps.dtype, torch.complex64)

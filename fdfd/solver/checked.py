@@ -239,6 +239,11 @@ class Solver:
         return solution
 
 
+def lock_of(solver: Solver) -> Any:
+    """Hold it to keep other threads out for several steps."""
+    return solver._lock
+
+
 def _after_fork() -> None:
     """A solver that another thread was using has a lock with no owner, and half-made factors."""
     for solver in list(_LIVE):

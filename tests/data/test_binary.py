@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from support import assert_close, write_idx
 
-from fastmesh.data.encoding import low_frequencies, principal_components
+from fastmesh.classifier.encoding import low_frequencies, principal_components
 from fastmesh.data.files import DataError
 from fastmesh.data.idx import read_idx
 from fastmesh.data.reading import read_training

@@ -12,8 +12,7 @@ from hypothesis import strategies as st
 from support import assert_close, field, scrambled
 
 import fastmesh as fm
-from fastmesh.data import paper as tasks
-from fastmesh.nn import paper
+from fastmesh import paper
 
 METHODS = pytest.mark.parametrize("method", ["trim", "lock-in", "brute-force"])
 
@@ -158,7 +157,7 @@ def test_quantization_and_crosstalk():
 
 @pytest.mark.parametrize("gradient", ["trim", "lock-in", "brute-force"])
 def test_xor_trains_as_by_the_adjoint(gradient, monkeypatch):
-    x, targets = tasks.xor()
+    x, targets = paper.xor()
     expected = paper.train_xor(paper.xor_network(1), x, targets)
     monkeypatch.delattr(fm.Mesh, "gradient")
     monkeypatch.setattr(fm.Mesh, "vjp", lambda *_: pytest.fail("the adjoint was used"))
@@ -169,7 +168,7 @@ def test_xor_trains_as_by_the_adjoint(gradient, monkeypatch):
 
 
 def test_the_ring_trains_by_trim():
-    x, labels = tasks.ring()
+    x, labels = paper.ring()
     options = {"loss": fm.SoftmaxCrossEntropy(), "optimizer": fm.Adam(0.02), "gradient": "trim"}
     runs = [
         fm.fit(paper.ring_network(s), x[:750], labels[:750], epochs=400, **options)

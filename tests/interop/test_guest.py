@@ -12,8 +12,7 @@ from support import field, run_python, small_device
 
 import fastmesh as fm
 import fdfd
-from fastmesh.data import paper as tasks
-from fastmesh.nn import paper
+from fastmesh import paper
 
 
 def test_many_threads_share_a_mesh(rng):
@@ -149,7 +148,7 @@ def studies(executor, score=fm.Mesh.matrix):
         paper.xor_network(0),
         *[fm.Network([fm.OnChip(chip, np.ones(9)), fm.Select([0])])] * 2,
     ]
-    runs = fm.fit_many(starts, *tasks.xor(), epochs=20, batch_size=2, seed=2, executor=executor)
+    runs = fm.fit_many(starts, *paper.xor(), epochs=20, batch_size=2, seed=2, executor=executor)
     sim, ports = small_device()
     spectrum = fdfd.sweep(sim, np.linspace(1.5, 1.6, 9), ports, executor=executor)
     return chips, [run.history["loss"] for run in runs], spectrum
@@ -234,7 +233,7 @@ def test_a_sweep_equals_single_simulations():
 
 
 def test_one_diverging_start_does_not_lose_the_others():
-    x, targets = tasks.xor()
+    x, targets = paper.xor()
     wild = fm.Network([fm.Linear(9 * np.ones((1, 3))), *[fm.Square()] * 12])
     with pytest.warns(RuntimeWarning, match="start 0 diverged"):
         runs = fm.fit_many([wild, paper.xor_network(0)], x, targets, epochs=5)

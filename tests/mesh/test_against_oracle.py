@@ -142,7 +142,7 @@ def test_gradient_is_the_derivative(rng):
 
 def test_the_other_vector_width():
     """AVX-512 machines use 64-byte vectors and the rest 32. LLVM runs either anywhere."""
-    from fastmesh.kernels.jit import VECTOR_BYTES
+    from fastmesh.simd.jit import VECTOR_BYTES
 
     code = """
         import numpy as np, fastmesh as fm, oracle
@@ -155,7 +155,7 @@ def test_the_other_vector_width():
                 assert_close(mesh.gradient(x, delta), oracle.gradient(mesh, x, delta), tolerance)
                 assert_close(mesh.backward(delta), oracle.backward(mesh, delta)[0], tolerance)
                 assert_close(mesh.amplitudes(x), oracle.forward(mesh, x)[1], tolerance)
-        print(fm.kernels.jit.VECTOR_BYTES)
+        print(fm.simd.jit.VECTOR_BYTES)
     """
     other = str(96 - VECTOR_BYTES)
     assert run_python(code, _FASTMESH_VECTOR_BYTES=other).strip() == other

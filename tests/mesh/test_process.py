@@ -53,7 +53,7 @@ def test_the_cache_is_used_and_follows_the_kernels_helpers(tmp_path):
         print(bool(compiles.buffer))
     """
     assert [run_python(code, tmp_path).strip() for _ in range(2)] == ["True", "False"]
-    with (tmp_path / "fastmesh/kernels/trig.py").open("a") as helper:
+    with (tmp_path / "fastmesh/simd/trig.py").open("a") as helper:
         helper.write("# changed\n")
     assert run_python(code, tmp_path).strip() == "True"
 

@@ -7,10 +7,9 @@ import pytest
 from support import assert_close
 
 import fastmesh as fm
-from fastmesh.data import paper as tasks
-from fastmesh.nn import paper
+from fastmesh import paper
 
-X, TARGETS = tasks.xor()
+X, TARGETS = paper.xor()
 NETWORK = paper.xor_network(0)
 
 
@@ -86,7 +85,7 @@ def test_seeds_repeat_and_a_run_resumes_exactly():
 
 
 def test_validation_and_callbacks():
-    x, labels = tasks.ring(60)
+    x, labels = paper.ring(60)
     seen = []
     result = fm.fit(
         paper.ring_network(0),

@@ -1,4 +1,4 @@
-"""A chip on a bench: a power budget, checked readings, and the measured loss."""
+"""A chip in its measuring rig: a power budget, checked readings, and the measured loss."""
 
 import math
 import threading
@@ -39,7 +39,7 @@ def rescaled(fields: Array, lengths: Array, wanted: Array | float) -> Array:
     return np.asarray(scaled).view(np.complex128)
 
 
-class Bench:
+class Rig:
     """Uses a chip through the `Chip` protocol alone. Hold `lock` for a whole procedure."""
 
     def __init__(self, chip: Chip, shifters: int, power: float) -> None:
@@ -93,3 +93,6 @@ class Bench:
                 "the chip's loss or noise is too high for this power"
             )
         self.transmission = mean
+
+
+Bench = Rig  # its name in released pickles

@@ -5,11 +5,11 @@ from typing import cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks, _memory
-from ._checks import Array
-from .kernels import givens
-from .layout import Kind, Layout
-from .mesh import Mesh, from_phases
+from .. import _checks, _memory
+from .._checks import Array
+from ..kernels import givens
+from ..mesh import Mesh, from_phases, hardware_of
+from ..mesh.layout import Kind, Layout
 
 
 def _direction(z: Array) -> Array:
@@ -87,7 +87,7 @@ def correct(mesh: Mesh) -> Mesh:
     Loss is not corrected. The method is that of Bandyopadhyay et al. (arXiv:2103.04993).
     """
     _checks.instance("mesh", mesh, Mesh, "clements(n)")
-    layout = mesh._hardware.layout
+    layout = hardware_of(mesh).layout
     gamma, theta, phi = np.split(np.exp(1j * mesh.phases), [mesh.n, mesh.n + mesh.n_mzi])
     half = np.exp(0.5j * (np.angle(theta) % (2 * np.pi)))
     after = np.column_stack([phi * half, half])

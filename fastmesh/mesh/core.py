@@ -4,16 +4,15 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import ArrayLike
 
-from . import _checks, _memory
-from ._checks import Array, Seed, frozen
-from .engine.propagator import Propagator
-from .haar import haar_phases
+from .. import _checks, _memory
+from .._checks import Array, frozen
+from ..engine.propagator import Propagator
+from ..kernels.circuit import Circuit, plane_length
+from ..kernels.pointwise import copy_within
+from ..simd.trig import PHASE_LIMIT
 from .hardware import Hardware
-from .kernels.circuit import Circuit, plane_length
-from .kernels.pointwise import copy_within
-from .kernels.trig import PHASE_LIMIT
 from .layout import Kind, Layout
 
 
@@ -76,7 +75,7 @@ class Mesh:
         """The same hardware with other phases."""
         checked = _checks.vector("phases", phases, self._phases.size)
         given, owned = np.ascontiguousarray(checked, np.float64), np.empty(checked.size)
-        return _assemble(self._hardware, owned, self.dtype, copy_within(given, PHASE_LIMIT, owned))
+        return assemble(self._hardware, owned, self.dtype, copy_within(given, PHASE_LIMIT, owned))
 
     def with_hardware(self, splitter_error: ArrayLike = 0.0, loss_db: ArrayLike = 0.0) -> "Mesh":
         """The same phases on other hardware. An argument left out is reset to ideal.
@@ -84,7 +83,7 @@ class Mesh:
         `splitter_error` (radians) broadcasts to (n_mzi, 2), and `loss_db` to (depth, n).
         """
         hardware = Hardware(self._hardware.layout, splitter_error, loss_db)
-        return _assemble(hardware, self._phases, self.dtype)
+        return assemble(hardware, self._phases, self.dtype)
 
     # As a network layer, a mesh's parameters are its phases.
     @property
@@ -96,12 +95,12 @@ class Mesh:
 
     def __call__(self, x: ArrayLike) -> Array:
         """`W x`."""
-        rows, shape = self._rows("x", x)
+        rows, shape = rows_of(self, "x", x)
         return self._engine.forward(rows).reshape(shape)
 
     def backward(self, delta: ArrayLike) -> Array:
         """`Wᵀ δ`: the field at the inputs when `delta` enters at the outputs."""
-        rows, shape = self._rows("delta", delta)
+        rows, shape = rows_of(self, "delta", delta)
         return self._engine.backward(rows).reshape(shape)
 
     def matrix(self) -> Array:
@@ -126,12 +125,12 @@ class Mesh:
 
     def vjp(self, x: ArrayLike) -> tuple[Array, Callable[[ArrayLike], tuple[Array, Array]]]:
         """`W x`, and a reusable function from `δ` to the phase gradient and `Wᵀ δ`."""
-        rows, shape = self._rows("x", x)
+        rows, shape = rows_of(self, "x", x)
         y, pull_rows = self._engine.vjp(rows)
 
         def pullback(delta: ArrayLike) -> tuple[Array, Array]:
             delta = _checks.shaped("delta", delta, shape, "x")
-            gradient, gamma = pull_rows(self._rows("delta", delta)[0])
+            gradient, gamma = pull_rows(rows_of(self, "delta", delta)[0])
             return gradient, gamma.reshape(shape)
 
         return y.reshape(shape), pullback
@@ -148,16 +147,6 @@ class Mesh:
         shape = self.layout, self.n, self.depth
         return checked_mesh, (*shape, self.dtype.name, self._phases, errors, loss)
 
-    def _rows(self, name: str, value: ArrayLike) -> tuple[Array, tuple[int, ...]]:
-        """Fields as the engine takes them, and the shape in which they came."""
-        fields = _checks.ports(name, value, self._engine.n)
-        dtype = self._engine.dtype
-        ready = fields.dtype == dtype and fields.flags.c_contiguous and fields.flags.aligned
-        size = (2 if ready else 3) * fields.size * dtype.itemsize
-        _memory.require(size, f"propagating {name}", "pass fewer samples at a time")
-        rows = fields if ready else np.array(fields, dtype, order="C")
-        return rows.reshape(-1, self._engine.n), fields.shape
-
     def _readings(self, name: str, value: ArrayLike, adjoint: bool) -> Array:
         fields = _checks.ports(name, value, self._engine.n)
         samples, shifters = fields.size // self.n, self._phases.size
@@ -166,11 +155,31 @@ class Mesh:
             f"the amplitudes of {samples:,} samples at {shifters:,} phase shifters",
             "pass fewer samples at a time, or use gradient(), which never holds them",
         )
-        rows, shape = self._rows(name, fields)
+        rows, shape = rows_of(self, name, fields)
         return self._engine.readings(rows, adjoint).reshape(*shape[:-1], shifters)
 
 
-def _assemble(
+# These serve the rest of the package. As methods they would be part of a mesh's interface.
+def hardware_of(mesh: Mesh) -> Hardware:
+    return mesh._hardware
+
+
+def engine_of(mesh: Mesh) -> Propagator:
+    return mesh._engine
+
+
+def rows_of(mesh: Mesh, name: str, value: ArrayLike) -> tuple[Array, tuple[int, ...]]:
+    """Fields as the engine takes them, and the shape in which they came."""
+    fields = _checks.ports(name, value, mesh._engine.n)
+    dtype = mesh._engine.dtype
+    ready = fields.dtype == dtype and fields.flags.c_contiguous and fields.flags.aligned
+    size = (2 if ready else 3) * fields.size * dtype.itemsize
+    _memory.require(size, f"propagating {name}", "pass fewer samples at a time")
+    rows = fields if ready else np.array(fields, dtype, order="C")
+    return rows.reshape(-1, mesh._engine.n), fields.shape
+
+
+def assemble(
     hardware: Hardware, phases: Array, dtype: np.dtype[Any], in_range: bool = False
 ) -> Mesh:
     """A mesh that takes ownership of a float64 array of phases, perhaps known to be in range."""
@@ -197,11 +206,11 @@ def checked_mesh(kind: Kind, n: int, depth: int, dtype: str, *arrays: Array) -> 
     if kind == "reck" and layout != Layout.full(kind, n):
         raise ValueError(f"a Reck mesh with n={n} cannot have depth={depth}")
     phases = _checks.vector("phases", arrays[0], layout.n_phases).astype(np.float64)
-    _check_size(layout)
-    return _assemble(Hardware(layout, *arrays[1:]), phases, np.dtype(dtype))
+    check_size(layout)
+    return assemble(Hardware(layout, *arrays[1:]), phases, np.dtype(dtype))
 
 
-def _check_size(layout: Layout) -> None:
+def check_size(layout: Layout) -> None:
     what = f"a mesh with n={layout.n} and depth={layout.depth}"
     _memory.require(8 * layout.n_phases + 40 * layout.depth, what, "use a smaller n or depth")
 
@@ -209,40 +218,10 @@ def _check_size(layout: Layout) -> None:
 def borrowing(mesh: Mesh, phases: Array) -> Mesh:
     """As `with_phases`, without a copy. The caller must leave `phases` alone while it is in use."""
     checked = np.ascontiguousarray(_checks.vector("phases", phases, mesh.phases.size), np.float64)
-    return _assemble(mesh._hardware, checked.view(), mesh.dtype)
+    return assemble(mesh._hardware, checked.view(), mesh.dtype)
 
 
 def from_phases(layout: Layout, phases: ArrayLike) -> Mesh:
     """An ideal complex128 mesh."""
     checked = _checks.vector("phases", phases, layout.n_phases).astype(np.float64)
-    return _assemble(Hardware(layout), checked, np.dtype(np.complex128))
-
-
-def _random(layout: Layout, seed: Seed, dtype: DTypeLike) -> Mesh:
-    expected = f"dtype must be complex128 or complex64, got {dtype!r}"
-    try:
-        checked = np.dtype(dtype)
-    except TypeError:
-        raise TypeError(expected) from None
-    if checked not in (np.complex128, np.complex64):
-        raise ValueError(expected)
-    rng = _checks.generator(seed)
-    _check_size(layout)
-    return _assemble(Hardware(layout), haar_phases(layout, rng), checked)
-
-
-def clements(
-    n: int, depth: int | None = None, seed: Seed = None, dtype: DTypeLike = np.complex128
-) -> Mesh:
-    """A rectangular mesh with `n` ports and `depth` columns (default `n`).
-
-    Its phases are random: from `depth = n` on, `W` is a Haar-random unitary.
-    """
-    n = _checks.integer("n", n, 1)
-    depth = n if depth is None else _checks.integer("depth", depth, 0)
-    return _random(Layout("clements", n, depth), seed, dtype)
-
-
-def reck(n: int, *, seed: Seed = None, dtype: DTypeLike = np.complex128) -> Mesh:
-    """A triangular mesh with `n` ports and `2n − 3` columns, set to a Haar-random unitary."""
-    return _random(Layout.full("reck", _checks.integer("n", n, 1)), seed, dtype)
+    return assemble(Hardware(layout), checked, np.dtype(np.complex128))

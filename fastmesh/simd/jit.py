@@ -1,5 +1,6 @@
 """The one set of JIT options."""
 
+import functools
 import hashlib
 import os
 from collections.abc import Callable
@@ -29,23 +30,27 @@ def _vector_bytes() -> int:
     return 64 if "+avx512f" in features else 32
 
 
-def _source_digest() -> str:
-    digest = hashlib.sha256(bytes([VECTOR_BYTES]))
-    for entry in sorted(resources.files(__package__).iterdir(), key=lambda entry: entry.name):
-        if entry.name.endswith(".py"):
-            digest.update(entry.read_bytes())
-    return digest.hexdigest()[:10]
-
-
 VECTOR_BYTES = _vector_bytes()
-_DIGEST = _source_digest()
+
+
+@functools.cache
+def _source_digest(package: str) -> str:
+    """Of a package of kernels, and of this one, on which they are built."""
+    digest = hashlib.sha256(bytes([VECTOR_BYTES]))
+    for name in (__package__, package):
+        for entry in sorted(resources.files(name).iterdir(), key=lambda entry: entry.name):
+            if entry.name.endswith(".py"):
+                digest.update(entry.read_bytes())
+    return digest.hexdigest()
 
 
 def kernel(function: F) -> F:
     """Compile an entry point on first use, release the GIL in it, and cache it on disk."""
     dispatcher: Any = numba.njit(**_OPTIONS)(function)
     # Numba checks only a function's own file for changes, not the files of its callees.
-    dispatcher._cache = KernelCache(function, _DIGEST)
+    dispatcher._cache = KernelCache(
+        function, _source_digest(function.__module__.rpartition(".")[0])
+    )
     return cast(F, dispatcher)
 
 

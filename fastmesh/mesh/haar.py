@@ -7,7 +7,7 @@ number of inputs that can reach the MZI plus the number of outputs that it can r
 
 import numpy as np
 
-from ._checks import Array
+from .._checks import Array
 from .layout import Layout
 
 _CHUNK = 2**16  # MZIs drawn at a time, so that temporary arrays stay small

@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks, _memory
-from ._checks import Array, frozen
-from .engine.schedule import Schedule
-from .kernels.circuit import plane_length
+from .. import _checks, _memory
+from .._checks import Array, frozen
+from ..engine.schedule import Schedule
+from ..kernels.circuit import plane_length
 from .layout import Layout
 
 _NOTHING = frozen(np.empty((0, 0)))

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from ._checks import Array, frozen
+from .._checks import Array, frozen
 
 Kind = Literal["clements", "reck"]
 

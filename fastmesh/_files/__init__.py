@@ -1,0 +1,1 @@
+"""Writing and unpacking files safely, whatever they hold."""

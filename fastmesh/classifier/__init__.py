@@ -1,0 +1,1 @@
+"""From features to light, and from light to class names."""

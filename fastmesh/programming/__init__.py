@@ -1,0 +1,5 @@
+"""Phases for a wanted matrix."""
+
+from .decomposition import correct, decompose
+
+__all__ = ["correct", "decompose"]

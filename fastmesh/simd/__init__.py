@@ -1,0 +1,1 @@
+"""Vectors for Numba, and the options and cache with which it compiles. No photonics."""
