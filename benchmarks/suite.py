@@ -63,12 +63,28 @@ class Amplitudes(_OnMesh):
     params = [[(64, 256), (256, 64), (1024, 1)], ["complex128", "complex64"]]
 
 
+class Architectures:
+    """At 256 ports."""
+
+    param_names = ["architecture", "batch", "operation"]
+    params = [workloads.ARCHITECTURES, [1, 256], ["forward", "vjp"]]
+    timeout = 300
+
+    def setup(self, architecture: str, batch: int, operation: str) -> None:
+        _needs("fastmesh", "butterfly")
+        self.run = workloads.architecture(architecture, 256, batch)[operation]
+        self.run()
+
+    def time_call(self, *_: Any) -> None:
+        self.run()
+
+
 class Decompose:
     param_names = ["n", "layout"]
-    params = [[64, 256], ["clements", "reck"]]
+    params = [[64, 256], ["clements", "reck", "butterfly"]]
 
     def setup(self, n: int, layout: str) -> None:
-        _needs("fastmesh", "decompose")
+        _needs("fastmesh", "butterfly" if layout == "butterfly" else "decompose")
         self.run = workloads.decomposition(n, layout)
         self.run()
 

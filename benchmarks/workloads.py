@@ -25,16 +25,34 @@ def mesh_problem(n: int, batch: int, dtype: str = "complex128", flawed: bool = F
 
 
 def mesh(n: int, batch: int, dtype: str = "complex128", flawed: bool = False) -> Workloads:
+    return _passes(*mesh_problem(n, batch, dtype, flawed))
+
+
+def _passes(start: Any, phases: NDArray[Any], x: NDArray[Any], delta: NDArray[Any]) -> Workloads:
     """Each call sets new phases, as a training step does, so no table is reused."""
     import fastmesh as fm
 
-    start, phases, x, delta = mesh_problem(n, batch, dtype, flawed)
     return {
         "forward": lambda: start.with_phases(phases)(x),
         "vjp": lambda: start.with_phases(phases).vjp(x)[1](delta),
         "amplitudes": lambda: start.with_phases(phases).amplitudes(x),
         "trim": lambda: fm.trim_gradient(start.with_phases(phases), x, delta),
     }
+
+
+ARCHITECTURES = ["mzi-input", "3-mzi", "symmetric", "butterfly", "fft"]
+
+
+def architecture(name: str, n: int, batch: int) -> Workloads:
+    """A Clements mesh of this cell, or a butterfly of plain MZIs, at uniform random phases."""
+    import fastmesh as fm
+
+    if name in ("butterfly", "fft"):
+        start = fm.butterfly(n, universal=name == "butterfly", seed=0)
+    else:
+        start = fm.clements(n, cell=name, seed=0)
+    phases = np.random.default_rng(0).uniform(0, 2 * np.pi, start.phases.size)
+    return _passes(start, phases, *mesh_problem(n, batch)[2:])
 
 
 def yardstick(n: int, batch: int) -> Callable[[], Any]:

@@ -8,7 +8,7 @@ from . import _released as _released
 from .insitu.chip import Chip
 from .insitu.on_chip import OnChip, trim_gradient
 from .insitu.simulated import SimulatedChip
-from .mesh import Mesh, clements, reck
+from .mesh import Mesh, butterfly, clements, from_columns, from_settings, reck
 from .nn.activations import Abs, AbsSquared, Activation, ElectroOptic, Kerr, ModReLU, Square
 from .nn.layer import Dropout, Layer, Select
 from .nn.linear import Linear
@@ -17,7 +17,7 @@ from .nn.network import Network
 from .nn.optimizers import Adam, GradientDescent
 from .nn.result import FitResult, TrainingDiverged, TrainingInterrupted
 from .nn.training import fit
-from .programming import correct, decompose
+from .programming import correct, decompose, from_blocks
 from .storage import load, save
 from .studies import fit_many, monte_carlo
 
@@ -49,11 +49,15 @@ __all__ = [
     "Square",
     "TrainingDiverged",
     "TrainingInterrupted",
+    "butterfly",
     "clements",
     "correct",
     "decompose",
     "fit",
     "fit_many",
+    "from_blocks",
+    "from_columns",
+    "from_settings",
     "load",
     "monte_carlo",
     "reck",

@@ -1,14 +1,21 @@
 """A slow, obvious model of a mesh. It shares no code with the package."""
 
+import itertools
+import math
+
 import numpy as np
 
 
 def columns(layout, n, depth):
-    """The upper port of each MZI, column by column."""
+    """The pairs of each column of a named layout."""
+    if layout == "butterfly":
+        fft = 2**depth == n
+        strides = [2**c if fft else math.gcd(c + 1, n) for c in range(depth)]
+        return [[(i, i ^ stride) for i in range(n) if i < i ^ stride] for stride in strides]
     if layout == "clements":
-        return [list(range(c % 2, n - 1, 2)) for c in range(depth)]
+        return [[(p, p + 1) for p in range(c % 2, n - 1, 2)] for c in range(depth)]
     lowest = [*range(n - 1), *range(n - 3, -1, -1)]
-    return [list(range(p % 2, p + 1, 2)) for p in lowest]
+    return [[(p, p + 1) for p in range(last % 2, last + 1, 2)] for last in lowest]
 
 
 def coupler(error):
@@ -16,25 +23,39 @@ def coupler(error):
     return np.array([[c, 1j * s], [1j * s, c]])
 
 
+# B is a coupler, T is θ and F is φ on the upper wire, and f is φ on the lower one.
+CELLS = {"mzi": "BTBF", "mzi-input": "FBTB", "3-mzi": "BTBFB", "symmetric": "BTfB"}
+
+
 def elements(mesh):
     """(ports, matrix, number of the phase or None) for each element, in the order light meets."""
-    n, phases = mesh.n, mesh.phases
-    count = (len(phases) - n) // 2
+    n, phases, count = mesh.n, mesh.phases, mesh.n_mzi
+    named = mesh.layout != "columns"
+    further = itertools.count(n + 2 * count)
 
     def shifter(port, index):
         return [port], np.exp(1j * phases[index]).reshape(1, 1), index
 
-    chain = [shifter(p, p) for p in range(n)]
-    mzi = 0
-    for c, ports in enumerate(columns(mesh.layout, n, mesh.depth)):
-        for p in ports:
-            first, second = mesh.splitter_error[mzi]
-            chain += [([p, p + 1], coupler(first), None), shifter(p, n + mzi)]
-            chain += [([p, p + 1], coupler(second), None), shifter(p, n + count + mzi)]
+    screen = [shifter(p, p) for p in range(n)]
+    chain, mzi = [] if mesh.cell == "mzi-input" else screen, 0
+    for c, pairs in enumerate(columns(mesh.layout, n, mesh.depth) if named else mesh.columns):
+        if mesh.cell == "symmetric":
+            idle = sorted({0, n - 1} - {port for pair in pairs for port in pair})
+            chain += [shifter(port, next(further)) for port in idle]
+        for upper, lower in pairs:
+            errors = iter(mesh.splitter_error[mzi])
+            for part in CELLS[mesh.cell]:
+                if part == "B":
+                    chain.append(([upper, lower], coupler(next(errors)), None))
+                else:
+                    index = n + mzi + count * (part != "T")
+                    chain.append(shifter(lower if part == "f" else upper, index))
             mzi += 1
         chain.append((list(range(n)), np.diag(10 ** (-mesh.loss_db[c] / 20)), None))
-    assert mzi == count
-    return chain
+    if mesh.cell == "symmetric":
+        chain += [shifter(port, next(further)) for port in range(n)]
+    assert (mzi, next(further)) == (count, len(phases))
+    return chain + screen * (mesh.cell == "mzi-input")
 
 
 def forward(mesh, x):
@@ -57,6 +78,19 @@ def backward(mesh, delta):
             amplitudes[..., index] = field[..., ports[0]]
         field[..., ports] = field[..., ports] @ block
     return field, amplitudes
+
+
+def tangent(mesh, x, rates, x_tangent):
+    """The derivative of W x, by the product rule at each element."""
+    field, slope = np.array(x, complex), np.array(x_tangent, complex)
+    for ports, block, index in elements(mesh):
+        field[..., ports], slope[..., ports] = (
+            field[..., ports] @ block.T,
+            slope[..., ports] @ block.T,
+        )
+        if index is not None:
+            slope[..., ports] += 1j * rates[index] * field[..., ports]
+    return slope
 
 
 def matrix(mesh):

@@ -9,6 +9,7 @@ import textwrap
 from pathlib import Path
 
 import numpy as np
+import oracle
 import pytest
 
 ROOT = Path(__file__).parent.parent
@@ -30,7 +31,49 @@ def scrambled(mesh, rng, errors=0.0, loss_db=0.0):
     """Uniform phases, normal splitter errors, and a loss from 0 to `loss_db` in each place."""
     mesh = mesh.with_phases(rng.uniform(-7, 7, mesh.phases.size))
     loss = rng.uniform(0, loss_db, (mesh.depth, mesh.n))
-    return mesh.with_hardware(rng.normal(0, errors, (mesh.n_mzi, 2)), loss)
+    return mesh.with_hardware(rng.normal(0, errors, mesh.splitter_error.shape), loss)
+
+
+def check(mesh, x, delta, tolerance=1e-11):
+    """Every operation of a mesh against the dense model."""
+    y, amplitudes = oracle.forward(mesh, x)
+    gamma, adjoints = oracle.backward(mesh, delta)
+    gradient = -(amplitudes * adjoints).imag.sum(axis=0)
+    out, pullback = mesh.vjp(x)
+    pairs = [
+        (mesh(x), y),
+        (out, y),
+        (mesh.backward(delta), gamma),
+        (pullback(delta)[1], gamma),
+        (mesh.amplitudes(x), amplitudes),
+        (mesh.adjoint_amplitudes(delta), adjoints),
+    ]
+    for actual, expected in pairs:
+        assert actual.dtype == mesh.dtype
+        assert_close(actual, expected, tolerance)
+    assert_close(pullback(delta)[0], gradient, tolerance)
+    rates = np.cos(np.arange(gradient.size))
+    value, slope = mesh.jvp(x, rates, delta)
+    assert_close(value, y, tolerance)
+    assert_close(slope, oracle.tangent(mesh, x, rates, delta), tolerance)
+    assert_close(mesh.gradient(x, delta), gradient, tolerance)
+
+
+def random_columns(rng, n, depth):
+    """Any pairs, either way up and in any order, with some ports idle."""
+    sizes = rng.integers(0, n // 2 + 1, depth)
+    return [rng.permutation(n)[: 2 * size].reshape(-1, 2).tolist() for size in sizes]
+
+
+def architecture(layout, n, cell, rng, **options):
+    import fastmesh as fm
+
+    options |= {"cell": cell, "seed": rng}
+    if layout == "random":
+        return fm.from_columns(n, random_columns(rng, n, 2 * n), **options)
+    if layout in ("butterfly", "fft"):
+        return fm.butterfly(n, universal=layout == "butterfly", **options)
+    return getattr(fm, layout)(n, **options)
 
 
 def differences(function, values, step=1e-6):

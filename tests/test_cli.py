@@ -236,5 +236,8 @@ def test_bench(cli):
     assert min(row["vjp_seconds"] for row in report["results"]) > 0
     assert {"cpu", "threads", "versions"} <= report.keys()
     assert Path("fastmesh-output/scaling.png").exists()
+    other = "bench", "--layout", "butterfly", "--cell", "3-mzi", "--seconds", 0.001, "--sizes"
+    assert "butterfly layout, 3-mzi cells" in cli(*other, 8)[1]
+    assert "power of two" in cli(*other, 6)[2]
     code, out, err = cli("bench", "--sizes", 4, 10**7, "--seconds", 0.001)
     assert (code, out.splitlines()[-1].split()[:2], "would need" in err) == (1, ["4", "64"], True)

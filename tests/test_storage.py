@@ -109,7 +109,7 @@ def test_a_cut_or_changed_file_is_refused_or_unharmed(saved, place, change):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 2', "version 2 is newer.*upgrade"),
+        ('"version": 1', '"version": 9', "version 9 is newer.*upgrade"),
         ('"fastmesh"', '"other"', "not a fastmesh file"),
         ('"n": 3', '"n": 3000000000', "damaged: phases must have shape"),
         ('"depth": 3', '"depth": -1', "damaged: depth must be"),

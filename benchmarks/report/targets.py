@@ -57,6 +57,17 @@ def variants() -> None:
         print(f"{name} at 256:", *(f"{k} {t / times['']:.2f}×;" for k, t in times.items() if k))
 
 
+def architectures() -> None:
+    for batch in (256, 1):
+        every = {
+            a: workloads.architecture(a, 256, batch) for a in ["mzi", *workloads.ARCHITECTURES]
+        }
+        for name in ("forward", "vjp"):
+            times = compare({key: passes[name] for key, passes in every.items()})
+            ratios = (f"{key} {t / times['mzi']:.2f}×;" for key, t in times.items())
+            print(f"{name} at n = 256, B = {batch}:", *ratios, flush=True)
+
+
 def scaling() -> None:
     sizes = {str(n): _passes(n, 64) for n in (128, 256, 512, 1024, 2048, 4096)}
     for name in ("forward", "vjp"):
@@ -93,4 +104,5 @@ if __name__ == "__main__":
     the_rest()  # first: a child's peak memory starts at that of its parent
     against_the_yardstick()
     variants()
+    architectures()
     scaling()

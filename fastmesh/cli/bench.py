@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import functools
 import json
 import platform
 from collections.abc import Callable
@@ -14,12 +15,19 @@ from tqdm import tqdm
 
 from .. import __version__, _memory
 from ..engine.threads import thread_count
-from ..mesh import clements
+from ..mesh import Mesh, butterfly, clements, reck
+from ..mesh.cells import CELLS
 from ..simd.jit import VECTOR_BYTES
 from . import console
 from .timing import compare
 
 _ROUNDS = 4
+_LAYOUTS: dict[str, Callable[..., Mesh]] = {
+    "clements": clements,
+    "reck": reck,
+    "butterfly": functools.partial(butterfly, universal=True),
+    "fft": butterfly,
+}
 _ROW = "{:>6} {:>6} {:>11} {:>8} {:>11} {:>8} {:>11}"
 
 
@@ -37,6 +45,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         **several,
     )
     add("--batch", default=[[64]], help="samples (default: 64)", **several)
+    add("--layout", choices=[*_LAYOUTS], default="clements", help="butterfly is the universal one")
+    add("--cell", choices=[*CELLS], default="mzi")
     add("--dtype", choices=["complex128", "complex64"], default="complex128")
     add("--seconds", type=console.positive, default=0.4, help="per measurement (default: 0.4)")
     add("--json", action="store_true", help="print the report as one JSON object")
@@ -60,10 +70,11 @@ def _machine() -> dict[str, Any]:
     }
 
 
-def _measure(n: int, batch: int, dtype: str, seconds: float) -> dict[str, Any]:
+def _measure(n: int, batch: int, arguments: argparse.Namespace) -> dict[str, Any]:
+    dtype, seconds = arguments.dtype, arguments.seconds
     _memory.require(90 * n * n + 160 * n * batch, f"timing n={n}, batch={batch}", "choose less")
     rng = np.random.default_rng(0)
-    mesh = clements(n, seed=rng, dtype=dtype)
+    mesh = _LAYOUTS[arguments.layout](n, cell=arguments.cell, seed=rng, dtype=dtype)
     x, delta = np.exp(2j * np.pi * rng.random((2, batch, n))).astype(dtype)
     dense = np.full((n, n), 1 + 1j, dtype)
     calls: dict[str, Callable[[], object]] = {
@@ -78,6 +89,7 @@ def _table(report: dict[str, Any]) -> str:
     versions = ", ".join(" ".join(pair) for pair in report["versions"].items())
     lines = [
         "{cpu}, {threads} threads, {vector_bits}-bit vectors, {dtype}".format(**report),
+        "{layout} layout, {cell} cells".format(**report),
         versions,
     ]
     lines += [
@@ -97,10 +109,11 @@ def run(arguments: argparse.Namespace) -> None:
     sizes, batches = (
         sorted({n for part in x for n in part}) for x in (arguments.sizes, arguments.batch)
     )
-    report: dict[str, Any] = _machine() | {"dtype": arguments.dtype, "results": []}
+    report: dict[str, Any] = _machine() | {"results": []}
+    report |= {name: getattr(arguments, name) for name in ("layout", "cell", "dtype")}
     try:
         for batch, n in tqdm([(b, n) for b in batches for n in sizes], disable=None, leave=False):
-            report["results"].append(_measure(n, batch, arguments.dtype, arguments.seconds))
+            report["results"].append(_measure(n, batch, arguments))
     finally:  # what was measured before a size that does not fit, or Ctrl-C, is still reported
         if report["results"]:
             print(json.dumps(report) if arguments.json else _table(report))

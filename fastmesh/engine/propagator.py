@@ -12,8 +12,8 @@ import numpy as np
 
 from .. import _memory
 from .._checks import Array
-from ..kernels import small, tiles
-from ..kernels.circuit import Circuit
+from ..kernels import columns, small, tiles
+from ..kernels.circuit import FIRST_MZI, Circuit
 from ..kernels.fold import Program
 from ..simd.jit import VECTOR_BYTES
 from . import threads
@@ -31,6 +31,7 @@ _THREAD_WORK = 200_000  # MZI-samples that repay waking a thread
 _FOLD_WORK = 20  # folding an MZI costs about as much as this many samples
 _COLUMN_WORK = 4  # and so does one sample in the column kernels
 _READING_SAMPLES = 8  # samples read at a time: each adds two streams of writes
+_TANGENT_SAMPLES = 16  # enough to share the sines, and few enough to stay in the cache
 _CHECKPOINT_BYTES = 128 * 2**20  # per level of a tape, over all threads
 _PARTIAL_GRADIENT_BYTES = 512 * 2**20  # each thread sums its own gradient
 
@@ -65,7 +66,7 @@ class Propagator:
     def __init__(self, circuit: Circuit, schedule: Schedule, dtype: np.dtype[Any]) -> None:
         self.circuit, self.schedule, self.dtype = circuit, schedule, dtype
         self.n = circuit.n
-        self.n_mzi = (circuit.phases.size - circuit.n) // 2
+        self.n_mzi = int(circuit.steps[-1, FIRST_MZI])
         self._program: Program | None = None
         self._transposed: Array | None = None
         _memory.keep_freed_blocks()
@@ -113,6 +114,25 @@ class Propagator:
 
         return y, pullback
 
+    def jvp(self, x: Array, rates: Array) -> tuple[Array, Array]:
+        """`W x`, and its rate of change when the phases change at these rates."""
+        if len(x) > 2 * self.n:
+            transposed, slope = self.jvp(np.eye(self.n, dtype=self.dtype), rates)
+            return x @ transposed, x @ slope
+        y, dy, sweep = np.empty_like(x), np.empty_like(x), ColumnSweep(self.circuit, self.schedule)
+        shares = _shares(len(x), 1, 2 * _COLUMN_WORK * len(x) * self.n_mzi, len(x))
+
+        def task(part: int) -> None:
+            for start in range(shares[part].start, shares[part].stop, _TANGENT_SAMPLES):
+                chunk = slice(start, min(start + _TANGENT_SAMPLES, shares[part].stop))
+                state = sweep.pack(x[chunk])
+                columns.push(self.circuit, rates, state, tangent := np.zeros_like(state))
+                sweep.unpack(state, y[chunk])
+                sweep.unpack(tangent, dy[chunk])
+
+        threads.run(task, len(shares))
+        return y, dy
+
     def readings(self, fields: Array, adjoint: bool) -> Array:
         """The amplitude after every phase shifter, of fields sent forward or backward."""
         out = np.empty((len(fields), self.circuit.phases.size), self.dtype)
@@ -148,7 +168,6 @@ class Propagator:
             state, powers = sweep.pack(fields[shares[part]]), np.empty(size)
             tiles.monitor(self.circuit, sweep.program, backward, state, powers)
             sweep.unpack(state, out[shares[part]])
-            powers[: self.n] = _power_sum((out if backward else fields)[shares[part]])
             return powers
 
         powers = _total(threads.run(task, len(shares)))

@@ -1,6 +1,7 @@
 """A simulated chip, whose flaws can be learned only by measuring it."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -132,14 +133,25 @@ class SimulatedChip:
 
     def _of_neighbours(self, phases: Array) -> Array:
         """For each heater, the sum of the phases next to it."""
-        n, column = self.n, hardware_of(self._mesh).layout.positions()[0]
-        # Heaters that are adjacent in the vector are neighbours if they are in the same stack.
-        stack = np.concatenate([np.full(n, -1), 2 * column, 2 * column + 1])
-        adjacent = stack[1:] == stack[:-1]
-        total = np.concatenate([np.zeros(n), np.roll(phases[n:], len(column))])
-        total[1:] += adjacent * phases[:-1]
-        total[:-1] += adjacent * phases[1:]
-        return total
+        first, second = self._neighbours
+        return np.bincount(first, phases[second], phases.size) + np.bincount(
+            second, phases[first], phases.size
+        )
+
+    @cached_property
+    def _neighbours(self) -> tuple[Array, Array]:
+        """Pairs of heaters: the two of an MZI, and those next to each other across the chip."""
+        design = hardware_of(self._mesh).architecture
+        layout, lones = design.layout, design.lone_phases
+        _, theta, phi = design.split(np.arange(design.n_phases))
+        columns = layout.column_numbers()
+        order = np.lexsort((layout.pairs()[:, 0], columns))
+        above, below = (side[np.diff(columns) == 0] for side in (order[:-1], order[1:]))
+        beside = (np.diff(design.lone_ports) == 1) & (np.diff(design.lone_steps) == 0)
+        return (
+            np.concatenate([theta, theta[above], phi[above], lones[:-1][beside]]),
+            np.concatenate([phi, theta[below], phi[below], lones[1:][beside]]),
+        )
 
 
 def true_mesh(chip: SimulatedChip) -> Mesh:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..mesh import Mesh, from_phases
-from ..mesh.layout import Layout
+from ..mesh import Mesh, architecture, cell_named, from_phases
+from ..mesh import layout as layouts
 from ..nn.activations import Abs, AbsSquared, ElectroOptic, Kerr, ModReLU
 from ..nn.layer import Layer, Select
 from ..nn.linear import Linear
@@ -28,14 +28,14 @@ def _mesh(layer: Any) -> Mesh:
         for shifter in columns.pop(0):
             gamma[shifter.m] = shifter.phi
     is_reck = _kind(layer) == "ReckLayer"
-    layout = Layout.full("reck", n) if is_reck else Layout("clements", n, len(columns))
+    layout = layouts.full("reck", n) if is_reck else layouts.named("clements", n, len(columns))
     mzis = [(index, mzi) for index, column in enumerate(columns) for mzi in column]
     found = [(index, mzi.m, mzi.n) for index, mzi in mzis if _kind(mzi) == "MZI"]
-    expected = [(c, p, p + 1) for c, p in zip(*layout.positions(), strict=True)]
+    expected = [(c, *pair) for c, pairs in enumerate(layout.columns()) for pair in pairs.tolist()]
     if found != expected or len(found) != len(mzis):
         raise ValueError("its mesh was rearranged")
     theta, phi = ([getattr(mzi, name) for _, mzi in mzis] for name in ("theta", "phi"))
-    return from_phases(layout, np.concatenate([gamma, theta, phi]))
+    return from_phases(architecture(layout, cell_named("mzi")), np.concatenate([gamma, theta, phi]))
 
 
 _CONVERTERS: dict[str, Callable[[Any], Layer]] = {

@@ -1,5 +1,6 @@
 """Meshes in PyTorch, on the CPU. PyTorch's complex gradient is the conjugate of our adjoint."""
 
+import zlib
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from .._checks import Array
 from ..mesh import Mesh, borrowing
 
 __all__ = ["MeshModule", "propagate"]
+
+_VERSION = 2  # of the state
 
 
 def _view(name: str, tensor: Any) -> Array:
@@ -102,17 +105,36 @@ class MeshModule(torch.nn.Module):
         return repr(self._mesh)
 
     def get_extra_state(self) -> torch.Tensor:
-        """One tensor, as tools that handle a state expect: n, depth, then any hardware errors."""
+        """One tensor, as tools that handle a state expect: a header, then any hardware errors."""
         mesh = self._mesh
         flaws = [mesh.splitter_error, mesh.loss_db] * bool(
             mesh.splitter_error.any() or mesh.loss_db.any()
         )
-        return torch.from_numpy(np.concatenate([[float(mesh.n), mesh.depth], *flaws], axis=None))
+        return torch.from_numpy(np.concatenate([_header(mesh), *flaws], axis=None))
 
     def set_extra_state(self, state: torch.Tensor) -> None:
-        mesh = self._mesh
-        (n, depth), errors, loss = np.split(_view("the state", state), [2, 2 + 2 * mesh.n_mzi])
-        if (n, depth) != (mesh.n, mesh.depth):
-            raise ValueError(f"the state is of a mesh with n={n:g}, depth={depth:g}, not of {mesh}")
-        flaws = (errors.reshape(-1, 2), loss.reshape(-1, mesh.n)) if loss.size else ()
-        self._mesh = mesh.with_hardware(*flaws)
+        mesh, values = self._mesh, _view("the state", state)
+        if values[0] < -_VERSION:
+            raise ValueError(f"the state has version {-values[0]:g}; upgrade fastmesh")
+        size = 2 if values[0] > 0 else 4
+        header, errors, loss = np.split(values, [size, size + mesh.splitter_error.size])
+        if not np.array_equal(header.round(), _header(mesh)):
+            n, depth = header[-2:]
+            other = " and another layout or cell" * ((n, depth) == (mesh.n, mesh.depth))
+            raise ValueError(
+                f"the state is of a mesh with n={n:g}, depth={depth:g}{other}, not of {mesh}"
+            )
+        shapes = mesh.splitter_error.shape, mesh.loss_db.shape
+        self._mesh = mesh.with_hardware(
+            *map(np.reshape, (errors, loss), shapes if loss.size else ())
+        )
+
+
+def _header(mesh: Mesh) -> Array:
+    """`n` and `depth`. Version 2, for other architectures, first has −2 and a checksum of theirs."""
+    if mesh.cell == "mzi" and mesh.layout in ("clements", "reck"):
+        return np.array([mesh.n, mesh.depth], float)
+    checksum = zlib.crc32(mesh.cell.encode())
+    for pairs in mesh.columns:
+        checksum = zlib.crc32(pairs.astype("<i4").tobytes() + b"|", checksum)
+    return np.array([-_VERSION, checksum % 2**23, mesh.n, mesh.depth], float)  # exact in float32

@@ -1,66 +1,96 @@
 """A mesh as the kernels see it.
 
-Light crosses a mesh in `depth + 1` *steps*. Step `c` applies a diagonal, then the MZIs of
-column `c`. The diagonal is the input phase screen for step 0, and the loss of column `c − 1`
-for the others. The last step has no MZIs.
+Light crosses a mesh in `depth + 1` *steps*. Step `c` applies the loss of column `c − 1`, then
+any *lone* shifters, which belong to no MZI, and then the MZIs of column `c`. The last step has
+no MZIs. A phase screen is a step's worth of lone shifters.
 
 Kernels that vectorize along a column keep per-port values in *planes*: the even ports, then
-the odd ports, each padded so that a whole vector can be read from any port. The upper ports
-of a column's MZIs are then adjacent, and so are the lower ones.
+the odd ports, each padded so that a whole vector can be read from any port. Where a column joins
+neighbours, its upper ports are then adjacent, and so are its lower ones. A *scattered* column's
+ports are first copied to two spare stretches at the end of the plane, and afterwards back.
 """
 
-import math
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
-from numpy.typing import NDArray
+import numpy as np
 
-from ..simd.access import LANES, load, spread
+from ..simd.access import LANES, load
 from ..simd.jit import inline
 from ..simd.trig import phasor
 from ..simd.vector import Vec
+from .cell import Array
 
-Array: TypeAlias = NDArray[Any]
-
-_BALANCED = math.sqrt(0.5)
+FIRST_MZI, PAIRS, TOP, BOTTOM, LAG, LONES = range(6)
+"""The columns of `Circuit.steps`: the number of the step's first MZI; where its pairs begin in
+`ports`; the places of that MZI's two ports in a plane; its lag (see `fold`); and where its lone
+shifters begin in `ports`."""
 
 
 class Circuit(NamedTuple):
     n: int
     plane: int
-    """Length of a plane, `plane_length(n)`."""
-    offsets: Array
-    """Number of the first MZI of each step, then the number of MZIs."""
+    """Length of a plane: two stretches, or four if any column is scattered."""
+    cell: int
+    steps: Array
+    """(depth + 2, 6). The last row only ends the ranges of the one before."""
+    ports: Array
+    """Upper and lower port of each MZI, shared by equal columns. Then the port and the phase's
+    number for each lone shifter."""
     phases: Array
-    """All γ, θ and φ, none larger than `PHASE_LIMIT`."""
+    """None is larger than `PHASE_LIMIT`."""
     splitters: Array
-    """(4, n_mzi): cos and sin of π/4 + α₁, then of π/4 + α₂. Empty if all are ideal."""
+    """The cosines and sines that `cell.splitter` reads."""
     transmission: Array
-    """(depth, plane): the amplitude that each column lets through. Empty without loss."""
+    """(depth, two stretches): the amplitude that each column lets through. Empty without loss."""
 
 
-def plane_length(n: int) -> int:
-    return 2 * ((n + 1) // 2 + LANES)
+def stretch_length(n: int) -> int:
+    return (n + 1) // 2 + LANES
+
+
+_stretch = inline(stretch_length)
 
 
 @inline
 def place(circuit: Circuit, port: int) -> int:
     """Position of a port in a plane."""
-    return (port & 1) * (circuit.plane >> 1) + (port >> 1)
+    return (port & 1) * _stretch(circuit.n) + (port >> 1)
+
+
+@inline
+def step_count(circuit: Circuit) -> int:
+    return circuit.steps.shape[0] - 1
+
+
+@inline
+def entry(circuit: Circuit, step: int, which: int) -> int:
+    return circuit.steps[np.uint64(step), np.uint64(which)]
+
+
+@inline
+def listed(circuit: Circuit, position: int) -> int:
+    return int(circuit.ports[np.uint64(position)])
 
 
 @inline
 def column_of(circuit: Circuit, step: int) -> tuple[int, int, int, int]:
     """A step's first MZI, its number of MZIs, and the places of that MZI's two ports."""
-    first = circuit.offsets[step]
-    port = step & 1
-    return first, circuit.offsets[step + 1] - first, place(circuit, port), place(circuit, port + 1)
+    first = entry(circuit, step, FIRST_MZI)
+    size = entry(circuit, step + 1, FIRST_MZI) - first
+    return first, size, entry(circuit, step, TOP), entry(circuit, step, BOTTOM)
+
+
+@inline
+def lones_of(circuit: Circuit, step: int) -> tuple[int, int]:
+    """The range in `ports` of a step's lone shifters, which take two entries each."""
+    return entry(circuit, step, LONES), entry(circuit, step + 1, LONES)
 
 
 @inline
 def shifters_of(circuit: Circuit, mzi: int) -> tuple[int, int]:
     """Positions of an MZI's θ and φ among the phases."""
     theta = circuit.n + mzi
-    return theta, theta + ((circuit.phases.size - circuit.n) >> 1)
+    return theta, theta + entry(circuit, step_count(circuit), FIRST_MZI)
 
 
 @inline
@@ -71,11 +101,20 @@ def phasors(circuit: Circuit, mzi: int, count: int) -> tuple[Vec, Vec]:
 
 
 @inline
-def splitter(circuit: Circuit, which: int, mzi: int, count: int) -> tuple[Vec, Vec]:
-    """`c` and `s` in `B = [[c, is], [is, c]]` for the first (0) or second (1) splitters."""
-    table = circuit.splitters
-    total = table.shape[1]
-    if total == 0:
-        return spread(_BALANCED), spread(_BALANCED)
-    position = 2 * which * total + mzi
-    return load(table, position, count), load(table, position + total, count)
+def line_up(circuit: Circuit, step: int, planes: Array, start: int, stop: int, back: bool) -> None:
+    """For a scattered column, copy its ports to the spare stretches, or `back` from them.
+
+    This is done in the planes `start` to `stop − 1`, which hold real and imaginary parts in turn.
+    """
+    _, size, top, bottom = column_of(circuit, step)
+    if top < 2 * _stretch(circuit.n):
+        return
+    pairs, flat, plane = entry(circuit, step, PAIRS), planes.flat, circuit.plane
+    for base in range(start * plane, stop * plane, 2 * plane):
+        for side in range(2):
+            spare = base + (bottom if side else top)
+            for k in range(size):
+                home = base + place(circuit, listed(circuit, pairs + 2 * k + side))
+                source, target = (spare + k, home) if back else (home, spare + k)
+                flat[np.uint64(target)] = flat[np.uint64(source)]
+                flat[np.uint64(target + plane)] = flat[np.uint64(source + plane)]

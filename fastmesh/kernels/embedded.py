@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..simd.jit import inline, kernel
+from ..simd.jit import allocating, kernel
 from ..simd.trig import PHASE_LIMIT
 from . import columns, tiles
-from .circuit import Array, Circuit
+from .cell import Array
+from .circuit import Circuit
 from .fold import Program, fold
 
 
@@ -26,13 +27,13 @@ class Workspace(NamedTuple):
     samples: int
 
 
-@inline
+@allocating
 def _check_fields(work: Workspace, first: Array, second: Array) -> None:
     if first.shape != (work.samples, work.circuit.n) or second.shape != first.shape:
         raise ValueError("fields must have the shape (batch, n) of the workspace")
 
 
-@inline
+@allocating
 def _advance(work: Workspace, phases: Array, x: Array, keep: bool) -> None:
     """Run forward. If `keep`, each segment ends in its own state; otherwise all in the first."""
     circuit, bounds = work.circuit, work.bounds
@@ -64,7 +65,7 @@ def _advance(work: Workspace, phases: Array, x: Array, keep: bool) -> None:
             )
 
 
-@inline
+@allocating
 def _inherit(states: Array, slot: int) -> None:
     if slot:
         source, target = states[slot - 1].reshape(-1), states[slot].reshape(-1)
@@ -72,7 +73,7 @@ def _inherit(states: Array, slot: int) -> None:
             target[index] = source[index]
 
 
-@inline
+@allocating
 def _unpack(work: Workspace, slot: int, fields: Array) -> None:
     if work.tiled.size:
         tiles.unpack(work.tiled[slot], fields)

@@ -6,15 +6,17 @@ Any MZI, ideal or not, is a diagonal times two shears:
 
 That costs 8 real multiply-adds in place of 16, and is undone by changing two signs. The
 diagonal is not applied: it is *folded* into the `a` and `b` of the next column, together with
-the loss, so the stored fields are the true ones divided by a known scale per port.
+the loss and any lone shifters, so the stored fields are the true ones divided by a known scale per port.
 
 `u` is the upper input, or the lower one when the MZI is nearer the cross state than the bar
 state. This pivoting keeps the rounding error that of a plain rotation, and lets a scale
 change by at most √2 per column. Scales are applied and reset after each *panel* of columns,
 so they stay in range, and panels can be folded independently.
 
-Within a panel the MZIs are listed in slanted *strips* that cross all its columns, so a sweep
-works on a window of ports that stays in the L1 cache.
+Within a panel the MZIs are listed in *strips* that cross all its columns, so a sweep works on a
+window of ports that stays in the L1 cache. MZI `k` of a column lies in the strip
+`(k + lag) // STRIP_MZIS`, and each column's lag is the least with which no MZI comes before one
+that feeds it. A Clements mesh's strips are slanted, and a butterfly's follow its blocks.
 """
 
 import math
@@ -25,6 +27,7 @@ import numpy as np
 from ..simd.access import (
     LANES,
     is_published,
+    lane_numbers,
     load,
     load_split,
     publish,
@@ -32,14 +35,27 @@ from ..simd.access import (
     store_split,
     store_woven,
 )
-from ..simd.jit import inline, kernel
-from ..simd.vector import conj, mul_add, power, select, times_i
-from .circuit import Array, Circuit, column_of, phasors, place, splitter
+from ..simd.jit import allocating, inline, kernel
+from ..simd.vector import Vec, conj, power, select
+from .cell import Array, top_row
+from .circuit import (
+    FIRST_MZI,
+    LAG,
+    PAIRS,
+    Circuit,
+    column_of,
+    entry,
+    line_up,
+    listed,
+    lones_of,
+    phasors,
+    place,
+)
 
 PANEL_COLUMNS = 32
 """The most columns in a panel. Scales then stay within 2^±16, which float32 can hold."""
 
-_STRIP_MZIS = 8
+STRIP_MZIS = 8
 
 
 class Program(NamedTuple):
@@ -50,113 +66,138 @@ class Program(NamedTuple):
     shears: Array
     """(n_mzi, 4): `a` and `b`, in the order of the sweep."""
     routes: Array
-    """(n_mzi,): twice the upper port, plus 1 where `u` is the lower input."""
+    """(n_mzi,): where `u` is in the circuit's `ports`. The lowest bit is set if it is the lower one."""
     done: Array
     """(panels,): a byte that is set once the panel is folded."""
 
 
 # Rows of the work array. Each has the length of a plane, and a complex value takes two.
-SCALE, SHEAR_A, SHEAR_B, RATIO, CARRIED, SUM_A, SUM_B = range(0, 14, 2)
-CROSSED, _COUNTER, _ROWS = range(14, 17)
+SCALE, CARRIED, INNER, OUTER, SHEAR_A, SHEAR_B, RATIO, SUM_A, SUM_B = range(0, 18, 2)
+CROSSED, WORK_ROWS = 18, 19
 
 
 @inline
-def strip_of(circuit: Circuit, start: int, step: int, strip: int) -> tuple[int, int]:
-    """The MZIs of one column, counted from its top, that lie in a strip of a panel."""
-    low = strip * _STRIP_MZIS - (((step + 1) >> 1) - ((start + 1) >> 1))
-    size = circuit.offsets[step + 1] - circuit.offsets[step]
-    return max(low, 0), max(min(low + _STRIP_MZIS, size), low, 0)
+def strips_of(circuit: Circuit, step: int) -> tuple[int, int]:
+    """The range of strips that a column reaches into."""
+    lag, size = entry(circuit, step, LAG), column_of(circuit, step)[1]
+    return lag // STRIP_MZIS, (lag + size + STRIP_MZIS - 1) // STRIP_MZIS
 
 
 @inline
-def begin_panel(circuit: Circuit, start: int, stop: int) -> tuple[Array, Array]:
-    """A work array with unit scales, and each strip's first position in the sweep."""
-    work = np.empty((_ROWS, circuit.plane))
-    for row in range(_ROWS):
-        for at in range(circuit.plane):
-            work[row, at] = at if row == _COUNTER else 1.0 if row == SCALE else 0.0
-    cursors = np.empty((circuit.n + stop - start) // (2 * _STRIP_MZIS) + 1, np.int64)
-    position = circuit.offsets[start]
+def strip_of(circuit: Circuit, step: int, strip: int) -> tuple[int, int]:
+    """The MZIs of one column, counted from its first, that lie in a strip."""
+    low = strip * STRIP_MZIS - entry(circuit, step, LAG)
+    return max(low, 0), min(low + STRIP_MZIS, column_of(circuit, step)[1])
+
+
+@allocating
+def begin_panel(circuit: Circuit, start: int, stop: int, work: Array) -> tuple[Array, int]:
+    """Set the scales to 1. Give each strip's first position in the sweep, and the first strip."""
+    for at in range(circuit.plane):
+        work[SCALE, at], work[SCALE + 1, at] = 1.0, 0.0
+    origin, end = strips_of(circuit, start)
+    for step in range(start + 1, stop):
+        low, high = strips_of(circuit, step)
+        origin, end = min(origin, low), max(end, high)
+    cursors = np.empty(end - origin + 1, np.int64)
     for strip in range(cursors.size):
-        cursors[strip] = position
-        for step in range(start, stop):
-            low, high = strip_of(circuit, start, step, strip)
-            position += high - low
-    return work, cursors
+        cursors[strip] = 0 if strip else entry(circuit, start, FIRST_MZI)
+    for step in range(start, stop):
+        first, last = strips_of(circuit, step)
+        for strip in range(first, last):
+            low, high = strip_of(circuit, step, strip)
+            cursors[strip - origin + 1] += high - low
+    for strip in range(1, cursors.size):
+        cursors[strip] += cursors[strip - 1]
+    return cursors, origin
+
+
+@inline
+def turns_in(circuit: Circuit, work: Array, k: int) -> tuple[Vec, Vec]:
+    """`exp(iθ)` and `exp(iφ)`, as `fold_column` left them."""
+    plane = circuit.plane
+    return load_split(work, INNER * plane + k, plane), load_split(work, OUTER * plane + k, plane)
+
+
+@inline
+def _fold_lones(circuit: Circuit, step: int, work: Array) -> None:
+    low, high = lones_of(circuit, step)
+    for position in range(low, high, 2):
+        at = place(circuit, listed(circuit, position))
+        phase = circuit.phases[listed(circuit, position + 1)]
+        cos, sin, x, y = math.cos(phase), math.sin(phase), work[SCALE, at], work[SCALE + 1, at]
+        work[SCALE, at], work[SCALE + 1, at] = cos * x - sin * y, sin * x + cos * y
 
 
 @inline
 def fold_column(circuit: Circuit, step: int, work: Array) -> None:
-    """Put a column's shears in `work`, and carry the scales past it and its loss.
+    """Put a column's shears in `work`, and carry the scales to the MZIs of the next column.
 
-    With `M = B(α₂) P(θ) B(α₁)`, its columns swapped if crossed, and `r = scale_v / scale_u`:
-    `a = r·M₁₂/M₁₁` and `b = M₂₁·M₁₁/(r·det M)`. The upper scale becomes
-    `exp(iφ)·M₁₁·scale_u`, and the lower one `scale_v·det M/M₁₁`.
+    With the cell's matrix `T`, its columns swapped if crossed, and `r = scale_v / scale_u`:
+    `a = r·T₁₂/T₁₁` and `b = T₂₁·T₁₁/(r·det T)`. The upper scale becomes `T₁₁·scale_u`, and the
+    lower one `scale_v·det T/T₁₁`.
     """
     plane = circuit.plane
     first, size, top, bottom = column_of(circuit, step)
-    # Two short loops overlap their iterations better than one long one. Until the second
-    # overwrites them, the rows of a and b hold exp(iθ) and exp(iφ).
+    line_up(circuit, step, work, SCALE, SCALE + 2, False)
+    # Short loops overlap their iterations better than one long one.
     for k in range(0, size, LANES):
         inner, outer = phasors(circuit, first + k, size - k)
-        store_split(work, SHEAR_A * plane + k, plane, LANES, inner)
-        store_split(work, SHEAR_B * plane + k, plane, LANES, outer)
+        store_split(work, INNER * plane + k, plane, LANES, inner)
+        store_split(work, OUTER * plane + k, plane, LANES, outer)
+    for k in range(0, size, LANES):
+        bar, cross = top_row(circuit.cell, circuit.splitters, first + k, turns_in(circuit, work, k))
+        store_split(work, SHEAR_A * plane + k, plane, LANES, bar)
+        store_split(work, SHEAR_B * plane + k, plane, LANES, cross)
     for k in range(0, size, LANES):
         count = size - k
-        inner = load_split(work, SHEAR_A * plane + k, plane)
-        outer = load_split(work, SHEAR_B * plane + k, plane)
-        c1, s1 = splitter(circuit, 0, first + k, count)
-        c2, s2 = splitter(circuit, 1, first + k, count)
-        bar = mul_add(inner, c1 * c2, -(s1 * s2))
-        cross = times_i(mul_add(inner, s1 * c2, c1 * s2))
+        inner, outer = turns_in(circuit, work, k)
+        bar = load_split(work, SHEAR_A * plane + k, plane)
+        cross = load_split(work, SHEAR_B * plane + k, plane)
         crossed = power(cross) > power(bar)
-        m11, m12 = select(crossed, cross, bar), select(crossed, bar, cross)
-        determinant = select(crossed, -inner, inner)
+        t11, t12 = select(crossed, cross, bar), select(crossed, bar, cross)
+        determinant = inner * select(crossed, -outer, outer)
         upper = load_split(work, SCALE * plane + top + k, plane)
         lower = load_split(work, SCALE * plane + bottom + k, plane)
         scale_u, scale_v = select(crossed, lower, upper), select(crossed, upper, lower)
-        inverse = conj(m11) * (1.0 / power(m11))
+        inverse = conj(t11) * (1.0 / power(t11))
         mixed = scale_v * conj(scale_u)
         ratio = mixed * (1.0 / power(scale_u))
-        a = ratio * (m12 * inverse)
-        # M is unitary, so M₂₁ = −det M·conj(M₁₂).
-        b = -(conj(m12) * m11) * conj(mixed) * (1.0 / power(scale_v))
+        a = ratio * (t12 * inverse)
+        # T is unitary, so T₂₁ = −det T·conj(T₁₂).
+        b = -(conj(t12) * t11) * conj(mixed) * (1.0 / power(scale_v))
         store_split(work, SHEAR_A * plane + k, plane, LANES, a)
         store_split(work, SHEAR_B * plane + k, plane, LANES, b)
         store_split(work, RATIO * plane + k, plane, LANES, ratio)
         store(work, CROSSED * plane + k, LANES, select(crossed, 1.0, 0.0))
-        upper, lower = outer * m11 * scale_u, determinant * inverse * scale_v
-        store_split(work, SCALE * plane + top + k, plane, count, upper)
-        store_split(work, SCALE * plane + bottom + k, plane, count, lower)
-    if circuit.transmission.size:
-        for at in range(0, plane, LANES):
-            factor = load(circuit.transmission, step * plane + at, plane - at)
-            scale = load_split(work, SCALE * plane + at, plane)
-            store_split(work, SCALE * plane + at, plane, plane - at, scale * factor)
+        store_split(work, SCALE * plane + top + k, plane, count, t11 * scale_u)
+        store_split(work, SCALE * plane + bottom + k, plane, count, determinant * inverse * scale_v)
+    line_up(circuit, step, work, SCALE, SCALE + 2, True)
+    used = circuit.transmission.shape[1]
+    for at in range(0, used, LANES):
+        factor = load(circuit.transmission, step * used + at, used - at)
+        scale = load_split(work, SCALE * plane + at, plane)
+        store_split(work, SCALE * plane + at, plane, used - at, scale * factor)
+    _fold_lones(circuit, step + 1, work)
 
 
 @inline
-def _fold_panel(circuit: Circuit, program: Program, panel: int) -> None:
-    plane, start, stop = circuit.plane, program.panels[panel], program.panels[panel + 1]
-    work, cursors = begin_panel(circuit, start, stop)
-    for step in range(start, stop):
-        if is_published(program.done, panel):
-            return
-        fold_column(circuit, step, work)
-        for strip in range(cursors.size):
-            low, high = strip_of(circuit, start, step, strip)
-            slot = cursors[strip] - low
-            cursors[strip] = slot + high
-            for k in range(low, high, LANES):
-                a = load_split(work, SHEAR_A * plane + k, plane)
-                b = load_split(work, SHEAR_B * plane + k, plane)
-                store_woven(program.shears, 4 * (slot + k), high - k, (a, b))
-                port = 2 * load(work, _COUNTER * plane + k, LANES) + (step & 1)
-                route = 2 * port + load(work, CROSSED * plane + k, LANES)
-                store_woven(program.routes, slot + k, high - k, (route,))
-    for port in range(circuit.n):
-        for part in range(2):
-            program.diagonals[panel + 1, port, part] = work[SCALE + part, place(circuit, port)]
+def _list_column(
+    circuit: Circuit, step: int, work: Array, cursors: Array, origin: int, program: Program
+) -> None:
+    """Copy a column's shears from `work` to their places in the sweep."""
+    plane, pairs = circuit.plane, entry(circuit, step, PAIRS)
+    first, last = strips_of(circuit, step)
+    for strip in range(first, last):
+        low, high = strip_of(circuit, step, strip)
+        slot = cursors[strip - origin] - low
+        cursors[strip - origin] = slot + high
+        for k in range(low, high, LANES):
+            a = load_split(work, SHEAR_A * plane + k, plane)
+            b = load_split(work, SHEAR_B * plane + k, plane)
+            store_woven(program.shears, 4 * (slot + k), high - k, (a, b))
+            route = 2 * lane_numbers() + (pairs + 2 * k) + load(work, CROSSED * plane + k, LANES)
+            store_woven(program.routes, slot + k, high - k, (route,))
 
 
 @kernel
@@ -166,16 +207,25 @@ def fold(circuit: Circuit, program: Program, part: int, parts: int) -> None:
     Each starts on its own share of the panels, and then does whatever is still missing, last
     first. Two threads on one panel write the same bits, and the slower one gives up.
     """
-    count = program.done.size
+    count, work = program.done.size, np.zeros((WORK_ROWS, circuit.plane))
     low, high = count * part // parts, count * (part + 1) // parts
     for turn in range(count):
         panel = low + turn if low + turn < high else (high - 1 - turn) % count
         if is_published(program.done, panel):
             continue
-        if panel < count - 1:
-            _fold_panel(circuit, program, panel)
-        else:  # the last panel has no MZIs, so its turn goes to the input screen
+        start, stop = program.panels[panel], program.panels[panel + 1]
+        cursors, origin = begin_panel(circuit, start, stop, work)
+        if panel == count - 1:  # it has no MZIs, so its turn goes to the first panel's diagonal
+            _fold_lones(circuit, 0, work)
+            stop = start
+        for step in range(start, stop):
+            if is_published(program.done, panel):
+                break
+            fold_column(circuit, step, work)
+            _list_column(circuit, step, work, cursors, origin, program)
+        else:
+            following = (panel + 1) % count
             for port in range(circuit.n):
-                program.diagonals[0, port, 0] = math.cos(circuit.phases[port])
-                program.diagonals[0, port, 1] = math.sin(circuit.phases[port])
-        publish(program.done, panel)
+                program.diagonals[following, port, 0] = work[SCALE, place(circuit, port)]
+                program.diagonals[following, port, 1] = work[SCALE + 1, place(circuit, port)]
+            publish(program.done, panel)

@@ -1,7 +1,7 @@
 """Factoring a unitary into 2×2 rotations `[[p, q], [−conj q, conj p]]` on neighbouring ports.
 
-Both routines use up their matrix and fill `p` and `q` by MZI number. The product of the
-rotations, followed by the diagonal that they return, is the matrix.
+Both routines use up a stack of matrices, and fill `blocks` by MZI number. The product of the
+rotations, followed by the diagonal, is the matrix.
 """
 
 import math
@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ..simd.jit import inline, kernel
-from .circuit import Array
+from .cell import Array
 
 
 @inline
@@ -39,15 +39,22 @@ def _undo_on_columns(row: Array, top: int, count: int, p: Array, q: Array) -> No
     row[top - count + 1] = y
 
 
-@kernel
-def clements(u: Array, offsets: Array, p: Array, q: Array) -> Array:
+@inline
+def _set(blocks: Array, mzi: int, p: complex, q: complex) -> None:
+    blocks[mzi, 0, 0], blocks[mzi, 0, 1] = p, q
+    blocks[mzi, 1, 0], blocks[mzi, 1, 1] = -q.conjugate(), p.conjugate()
+
+
+@inline
+def _clements(
+    u: Array, offsets: Array, blocks: Array, diagonal: Array, ps: Array, qs: Array
+) -> None:
     """Clear the lower triangle one diagonal at a time, from the two sides in turn.
 
     The order is that of Clements et al., Optica 3, 1460 (2016). Rotations of columns are
     applied row by row, so that memory is always walked forward.
     """
     n = len(u)
-    ps, qs = np.empty(n, np.complex128), np.empty(n, np.complex128)
     for i in range(n - 1):
         if i % 2 == 0:
             for j in range(i + 1):
@@ -56,7 +63,7 @@ def clements(u: Array, offsets: Array, p: Array, q: Array) -> Array:
                 keep, clear = _unit(row[port + 1], row[port])
                 ps[j], qs[j] = keep.conjugate(), -clear.conjugate()
                 row[port], row[port + 1] = 0, ps[j] * row[port + 1] - qs[j] * row[port]
-                p[offsets[j] + port // 2], q[offsets[j] + port // 2] = ps[j], qs[j]
+                _set(blocks, offsets[j] + port // 2, ps[j], qs[j])
             for r in range(n - 1 - i):
                 _undo_on_columns(u[r], i, i + 1, ps, qs)
         else:
@@ -65,28 +72,41 @@ def clements(u: Array, offsets: Array, p: Array, q: Array) -> Array:
                 keep, clear = _unit(u[port, j], u[port + 1, j])
                 _rotate(keep.conjugate(), clear.conjugate(), u[port, j:], u[port + 1, j:])
                 mzi = offsets[n - 1 - j] + port // 2
-                p[mzi], q[mzi] = keep, -clear.conjugate()
-    diagonal = np.empty(n, np.complex128)
+                _set(blocks, mzi, keep, -clear.conjugate())
     for port in range(n):
         diagonal[port] = u[port, port] / abs(u[port, port])
     for i in range(1, n - 1, 2):  # move the diagonal out past the rotations of rows
         for j in range(i + 1):
             port = n - 2 - i + j
-            q[offsets[n - 1 - j] + port // 2] *= diagonal[port + 1] * diagonal[port].conjugate()
-    return diagonal
+            mzi, turn = (
+                offsets[n - 1 - j] + port // 2,
+                diagonal[port + 1] * diagonal[port].conjugate(),
+            )
+            _set(blocks, mzi, blocks[mzi, 0, 0], blocks[mzi, 0, 1] * turn)
 
 
 @kernel
-def reck(transposed: Array, offsets: Array, p: Array, q: Array) -> Array:
+def clements(stack: Array, offsets: Array, blocks: Array, diagonals: Array) -> None:
+    ps, qs = np.empty(stack.shape[1], np.complex128), np.empty(stack.shape[1], np.complex128)
+    for chip in range(len(stack)):
+        _clements(stack[chip], offsets, blocks[chip], diagonals[chip], ps, qs)
+
+
+@inline
+def _reck(transposed: Array, offsets: Array, blocks: Array, diagonal: Array) -> None:
     """Gather each row of the matrix, last first, onto its diagonal."""
     n = len(transposed)
-    diagonal = np.empty(n, np.complex128)
     for last in range(n - 1, -1, -1):
         for port in range(last):
             upper, lower = transposed[port, : last + 1], transposed[port + 1, : last + 1]
             keep, clear = _unit(lower[last], upper[last])
             _rotate(keep, -clear, upper, lower)
             mzi = offsets[2 * (n - 1 - last) + port] + port // 2
-            p[mzi], q[mzi] = keep.conjugate(), -clear.conjugate()
+            _set(blocks, mzi, keep.conjugate(), -clear.conjugate())
         diagonal[last] = transposed[last, last] / abs(transposed[last, last])
-    return diagonal
+
+
+@kernel
+def reck(transposes: Array, offsets: Array, blocks: Array, diagonals: Array) -> None:
+    for chip in range(len(transposes)):
+        _reck(transposes[chip], offsets, blocks[chip], diagonals[chip])

@@ -7,7 +7,7 @@ import numpy as np
 from ..simd.access import LANES, load_complex, store_woven
 from ..simd.jit import kernel
 from ..simd.trig import power_phasor
-from .circuit import Array
+from .cell import Array
 
 
 @kernel

@@ -3,9 +3,10 @@
 import numpy as np
 
 from ..simd.access import LANES, load, spread, store
-from ..simd.jit import inline, kernel
+from ..simd.jit import allocating, inline, kernel
 from ..simd.vector import mul_add
-from .circuit import Array, Circuit, place
+from .cell import Array
+from .circuit import Circuit, place, step_count
 from .columns import advance, pack, retreat, unpack
 
 
@@ -13,7 +14,7 @@ from .columns import advance, pack, retreat, unpack
 def forward(circuit: Circuit, x: Array, state: Array, y: Array) -> None:
     """`y = W x` in one call. `state` is left holding `y`."""
     pack(circuit, x, state)
-    advance(circuit, 0, circuit.offsets.size - 1, state, np.empty((0, 0), np.complex128))
+    advance(circuit, 0, step_count(circuit), state, np.empty((0, 0), np.complex128))
     unpack(circuit, state, y)
 
 
@@ -22,7 +23,7 @@ def pull_back(circuit: Circuit, state: Array, delta: Array, gradient: Array, gam
     """The gradient and `Wᵀδ` in one call, from what `forward` left. For mild loss only."""
     adjoint = np.zeros(state.shape)
     pack(circuit, delta, adjoint)
-    retreat(circuit, 0, circuit.offsets.size - 1, state.copy(), adjoint, gradient)
+    retreat(circuit, 0, step_count(circuit), state.copy(), adjoint, gradient)
     unpack(circuit, adjoint, gamma)
 
 
@@ -45,7 +46,7 @@ def _product(a: Array, b: Array, out: Array) -> None:
             store(out, i3 * width + j, width - j, s3)
 
 
-@inline
+@allocating
 def _apply(circuit: Circuit, state: Array, transpose: bool, fields: Array, out: Array) -> None:
     """Multiply by the `W` whose columns are in `state`, as a real matrix of twice the size."""
     real = np.empty((2 * circuit.n, 2 * circuit.n))
@@ -62,7 +63,7 @@ def dense_forward(circuit: Circuit, x: Array, state: Array, y: Array) -> None:
     """`y = W x` through the matrix. `state` comes as zeros, and is left holding `W`."""
     for port in range(circuit.n):
         state[port, 0, place(circuit, port)] = 1
-    advance(circuit, 0, circuit.offsets.size - 1, state, np.empty((0, 0), np.complex128))
+    advance(circuit, 0, step_count(circuit), state, np.empty((0, 0), np.complex128))
     _apply(circuit, state, False, x, y)
 
 
@@ -78,4 +79,4 @@ def dense_pull_back(
         for j in range(circuit.n):
             adjoint[i, 0, place(circuit, j)] = sums[2 * i, 2 * j] - sums[2 * i + 1, 2 * j + 1]
             adjoint[i, 1, place(circuit, j)] = sums[2 * i, 2 * j + 1] + sums[2 * i + 1, 2 * j]
-    retreat(circuit, 0, circuit.offsets.size - 1, state.copy(), adjoint, gradient)
+    retreat(circuit, 0, step_count(circuit), state.copy(), adjoint, gradient)

@@ -11,8 +11,9 @@ from ..simd.access import add_sums, lanes_of, load_split, spread_pair, store_spl
 from ..simd.jit import inline, kernel
 from ..simd.vector import Vec, compose, conj, imag, mul_add, power, real
 from . import unfold
-from .circuit import Array, Circuit
-from .fold import PANEL_COLUMNS, Program, fold
+from .cell import Array
+from .circuit import FIRST_MZI, Circuit, entry, listed
+from .fold import PANEL_COLUMNS, WORK_ROWS, Program, fold
 
 TILE_WIDTH = 8
 """The most vectors in a row. They share the cost of loading an MZI and of summing lanes."""
@@ -56,16 +57,20 @@ def _put(state: Array, position: int, value: Vec) -> None:
 
 @inline
 def _mzis(circuit: Circuit, program: Program, panel: int) -> tuple[int, int]:
-    return circuit.offsets[program.panels[panel]], circuit.offsets[program.panels[panel + 1]]
+    start, stop = program.panels[panel], program.panels[panel + 1]
+    return entry(circuit, start, FIRST_MZI), entry(circuit, stop, FIRST_MZI)
 
 
 @inline
-def _rows(program: Program, mzi: int, base: int, row: int) -> tuple[int, int, int]:
-    """Positions of the rows of an MZI's upper port, of its `u` and of its `v`."""
+def _rows(
+    circuit: Circuit, program: Program, mzi: int, base: int, row: int
+) -> tuple[int, int, int, int]:
+    """Positions of the rows of an MZI's upper and lower ports, and of its `u` and its `v`."""
     route = program.routes[np.uint64(mzi)]
-    top = base + (route >> 1) * row
-    swap = (route & 1) * row
-    return top, top + swap, top + row - swap
+    top = base + listed(circuit, route & -2) * row
+    bottom = base + listed(circuit, route | 1) * row
+    swap = (route & 1) * (bottom - top)
+    return top, bottom, top + swap, bottom - swap
 
 
 @inline
@@ -79,18 +84,20 @@ def _scale(program: Program, panel: int, state: Array, base: int, row: int) -> N
 
 
 @inline
-def _shear(program: Program, first: int, last: int, state: Array, base: int, width: int) -> None:
+def _shear(
+    circuit: Circuit, program: Program, first: int, last: int, state: Array, base: int, width: int
+) -> None:
     pitch = 2 * lanes_of(state)
     row = width * pitch
     for mzi in range(first, last):
         a, b = spread_pair(program.shears, 4 * mzi), spread_pair(program.shears, 4 * mzi + 2)
-        top, row_u, row_v = _rows(program, mzi, base, row)
+        top, bottom, row_u, row_v = _rows(circuit, program, mzi, base, row)
         for vector in range(width):
             at = vector * pitch
             v = _get(state, row_v + at)
             u = mul_add(a, v, _get(state, row_u + at))
             _put(state, top + at, u)
-            _put(state, top + row + at, mul_add(b, u, v))
+            _put(state, bottom + at, mul_add(b, u, v))
 
 
 @kernel
@@ -104,9 +111,9 @@ def advance(circuit: Circuit, program: Program, start: int, stop: int, state: Ar
             _scale(program, panel, state, base, row)
             first, last = _mzis(circuit, program, panel)
             if width == TILE_WIDTH:  # a constant width lets LLVM unroll the rows
-                _shear(program, first, last, state, base, TILE_WIDTH)
+                _shear(circuit, program, first, last, state, base, TILE_WIDTH)
             else:
-                _shear(program, first, last, state, base, width)
+                _shear(circuit, program, first, last, state, base, width)
 
 
 @kernel
@@ -121,9 +128,9 @@ def transpose(circuit: Circuit, program: Program, adjoint: Array) -> None:
             for mzi in range(last - 1, first - 1, -1):
                 a = spread_pair(program.shears, 4 * mzi)
                 b = spread_pair(program.shears, 4 * mzi + 2)
-                top, row_u, row_v = _rows(program, mzi, base, row)
+                top, bottom, row_u, row_v = _rows(circuit, program, mzi, base, row)
                 for at in range(0, row, pitch):
-                    v = _get(adjoint, top + row + at)
+                    v = _get(adjoint, bottom + at)
                     u = mul_add(b, v, _get(adjoint, top + at))
                     _put(adjoint, row_u + at, u)
                     _put(adjoint, row_v + at, mul_add(a, u, v))
@@ -132,7 +139,14 @@ def transpose(circuit: Circuit, program: Program, adjoint: Array) -> None:
 
 @inline
 def _unshear(
-    program: Program, first: int, last: int, state: Array, adjoint: Array, base: int, sums: Array
+    circuit: Circuit,
+    program: Program,
+    first: int,
+    last: int,
+    state: Array,
+    adjoint: Array,
+    base: int,
+    sums: Array,
 ) -> None:
     """Undo the shears on the field, transpose them on the adjoint, and add up the products."""
     pitch = 2 * lanes_of(state)
@@ -140,13 +154,13 @@ def _unshear(
     zero = zeros_of(state)
     for mzi in range(last - 1, first - 1, -1):
         a, b = spread_pair(program.shears, 4 * mzi), spread_pair(program.shears, 4 * mzi + 2)
-        top, row_u, row_v = _rows(program, mzi, base, row)
+        top, bottom, row_u, row_v = _rows(circuit, program, mzi, base, row)
         sum_a, sum_b = zero, zero
         for vector in range(state.shape[2]):
             at = vector * pitch
-            u, adjoint_v = _get(state, top + at), _get(adjoint, top + row + at)
+            u, adjoint_v = _get(state, top + at), _get(adjoint, bottom + at)
             sum_b = mul_add(adjoint_v, u, sum_b)
-            v = mul_add(-b, u, _get(state, top + row + at))
+            v = mul_add(-b, u, _get(state, bottom + at))
             adjoint_u = mul_add(b, adjoint_v, _get(adjoint, top + at))
             sum_a = mul_add(adjoint_u, v, sum_a)
             _put(state, row_v + at, v)
@@ -200,16 +214,16 @@ def retreat(
     """
     tile_size = state.size // state.shape[0]
     sums = np.empty((PANEL_COLUMNS * (circuit.n // 2), 4), state.dtype)
-    products = np.empty((circuit.n, 4), state.dtype)
+    products, work = np.empty((circuit.n, 4), state.dtype), np.zeros((WORK_ROWS, circuit.plane))
     for panel in range(stop - 1, start - 1, -1):
         first, last = _mzis(circuit, program, panel)
         _clear(products, circuit.n)
         _clear(sums, last - first)
         for tile in range(state.shape[0]):
-            _unshear(program, first, last, state, adjoint, tile * tile_size, sums)
+            _unshear(circuit, program, first, last, state, adjoint, tile * tile_size, sums)
             _unscale(program, panel, state, adjoint, tile * tile_size, products)
         steps = program.panels[panel], program.panels[panel + 1]
-        unfold.gradients(circuit, steps[0], steps[1], products, sums, gradient)
+        unfold.gradients(circuit, steps[0], steps[1], products, sums, work, gradient)
 
 
 @inline
@@ -222,7 +236,14 @@ def _cohere(u: Vec, v: Vec, mixed: Vec, own: Vec) -> tuple[Vec, Vec]:
 
 @inline
 def _watch(
-    program: Program, first: int, last: int, backward: bool, state: Array, base: int, sums: Array
+    circuit: Circuit,
+    program: Program,
+    first: int,
+    last: int,
+    backward: bool,
+    state: Array,
+    base: int,
+    sums: Array,
 ) -> None:
     """Run a panel's shears, or their transposes, and add up products at each input side."""
     pitch = 2 * lanes_of(state)
@@ -230,12 +251,12 @@ def _watch(
     for done in range(last - first):
         mzi = last - 1 - done if backward else first + done
         a, b = spread_pair(program.shears, 4 * mzi), spread_pair(program.shears, 4 * mzi + 2)
-        top, row_u, row_v = _rows(program, mzi, base, row)
+        top, bottom, row_u, row_v = _rows(circuit, program, mzi, base, row)
         mixed, own = zeros_of(state), zeros_of(state)
         for vector in range(state.shape[2]):
             at = vector * pitch
             if backward:
-                v = _get(state, top + row + at)
+                v = _get(state, bottom + at)
                 u = mul_add(b, v, _get(state, top + at))
                 v = mul_add(a, u, v)
                 mixed, own = _cohere(u, v, mixed, own)
@@ -246,30 +267,45 @@ def _watch(
                 mixed, own = _cohere(u, v, mixed, own)
                 u = mul_add(a, v, u)
                 _put(state, top + at, u)
-                _put(state, top + row + at, mul_add(b, u, v))
+                _put(state, bottom + at, mul_add(b, u, v))
         add_sums(sums, 4 * (mzi - first), mixed, own)
+
+
+@inline
+def _weigh(state: Array, base: int, row: int, per_port: Array) -> None:
+    """Add each port's power to the second of its four sums."""
+    zero = zeros_of(state)
+    for port in range(state.shape[1]):
+        total = imag(zero)
+        for at in range(base + port * row, base + (port + 1) * row, 2 * lanes_of(state)):
+            total = total + power(_get(state, at))
+        add_sums(per_port, 4 * port, compose(real(zero), total), zero)
 
 
 @kernel
 def monitor(
     circuit: Circuit, program: Program, backward: bool, state: Array, powers: Array
 ) -> None:
-    """Carry fields through the whole mesh, and set `Σ|A|²` over the samples for each θ and φ."""
+    """Carry fields through the whole mesh, and set `Σ|A|²` over the samples for each shifter."""
     tile_size = state.size // state.shape[0]
     row, count = tile_size // circuit.n, program.panels.size - 1
     sums = np.empty((PANEL_COLUMNS * (circuit.n // 2), 4), state.dtype)
+    per_port, work = np.empty((circuit.n, 4), state.dtype), np.zeros((WORK_ROWS, circuit.plane))
     for done in range(count):
         panel = count - 1 - done if backward else done
         first, last = _mzis(circuit, program, panel)
         _clear(sums, last - first)
+        _clear(per_port, circuit.n)
         for base in range(0, state.size, tile_size):
             if backward:
-                _watch(program, first, last, True, state, base, sums)
+                _watch(circuit, program, first, last, True, state, base, sums)
+                _weigh(state, base, row, per_port)
             _scale(program, panel, state, base, row)
             if not backward:
-                _watch(program, first, last, False, state, base, sums)
+                _weigh(state, base, row, per_port)
+                _watch(circuit, program, first, last, False, state, base, sums)
         steps = program.panels[panel], program.panels[panel + 1]
-        unfold.powers(circuit, steps[0], steps[1], backward, sums, powers)
+        unfold.powers(circuit, steps[0], steps[1], backward, per_port, sums, work, powers)
 
 
 @kernel

@@ -1,15 +1,34 @@
 """What a mesh is: its layout, its cell, its hardware and its random start."""
 
-from .core import Mesh, borrowing, checked_mesh, engine_of, from_phases, hardware_of, rows_of
-from .makers import clements, reck
+from .architecture import Architecture, architecture
+from .cells import cell_named
+from .core import (
+    Mesh,
+    borrowing,
+    checked_mesh,
+    engine_of,
+    from_phases,
+    from_settings,
+    hardware_of,
+    rows_of,
+)
+from .layout import Layout
+from .makers import butterfly, clements, from_columns, reck
 
 __all__ = [
+    "Architecture",
+    "Layout",
     "Mesh",
+    "architecture",
     "borrowing",
+    "butterfly",
+    "cell_named",
     "checked_mesh",
     "clements",
     "engine_of",
+    "from_columns",
     "from_phases",
+    "from_settings",
     "hardware_of",
     "reck",
     "rows_of",

@@ -4,22 +4,26 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from .. import _checks, _memory
 from .._checks import Array, frozen
 from ..engine.propagator import Propagator
-from ..kernels.circuit import Circuit, plane_length
+from ..kernels.circuit import Circuit
 from ..kernels.pointwise import copy_within
 from ..simd.trig import PHASE_LIMIT
+from . import layout as layouts
+from .architecture import Architecture, architecture
+from .cells import cell_named
 from .hardware import Hardware
-from .layout import Kind, Layout
+from .settings import read_table, table_of
 
 
 class Mesh:
-    """A mesh of Mach-Zehnder interferometers, `W = R_depth … R_1 · diag(exp(iγ))`.
+    """Columns of Mach-Zehnder interferometers and a phase screen, with the matrix `W`.
 
-    Make one with `clements` or `reck`. It never changes: the `with_` methods return a new one.
+    Make one with `clements`, `reck`, `butterfly` or `from_columns`. It never changes: the `with_`
+    methods return a new one.
     Fields have shape `(..., n)`, with any batch axes before the ports.
     """
 
@@ -34,22 +38,32 @@ class Mesh:
     @property
     def n(self) -> int:
         """Number of ports on each side."""
-        return self._hardware.layout.n
+        return self._layout.n
 
     @property
     def depth(self) -> int:
         """Number of columns."""
-        return self._hardware.layout.depth
+        return self._layout.depth
 
     @property
     def n_mzi(self) -> int:
         """Number of interferometers."""
-        return self._hardware.layout.n_mzi
+        return self._layout.n_mzi
 
     @property
     def layout(self) -> str:
-        """`"clements"` or `"reck"`."""
-        return self._hardware.layout.kind
+        """`"clements"`, `"reck"`, `"butterfly"`, or `"columns"` for any other."""
+        return self._layout.name
+
+    @property
+    def columns(self) -> tuple[Array, ...]:
+        """The `(upper, lower)` ports of each column's MZIs. Read-only."""
+        return tuple(self._layout.columns())
+
+    @property
+    def cell(self) -> str:
+        """`"mzi"`, `"mzi-input"`, `"3-mzi"` or `"symmetric"`."""
+        return self._hardware.architecture.cell.name
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -58,12 +72,12 @@ class Mesh:
 
     @property
     def phases(self) -> Array:
-        """All γ (n), then all θ (n_mzi), then all φ (n_mzi), in radians. Read-only."""
+        """The screen γ (n), all θ (n_mzi), all φ (n_mzi), then any others. Radians; read-only."""
         return self._phases.view()
 
     @property
     def splitter_error(self) -> Array:
-        """(n_mzi, 2): the angles α₁ and α₂ by which the splitters miss π/4. Read-only."""
+        """(n_mzi, couplers): the angles α by which the splitters miss π/4. Read-only."""
         return self._hardware.splitter_error.view()
 
     @property
@@ -80,10 +94,18 @@ class Mesh:
     def with_hardware(self, splitter_error: ArrayLike = 0.0, loss_db: ArrayLike = 0.0) -> "Mesh":
         """The same phases on other hardware. An argument left out is reset to ideal.
 
-        `splitter_error` (radians) broadcasts to (n_mzi, 2), and `loss_db` to (depth, n).
+        `splitter_error` (radians) broadcasts to (n_mzi, couplers), `loss_db` to (depth, n).
         """
-        hardware = Hardware(self._hardware.layout, splitter_error, loss_db)
+        hardware = Hardware(self._hardware.architecture, splitter_error, loss_db)
         return assemble(hardware, self._phases, self.dtype)
+
+    def settings(self) -> Array:
+        """A structured array with a row for each MZI, then one for each other shifter.
+
+        Its fields are `element`, `column`, `upper`, `lower`, `theta` and `phi`.
+        """
+        _memory.require(90 * self._phases.size, "this table", "use the phases instead")
+        return table_of(self._hardware.architecture, self._phases)
 
     # As a network layer, a mesh's parameters are its phases.
     @property
@@ -135,17 +157,43 @@ class Mesh:
 
         return y.reshape(shape), pullback
 
+    def jvp(
+        self, x: ArrayLike, phase_tangent: ArrayLike, x_tangent: ArrayLike | None = None
+    ) -> tuple[Array, Array]:
+        """`W x`, and its exact derivative along these changes of the phases and of `x`."""
+        rows, shape = rows_of(self, "x", x)
+        rates = _checks.vector("phase_tangent", phase_tangent, self._phases.size)
+        y, dy = self._engine.jvp(rows, _checks.finite("phase_tangent", rates).astype(np.float64))
+        if x_tangent is not None:
+            moved = _checks.shaped("x_tangent", x_tangent, shape, "x")
+            dy += self._engine.forward(rows_of(self, "x_tangent", moved)[0])
+        return y.reshape(shape), dy.reshape(shape)
+
     def __repr__(self) -> str:
         flaws = ", splitter errors" * bool(self._hardware.splitters.size)
         flaws += ", loss" * bool(self._hardware.transmission.size)
-        return f"<Mesh {self.layout}, n={self.n}, depth={self.depth}, {self.dtype}{flaws}>"
+        kind = self.layout + f" of {self.cell}" * (self.cell != "mzi")
+        return f"<Mesh {kind}, n={self.n}, depth={self.depth}, {self.dtype}{flaws}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        hardware = self._hardware
+        hardware, layout = self._hardware, self._layout
         errors = hardware.splitter_error if hardware.splitters.size else 0.0
         loss = hardware.loss_db if hardware.transmission.size else 0.0
         shape = self.layout, self.n, self.depth
-        return checked_mesh, (*shape, self.dtype.name, self._phases, errors, loss)
+        columns = (layout.pairs(), layout.sizes) if self.layout == "columns" else ()
+        return checked_mesh, (
+            *shape,
+            self.dtype.name,
+            self._phases,
+            errors,
+            loss,
+            self.cell,
+            *columns,
+        )
+
+    @property
+    def _layout(self) -> layouts.Layout:
+        return self._hardware.architecture.layout
 
     def _readings(self, name: str, value: ArrayLike, adjoint: bool) -> Array:
         fields = _checks.ports(name, value, self._engine.n)
@@ -188,31 +236,57 @@ def assemble(
     if not (in_range or -PHASE_LIMIT <= phases.min() <= phases.max() <= PHASE_LIMIT):
         _checks.finite("phases", phases)
         reduced = frozen(np.arctan2(np.sin(phases), np.cos(phases)))
-    n, offsets = hardware.layout.n, hardware.layout.offsets
-    circuit = Circuit(
-        n, plane_length(n), offsets, reduced, hardware.splitters, hardware.transmission
-    )
+    tables = hardware.architecture.tables
+    circuit = Circuit(*tables, reduced, hardware.splitters, hardware.transmission)
     mesh = object.__new__(Mesh)
     mesh._hardware, mesh._phases = hardware, phases
     mesh._engine = Propagator(circuit, hardware.schedule, dtype)
     return mesh
 
 
-def checked_mesh(kind: Kind, n: int, depth: int, dtype: str, *arrays: Array) -> Mesh:
-    """A mesh from its stored phases, splitter errors and loss. Pickles name this function."""
-    _checks.choice("layout", kind, ("clements", "reck"))
+def checked_dtype(dtype: DTypeLike) -> np.dtype[Any]:
+    expected = f"dtype must be complex128 or complex64, got {dtype!r}"
+    try:
+        checked = np.dtype(dtype)
+    except TypeError:
+        raise TypeError(expected) from None
+    if checked not in (np.complex128, np.complex64):
+        raise ValueError(expected)
+    return checked
+
+
+def checked_mesh(
+    name: str,
+    n: int,
+    depth: int,
+    dtype: str,
+    phases: Array,
+    splitter_error: ArrayLike,
+    loss_db: ArrayLike,
+    cell: str = "mzi",
+    pairs: ArrayLike = (),
+    sizes: ArrayLike = (),
+) -> Mesh:
+    """A mesh from its stored parts. Pickles name this function.
+
+    Only the layout `"columns"` has the `pairs` of all MZIs and the `sizes` of its columns.
+    """
+    _checks.choice("layout", name, (*layouts.NAMES, "columns"))
     _checks.choice("dtype", dtype, ("complex128", "complex64"))
-    layout = Layout(kind, _checks.integer("n", n, 1), _checks.integer("depth", depth, 0))
-    if kind == "reck" and layout != Layout.full(kind, n):
-        raise ValueError(f"a Reck mesh with n={n} cannot have depth={depth}")
-    phases = _checks.vector("phases", arrays[0], layout.n_phases).astype(np.float64)
-    check_size(layout)
-    return assemble(Hardware(layout, *arrays[1:]), phases, np.dtype(dtype))
-
-
-def check_size(layout: Layout) -> None:
-    what = f"a mesh with n={layout.n} and depth={layout.depth}"
-    _memory.require(8 * layout.n_phases + 40 * layout.depth, what, "use a smaller n or depth")
+    n, depth = _checks.integer("n", n, 1), _checks.integer("depth", depth, 0)
+    count = np.size(pairs) // 2 if name == "columns" else layouts.count_mzis(name, n, depth)
+    if np.size(phases) < n + 2 * count:  # before anything of the claimed size is allocated
+        _checks.vector("phases", phases, n + 2 * count)
+    if name == "columns":
+        lengths, ports = _checks.vector("sizes", sizes, depth), _checks.real("pairs", pairs)
+        if ports.shape != (lengths.sum(), 2) or lengths.min(initial=0) < 0:
+            raise ValueError(f"pairs, of shape {ports.shape}, do not fill the columns")
+        layout = layouts.from_columns(n, np.split(ports, np.cumsum(lengths))[:-1])
+    else:
+        layout = layouts.named(name, n, depth)
+    design = architecture(layout, cell_named(cell))
+    owned = _checks.vector("phases", phases, design.n_phases).astype(np.float64)
+    return assemble(Hardware(design, splitter_error, loss_db), owned, np.dtype(dtype))
 
 
 def borrowing(mesh: Mesh, phases: Array) -> Mesh:
@@ -221,7 +295,12 @@ def borrowing(mesh: Mesh, phases: Array) -> Mesh:
     return assemble(mesh._hardware, checked.view(), mesh.dtype)
 
 
-def from_phases(layout: Layout, phases: ArrayLike) -> Mesh:
+def from_phases(design: Architecture, phases: ArrayLike) -> Mesh:
     """An ideal complex128 mesh."""
-    checked = _checks.vector("phases", phases, layout.n_phases).astype(np.float64)
-    return assemble(Hardware(layout), checked, np.dtype(np.complex128))
+    checked = _checks.vector("phases", phases, design.n_phases).astype(np.float64)
+    return assemble(Hardware(design), checked, np.dtype(np.complex128))
+
+
+def from_settings(table: Any) -> Mesh:
+    """The ideal mesh of a table like `Mesh.settings()`: an array, a data frame or a dict."""
+    return from_phases(*read_table(table))

@@ -1,39 +1,67 @@
-"""Phases that make a mesh a Haar-random unitary, drawn directly in O(n²).
+"""Random phases, drawn directly, that make a universal mesh a Haar-random unitary.
 
-Under the Haar measure every γ and φ is uniform, and all phases are independent. The power
-`t = cos²(θ/2)` that an MZI sends across has the density `k·t^(k−1)`, where `k + n + 1` is the
-number of inputs that can reach the MZI plus the number of outputs that it can reach.
+Under the Haar measure every phase but θ is uniform, so only the splitting ratios need care.
+
+On neighbouring ports they are independent. Number the waveguides, and let every MZI swap its
+two. The power `t = cos²(θ/2)` that an MZI sends across then has the density `k·t^(k−1)`, where
+`k` is the difference of the numbers that it swaps. The layout is universal if it can reverse them.
+
+A butterfly's middle column holds the singular values of a quarter of the matrix, and its two
+halves are smaller butterflies. Edelman and Sutton (Found. Comput. Math. 8, 259, 2008) give a
+bidiagonal matrix with those singular values.
 """
 
 import numpy as np
 
 from .._checks import Array
+from .architecture import Architecture
 from .layout import Layout
 
-_CHUNK = 2**16  # MZIs drawn at a time, so that temporary arrays stay small
+_CHUNK = 2**16  # MZIs handled at a time, so that temporary arrays stay small
 
 
-def _exponents(layout: Layout, mzi: Array) -> Array:
-    n = layout.n
-    column = np.searchsorted(layout.offsets, mzi, side="right") - 1
-    port = column % 2 + 2 * (mzi - layout.offsets[column])
-    if layout.kind == "reck":
-        return np.asarray(port + 1)
+def _exponents(layout: Layout) -> Array:
+    """`k` for each MZI: 1 where any ratio will do, and 0 where it must let the light pass."""
+    exponents, n = np.ones(layout.n_mzi, np.int32), layout.n
+    if (np.abs(layout.table[:, 0] - layout.table[:, 1]) != 1).any():
+        return exponents
+    numbers, swaps_left = np.arange(n), n * (n - 1) // 2
+    for first, pairs in zip(layout.offsets.tolist(), layout.columns(), strict=False):
+        if not swaps_left:  # it is Haar-random by now, and whatever follows keeps that so
+            break
+        upper = pairs.min(axis=1)
+        above, below = numbers[upper], numbers[upper + 1]
+        exponents[first : first + len(pairs)] = np.maximum(below - above, 0)
+        numbers[upper], numbers[upper + 1] = np.maximum(above, below), np.minimum(above, below)
+        swaps_left -= int(np.count_nonzero(below > above))
+    return np.maximum(exponents, 1) if swaps_left else exponents
 
-    def reach(columns: Array) -> Array:
-        return np.asarray(np.minimum(port + 1 + columns, n - 1) - np.maximum(port - columns, 0) + 1)
 
-    # A shallower mesh is the start of a full one. In a deeper one the first n columns are
-    # Haar-random already, and whatever follows them keeps that so.
-    return np.where(column < n, reach(column) + reach(n - 1 - column) - n - 1, 1)
+def _corner_singular_values(size: int, count: int, rng: np.random.Generator) -> Array:
+    """(count, size): those of the upper left quarter of Haar-random unitaries, in random order."""
+    k = np.arange(size, 0, -1)
+    main, side = rng.beta(k, k, (count, size)), rng.beta(k[1:], k[1:] + 1, (count, size - 1))
+    bidiagonal, i = np.zeros((count, size, size)), np.arange(size)
+    bidiagonal[:, i, i] = np.sqrt(main * np.column_stack([np.ones(count), 1 - side]))
+    bidiagonal[:, i[:-1], i[1:]] = np.sqrt((1 - main[:, :-1]) * side)
+    return rng.permuted(np.linalg.svd(bidiagonal, compute_uv=False).clip(0, 1), axis=1)
 
 
-def haar_phases(layout: Layout, rng: np.random.Generator) -> Array:
-    phases = rng.random(layout.n_phases)
-    theta = phases[layout.n : layout.n + layout.n_mzi]
+def haar_phases(architecture: Architecture, rng: np.random.Generator) -> Array:
+    layout, phases = architecture.layout, rng.random(architecture.n_phases)
+    _, theta, phi = architecture.split(phases)
+    if layout.name == "butterfly" and layout.depth == layout.n - 1:
+        crossing = theta.reshape(layout.depth, layout.n // 2)
+        for stride in 2 ** np.arange(1, layout.n.bit_length() - 1):
+            columns = crossing[stride - 1 :: 2 * stride]
+            values = _corner_singular_values(stride, columns.size // stride, rng)
+            columns[...] = values.reshape(columns.shape) ** 2
+    exponents = _exponents(layout)
     for start in range(0, layout.n_mzi, _CHUNK):
-        chunk = theta[start : start + _CHUNK]
-        exponents = _exponents(layout, np.arange(start, start + chunk.size))
-        chunk[:] = np.arccos(chunk ** (0.5 / exponents)) / np.pi
+        chunk, k = theta[start : start + _CHUNK], exponents[start : start + _CHUNK]
+        chunk[:] = np.arccos(chunk ** (0.5 / np.maximum(k, 1)) * (k > 0)) / np.pi
     phases *= 2 * np.pi
+    for start in range(0, layout.n_mzi, _CHUNK):
+        part = slice(start, start + _CHUNK)
+        theta[part], phi[part] = architecture.cell.like_mzi(theta[part], phi[part])
     return phases

@@ -6,8 +6,9 @@ from numpy.typing import ArrayLike
 from .. import _checks, _memory
 from .._checks import Array, frozen
 from ..engine.schedule import Schedule
-from ..kernels.circuit import plane_length
-from .layout import Layout
+from ..kernels.circuit import stretch_length
+from ..simd.access import LANES
+from .architecture import Architecture
 
 _NOTHING = frozen(np.empty((0, 0)))
 
@@ -21,17 +22,17 @@ def _broadcast(name: str, value: ArrayLike, shape: tuple[int, int], axes: str) -
 
 
 def _splitters(errors: Array) -> Array:
-    table = np.empty((4, len(errors)))
-    for which in range(2):
+    table = np.ones((2 * errors.shape[1], len(errors) + LANES))
+    for which in range(errors.shape[1]):
         angle = np.pi / 4 + errors[:, which]
-        np.cos(angle, out=table[2 * which])
-        np.sin(angle, out=table[2 * which + 1])
+        np.cos(angle, out=table[2 * which, : len(errors)])
+        np.sin(angle, out=table[2 * which + 1, : len(errors)])
     return frozen(table)
 
 
 def _transmission(loss_db: Array) -> Array:
     depth, n = loss_db.shape
-    planes = np.ones((depth, 2, plane_length(n) // 2))
+    planes = np.ones((depth, 2, stretch_length(n)))
     for parity in range(2):
         planes[:, parity, : (n + 1 - parity) // 2] = 10 ** (loss_db[:, parity::2] / -20)
     return frozen(planes.reshape(depth, -1))
@@ -41,10 +42,16 @@ class Hardware:
     """Everything about a mesh that stays the same when its phases change."""
 
     def __init__(
-        self, layout: Layout, splitter_error: ArrayLike = 0.0, loss_db: ArrayLike = 0.0
+        self, architecture: Architecture, splitter_error: ArrayLike = 0.0, loss_db: ArrayLike = 0.0
     ) -> None:
-        self.layout = layout
-        errors = _broadcast("splitter_error", splitter_error, (layout.n_mzi, 2), "(n_mzi, 2)")
+        self.architecture, layout, couplers = (
+            architecture,
+            architecture.layout,
+            architecture.cell.couplers,
+        )
+        errors = _broadcast(
+            "splitter_error", splitter_error, (layout.n_mzi, couplers), f"(n_mzi, {couplers})"
+        )
         loss = _broadcast("loss_db", loss_db, (layout.depth, layout.n), "(depth, n)")
         self.splitter_error, self.loss_db = errors, loss
         uneven, lossy = np.any(splitter_error) and errors.size, np.any(loss_db) and loss.size

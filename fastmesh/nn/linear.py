@@ -53,14 +53,15 @@ class Linear(Network):
 
     __slots__ = ()
 
-    def __init__(self, matrix: ArrayLike, layout: str = "clements") -> None:
+    def __init__(self, matrix: ArrayLike, layout: str = "clements", *, cell: str = "mzi") -> None:
         array = _checks.numeric("matrix", matrix)
         if array.ndim != 2 or array.size == 0:
             raise ValueError(f"matrix must have shape (outputs, inputs), got {array.shape}")
         _memory.require(160 * max(array.shape) ** 2, "the two meshes", "use a smaller matrix")
         left, values, right = np.linalg.svd(_checks.finite("matrix", array).astype(complex))
         diagonal = Diagonal(_checks.frozen(values), len(left))
-        super().__init__([decompose(right, layout), diagonal, decompose(left, layout)])
+        first, second = (decompose(unitary, layout, cell=cell) for unitary in (right, left))
+        super().__init__([first, diagonal, second])
 
     @property
     def first(self) -> Mesh:

@@ -1,7 +1,7 @@
 """A picture of a mesh.
 
-Column `c` spans `c` to `c + 1` along the page. Its couplers are at 0.2 and 0.6 of that span,
-its θ shifters at 0.4 and its φ shifters at 0.85.
+Column `c` spans `c` to `c + 1` along the page, and its cells' elements are spaced evenly in that
+span. Neighbouring waveguides bend toward each other at a coupler. Others are joined by a cross.
 """
 
 from typing import Any
@@ -16,34 +16,85 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Array
+from ..kernels.cell import BELOW, COUPLER
 from ..mesh import Mesh, engine_of, hardware_of, rows_of
 
+_POINTS = 17
 _MOST_GUIDES = 20_000  # ports × columns; beyond that only the shifters are drawn
 
 
+def _stations(mesh: Mesh) -> Array:
+    """Where along a column each element of the cell is."""
+    count = len(hardware_of(mesh).architecture.cell.elements)
+    return np.asarray((np.arange(count) + 1) / (count + 0.8))
+
+
+def _is_coupler(mesh: Mesh) -> Array:
+    return np.array(hardware_of(mesh).architecture.cell.elements) == COUPLER
+
+
 def _guides(mesh: Mesh) -> Array:
-    """(3, depth, n, points, 2): each waveguide before, between and after a column's couplers."""
-    column, port = hardware_of(mesh).layout.positions()
-    pull = np.zeros((mesh.depth, mesh.n))
-    pull[column, port], pull[column, port + 1] = 0.42, -0.42
-    along = np.linspace([0, 0.2, 0.6], [0.2, 0.6, 1], 17).T[:, None, None]
-    bend = np.where(along < 0.8, np.sin(along * np.pi / 0.4) ** 4, 0)
+    """(couplers + 1, depth, n, points, 2): each waveguide around and between the couplers."""
+    layout, couplers = hardware_of(mesh).architecture.layout, _stations(mesh)[_is_coupler(mesh)]
+    column, pairs = layout.column_numbers()[:, None], layout.pairs()
+    pull, gaps = np.zeros((mesh.depth, mesh.n)), pairs[:, ::-1] - pairs
+    pull[column, pairs] = 0.42 * gaps * (np.abs(gaps) == 1)
+    along = np.linspace([0, *couplers], [*couplers, 1], _POINTS).T[:, None, None]
+    distance = np.abs(along[..., None] - couplers).min(axis=-1) / _stations(mesh)[0]
+    bend = np.cos(np.pi / 2 * np.minimum(distance, 1)) ** 4
     x = np.arange(mesh.depth)[:, None, None] + along
     y = np.arange(mesh.n)[:, None] + pull[..., None] * bend
     return np.stack(np.broadcast_arrays(x, y), axis=-1)
 
 
-def _guide_powers(mesh: Mesh, powers: Array) -> Array:
-    """(3, depth, n). An MZI's lower arm carries what the monitors on the upper arm do not see."""
-    layout, out = hardware_of(mesh).layout, np.empty((3, mesh.depth, mesh.n))
-    now, monitors = powers[: mesh.n], powers[mesh.n :].reshape(2, -1)
-    for column in range(mesh.depth):
-        upper = monitors[:, slice(*layout.offsets[column : column + 2])]
-        port = column % 2 + 2 * np.arange(upper.shape[1])
-        out[:, column] = now
-        out[1:, column, port], out[1:, column, port + 1] = upper, now[port] + now[port + 1] - upper
-        now = out[2, column] * 10 ** (-mesh.loss_db[column] / 10)
+def _crosses(mesh: Mesh) -> Array:
+    """(lines, 2, 2): the couplers between waveguides that are not neighbours."""
+    layout, couplers = hardware_of(mesh).architecture.layout, _stations(mesh)[_is_coupler(mesh)]
+    pairs = layout.pairs()
+    far = np.abs(pairs[:, 0] - pairs[:, 1]) > 1
+    half = 0.6 * _stations(mesh)[0] * np.array([[-1, 1], [1, -1]])
+    x = (layout.column_numbers()[far, None] + couplers)[..., None, None] + half
+    return np.stack(np.broadcast_arrays(x, pairs[far, None, None]), axis=-1).reshape(-1, 2, 2)
+
+
+def _guide_powers(mesh: Mesh, x: ArrayLike) -> Array:
+    """(couplers + 1, depth, n). Not every stretch has a shifter, so the light is followed here."""
+    design = hardware_of(mesh).architecture
+    field = np.linalg.qr(rows_of(mesh, "x", x)[0].astype(complex), "r")  # the same sums of powers
+    turns, angles = np.exp(1j * mesh.phases), np.pi / 4 + mesh.splitter_error
+    out = np.empty((design.cell.couplers + 1, mesh.depth, mesh.n))
+    for column, pairs in enumerate(mesh.columns):
+        lone = design.lone_steps == column
+        np.multiply.at(field, np.s_[:, design.lone_ports[lone]], turns[design.lone_phases[lone]])
+        mzis, passed = slice(*design.layout.offsets[column : column + 2]), 0
+        for part in design.cell.elements:
+            if part == COUPLER:
+                out[passed, column] = np.sum(np.abs(field) ** 2, axis=0)
+                angle, passed = angles[mzis, passed, None], passed + 1
+                both = field[:, pairs]
+                field[:, pairs] = np.cos(angle) * both + 1j * np.sin(angle) * both[..., ::-1]
+            else:
+                field[:, pairs[:, part // BELOW]] *= design.split(turns)[1 + part % BELOW][mzis]
+        out[passed, column] = np.sum(np.abs(field) ** 2, axis=0)
+        field *= 10 ** (-mesh.loss_db[column] / 20)
     return out
+
+
+def _shifters(mesh: Mesh) -> tuple[Array, Array]:
+    """The place of each phase on the page."""
+    design = hardware_of(mesh).architecture
+    along, across = np.empty((2, design.n_phases))
+    for part, station in zip(design.cell.elements, _stations(mesh), strict=True):
+        if part != COUPLER:
+            design.split(along)[1 + part % BELOW][:] = design.layout.column_numbers() + station
+            design.split(across)[1 + part % BELOW][:] = design.layout.pairs()[:, part // BELOW]
+    along[design.lone_phases] = design.lone_steps + np.where(
+        design.lone_steps < mesh.depth, 0.5, 0.2
+    )
+    across[design.lone_phases] = design.lone_ports
+    if design.cell.screen != "output":
+        along[: mesh.n] = -0.2
+    return along, across
 
 
 def _values(mesh: Mesh, color: str, x: Any, delta: Any) -> tuple[Array, str, str, Normalize]:
@@ -85,25 +136,27 @@ def draw_mesh(
 
     detailed = 0 < mesh.n * mesh.depth <= _MOST_GUIDES
     if detailed:
-        paths = list(_guides(mesh).reshape(-1, 17, 2))
-        axes.hlines(range(mesh.n), -0.4, 0, colors="0.7", linewidths=unit / 5)
+        paths = list(_guides(mesh).reshape(-1, _POINTS, 2))
+        for ends in [(-0.4, 0), (mesh.depth, mesh.depth + 0.4)]:
+            axes.hlines(range(mesh.n), *ends, colors="0.7", linewidths=unit / 5)
+        axes.add_collection(
+            LineCollection(list(_crosses(mesh)), colors="0.6", linewidths=unit / 12)
+        )
         axes.add_collection(LineCollection(paths, colors="0.7", linewidths=unit / 5))
-        if color == "power":
-            lit = _guide_powers(mesh, values).ravel().clip(0)
+        if color == "power" and x is not None:
+            lit = _guide_powers(mesh, x).ravel()
             norm.vmax = max(lit.max(), values.max()) or 1
             light = LineCollection(paths, array=lit, cmap=colours, norm=norm, linewidths=unit / 3)
             light.set_alpha(np.clip(10 * norm(lit), 0, 1))
             axes.add_collection(light)
-    column, port = hardware_of(mesh).layout.positions()
-    along = np.concatenate([np.full(mesh.n, -0.2), column + 0.4, column + 0.85])
-    across = np.concatenate([np.arange(mesh.n), port, port])
+    along, across = _shifters(mesh)
     style: dict[str, Any] = {"edgecolors": "0.3", "linewidths": unit / 18 * detailed, "zorder": 3}
     marks = axes.scatter(
         along, across, max(unit, 1) ** 2, values, marker="s", cmap=colours, norm=norm, **style
     )
     figure.colorbar(marks, ax=axes, label=label, pad=0.01)
     axes.set(
-        xlim=(-0.5, mesh.depth + 0.1), ylim=(mesh.n - 0.5, -0.5), xlabel="column", ylabel="port"
+        xlim=(-0.5, mesh.depth + 0.5), ylim=(mesh.n - 0.5, -0.5), xlabel="column", ylabel="port"
     )
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

@@ -1,5 +1,6 @@
 """Phases for a wanted matrix."""
 
-from .decomposition import correct, decompose
+from .correction import correct
+from .decomposition import decompose, from_blocks
 
-__all__ = ["correct", "decompose"]
+__all__ = ["correct", "decompose", "from_blocks"]

@@ -1,6 +1,7 @@
-"""Finding the phases for a wanted matrix, on ideal or imperfect splitters."""
+"""The ideal mesh for a unitary matrix, or for a list of 2×2 blocks."""
 
-from typing import cast
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,90 +9,95 @@ from numpy.typing import ArrayLike
 from .. import _checks, _memory
 from .._checks import Array
 from ..kernels import givens
-from ..mesh import Mesh, from_phases, hardware_of
-from ..mesh.layout import Kind, Layout
+from ..mesh import Layout, Mesh, architecture, cell_named, from_phases
+from ..mesh import layout as layouts
+from .blocks import ideal_phases
+from .butterfly import butterfly_blocks
+from .unitaries import nearest_unitaries
+
+_ADVICE = "; fastmesh.Linear takes any matrix"
 
 
-def _direction(z: Array) -> Array:
-    """`z/|z|`, and 1 where z is too small to have a direction that matters."""
-    size = np.abs(z)
-    return np.asarray(np.where(size > 1e-140, z / np.maximum(size, 1e-140), 1))
+def _factors(layout: Layout, unitaries: Array) -> tuple[Array, Array]:
+    """Each MZI's block, and the diagonal that follows them all. The unitaries are used up."""
+    diagonals = np.ones(unitaries.shape[:2], complex)
+    if layout.name == "butterfly" and layout.n > 1:
+        return butterfly_blocks(unitaries), diagonals
+    blocks = np.empty((len(unitaries), layout.n_mzi, 2, 2), complex)
+    if layout.name == "reck":
+        givens.reck(unitaries.swapaxes(1, 2).copy(), layout.offsets, blocks, diagonals)
+    else:
+        givens.clements(unitaries, layout.offsets, blocks, diagonals)
+    return blocks, diagonals
 
 
-def _wrapped(phases: Array) -> Array:
-    turns = phases % (2 * np.pi)
-    return np.asarray(np.where(turns < 2 * np.pi, turns, 0))  # a tiny negative angle rounds to 2π
+def decompose(unitary: ArrayLike, layout: str = "clements", *, cell: str = "mzi") -> Mesh:
+    """The ideal mesh with this matrix. Its phases are in [0, 2π).
 
-
-def _realize(
-    layout: Layout, errors: Array, p: Array, q: Array, after: Array, screen: Array
-) -> Array:
-    """Phases for MZIs that should each act as `diag(after)·[[p, q], [−conj q, conj p]]`.
-
-    `screen` is a diagonal after the last column. θ sets each splitting ratio as nearly as the
-    errors allow, and φ the phase between the outputs. The two phases that are then still
-    wrong are put at the MZI's inputs, where the column before takes them on, and at last γ.
+    `layout` is `"clements"`, `"reck"` or `"butterfly"`, the universal one. A matrix that is
+    unitary up to rounding, at four decimals or more, is taken as the nearest unitary.
     """
-    plus, minus = errors[:, 0] + errors[:, 1], errors[:, 0] - errors[:, 1]
-    sense = np.sign(np.cos(plus + minus) * np.cos(plus - minus))
-    bar = np.sqrt(np.maximum(sense * (np.abs(p) ** 2 - np.sin(plus) ** 2), 0))
-    cross = np.sqrt(np.maximum(sense * (np.abs(q) ** 2 - np.sin(minus) ** 2), 0))
-    # Of the two solutions, keep the one on the side where an ideal MZI with this q is.
-    half = np.arctan2(bar, np.where((q.real == 0) & (q.imag < 0), -cross, cross))
-    cos, sin = np.cos(half), np.sin(half)
-    # B(α₂) P(θ) B(α₁) is exp(iθ/2) times a rotation. These are how its p and q are out of phase.
-    u = _direction(p * (-np.sin(plus) * cos - 1j * np.cos(minus) * sin))
-    v = _direction(q * (-np.sin(minus) * sin - 1j * np.cos(plus) * cos))
-
-    pending, outer = screen.astype(complex), np.empty(layout.n_mzi, complex)
-    for column in reversed(range(layout.depth)):
-        mzis = slice(*layout.offsets[column : column + 2])
-        pairs = pending[column % 2 :][: 2 * (mzis.stop - mzis.start)].reshape(-1, 2)
-        upper, lower = (pairs * after[mzis]).T
-        outer[mzis] = upper * lower.conj() * u[mzis] * v[mzis]
-        common = lower / np.abs(lower) * (cos[mzis] - 1j * sin[mzis])
-        pairs[:, 0], pairs[:, 1] = common * v[mzis].conj(), common * u[mzis].conj()
-    return _wrapped(np.concatenate([np.angle(pending), 2 * half, np.angle(outer)]))
-
-
-def decompose(unitary: ArrayLike, layout: str = "clements") -> Mesh:
-    """The ideal mesh, `"clements"` or `"reck"`, with this matrix. Its phases are in [0, 2π)."""
-    _checks.choice("layout", layout, ("clements", "reck"))
-    given = _checks.numeric("unitary", unitary)
-    advice = "fastmesh.Linear takes any matrix"
+    _checks.choice("layout", layout, layouts.NAMES)
+    kind, given = cell_named(cell), _checks.numeric("unitary", unitary)
     if given.ndim != 2 or given.shape[0] != given.shape[1] or given.size == 0:
-        raise ValueError(f"unitary must be a square matrix, got shape {given.shape}; {advice}")
-    _memory.require(128 * given.size, "this decomposition", "use a smaller matrix")
-    u = np.array(given if layout == "clements" else given.T, np.complex128, order="C")
-    _checks.finite("unitary", given)
-    tolerance = 1e-5 if given.dtype in (np.float32, np.complex64) else 1e-9
-    with np.errstate(all="ignore"):
-        deviation = np.abs(u @ u.conj().T - np.eye(len(u))).max()
-    if not deviation <= tolerance:
-        distance = np.abs(np.linalg.svd(u, compute_uv=False) - 1).max()
-        raise ValueError(
-            f"unitary is not unitary: its distance from the nearest one is {distance:.3g} "
-            f"in the spectral norm; {advice}, through its SVD"
-        )
-    shape = Layout.full(cast(Kind, layout), len(u))
-    p, q = np.empty((2, shape.n_mzi), complex)
-    screen = (givens.clements if layout == "clements" else givens.reck)(u, shape.offsets, p, q)
-    ideal = np.broadcast_to(0.0, (shape.n_mzi, 2))
-    return from_phases(shape, _realize(shape, ideal, p, q, ideal + 1, screen))
+        raise ValueError(f"unitary must be a square matrix, got shape {given.shape}{_ADVICE}")
+    _memory.require(200 * given.size, "this decomposition", "use a smaller matrix")
+    design = architecture(layouts.full(layout, len(given)), kind)
+    unitaries = nearest_unitaries(
+        _checks.finite("unitary", given)[None], lambda _: "unitary", _ADVICE
+    )
+    return from_phases(design, ideal_phases(design, *_factors(design.layout, unitaries))[0])
 
 
-def correct(mesh: Mesh) -> Mesh:
-    """The mesh with new phases that undo its splitter errors, MZI by MZI, as far as possible.
+def _parts(name: str, item: Any, n: int) -> list[tuple[str, list[int], Array]]:
+    """A block with its name, or each entry of a diagonal one. A single entry is padded to 2×2."""
+    if not isinstance(item, (tuple, list)) or len(item) != 2:
+        raise TypeError(f"{name} must be a pair (ports, matrix), got {item!r}")
+    given = item[0] if np.iterable(item[0]) else [item[0]]
+    ports = [_checks.integer(f"each port of {name}", port, 0) for port in given]
+    if not ports or len(set(ports)) < len(ports) or max(ports) >= n:
+        raise ValueError(f"{name} must act on distinct ports from 0 to {n - 1}, got {ports}")
+    matrix, size = np.atleast_2d(_checks.finite(name, _checks.numeric(name, item[1]))), len(ports)
+    if matrix.shape != (size, size):
+        raise ValueError(f"{name} must have a {size}×{size} matrix, got shape {matrix.shape}")
+    if size == 2:
+        return [(name, ports, matrix)]
+    if np.count_nonzero(matrix) > np.count_nonzero(matrix.diagonal()):
+        raise ValueError(f"{name} mixes {size} ports; split it into blocks on two ports each")
+    return [
+        (name, [port], np.diag([z, 1])) for port, z in zip(ports, matrix.diagonal(), strict=True)
+    ]
 
-    The aim is the matrix that the present phases give on ideal splitters, so correct only once.
-    Loss is not corrected. The method is that of Bandyopadhyay et al. (arXiv:2103.04993).
+
+def from_blocks(n: int, blocks: Iterable[tuple[Any, ArrayLike]], *, cell: str = "mzi") -> Mesh:
+    """The ideal mesh that equals a list of `(ports, matrix)`, in the order that light meets them.
+
+    Unitaries that follow one another on the same two ports become one cell, in the first column
+    that is free. A phase factor on one port, or a diagonal on more than two, joins the phases.
     """
-    _checks.instance("mesh", mesh, Mesh, "clements(n)")
-    layout = hardware_of(mesh).layout
-    gamma, theta, phi = np.split(np.exp(1j * mesh.phases), [mesh.n, mesh.n + mesh.n_mzi])
-    half = np.exp(0.5j * (np.angle(theta) % (2 * np.pi)))
-    after = np.column_stack([phi * half, half])
-    p, q = 1j * half.imag, 1j * half.real
-    phases = _realize(layout, mesh.splitter_error, p, q, after, np.ones(mesh.n))
-    phases[: mesh.n] = _wrapped(phases[: mesh.n] + np.angle(gamma))
-    return mesh.with_phases(phases)
+    n, kind = _checks.integer("n", n, 1), cell_named(cell)
+    if not np.iterable(blocks):
+        raise TypeError(f"blocks must be a list of (ports, matrix), got {blocks!r}")
+    layouts.require_room(n, 0, 0)
+    items = [part for i, item in enumerate(blocks) for part in _parts(f"blocks[{i}]", item, n)]
+    given = np.reshape([matrix for _, _, matrix in items], (-1, 2, 2))
+    matrices = nearest_unitaries(given, lambda index: items[index][0], "")
+    waiting, free = np.ones(n, complex), np.zeros(n, int)
+    columns: list[dict[tuple[int, ...], Array]] = []
+    for (_, ports, _), matrix in zip(items, matrices, strict=True):
+        if len(ports) == 1:
+            waiting[ports] *= matrix[0, 0]
+            continue
+        column, block = free[ports].max(), matrix * waiting[ports]
+        waiting[ports], last = 1, columns[column - 1] if column else {}
+        if (pair := tuple(ports)) in last:
+            last[pair] = block @ last[pair]
+        elif pair[::-1] in last:
+            last[pair[::-1]] = block[::-1, ::-1] @ last[pair[::-1]]
+        else:
+            if column == len(columns):
+                columns.append({})
+            columns[column][pair], free[ports] = block, column + 1
+    design = architecture(layouts.from_columns(n, map(sorted, columns)), kind)
+    ordered = np.array([column[pair] for column in columns for pair in sorted(column)], complex)
+    return from_phases(design, ideal_phases(design, ordered.reshape(1, -1, 2, 2), waiting[None])[0])

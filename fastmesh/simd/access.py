@@ -95,6 +95,13 @@ def spread(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
+def lane_numbers(typing: Any) -> Any:
+    """The float64 vector 0, 1, 2, …."""
+    vector = Vector("real", 64)
+    return vector(), lambda *_: ir.Constant(vector.part, [float(i) for i in range(LANES)])
+
+
+@intrinsic
 def spread_pair(typing: Any, array: Any, position: Any) -> Any:
     """A complex vector with `array[position] + i·array[position + 1]` in every lane."""
     vector = _vector_of(array, "complex")

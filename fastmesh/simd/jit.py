@@ -17,6 +17,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 # No fastmath: the kernels ask for fused multiply-adds one by one, and `fold` relies on
 # getting the same bits each time that it runs.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_HELPER: dict[str, Any] = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
 
 
 def _vector_bytes() -> int:
@@ -46,7 +47,7 @@ def _source_digest(package: str) -> str:
 
 def kernel(function: F) -> F:
     """Compile an entry point on first use, release the GIL in it, and cache it on disk."""
-    dispatcher: Any = numba.njit(**_OPTIONS)(function)
+    dispatcher: Any = numba.njit(_nrt=True, **_OPTIONS)(function)
     # Numba checks only a function's own file for changes, not the files of its callees.
     dispatcher._cache = KernelCache(
         function, _source_digest(function.__module__.rpartition(".")[0])
@@ -54,6 +55,11 @@ def kernel(function: F) -> F:
     return cast(F, dispatcher)
 
 
-def inline(function: F) -> F:
+def allocating(function: F) -> F:
     """Compile a helper that only kernels call, and that LLVM always inlines."""
-    return cast(F, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(F, numba.njit(_nrt=True, **_HELPER)(function))
+
+
+def inline(function: F) -> F:
+    """The same, for a helper that makes and returns no array. It then counts no references."""
+    return cast(F, numba.njit(_nrt=False, **_HELPER)(function))

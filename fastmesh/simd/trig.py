@@ -1,6 +1,7 @@
 """A vectorized `exp(ix)`. Numba's own sine and cosine handle one number at a time."""
 
 import math
+from fractions import Fraction
 
 from .access import spread
 from .jit import inline
@@ -30,10 +31,27 @@ _PI_REST = (math.pi - _PI_HEAD - _PI_TAIL) + math.sin(math.pi)  # what that sum 
 # Adding and subtracting this rounds a float64 to the nearest integer.
 _ROUNDER = 1.5 * 2**52
 
-# Taylor coefficients in x², highest first. The first term left out is below 2e-17 at π/2.
-_TERMS = 11
-_COS = tuple((-1) ** k / math.factorial(2 * k) for k in reversed(range(_TERMS)))
-_SIN = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(_TERMS)))
+
+def _series_of(first_power: int) -> tuple[float, ...]:
+    """Coefficients in x², highest first, of `cos x` (0) or of `sin(x)/x` (1) for |x| ≤ π/2.
+
+    The Taylor series loses its highest terms to multiples of Chebyshev polynomials, which are the
+    smallest with those terms. That saves two of eleven, and the error stays below 1e-17.
+    """
+    series = [Fraction((-1) ** k, math.factorial(2 * k + first_power)) for k in range(13)]
+    end = Fraction(2468, 1000)  # just over (π/2)²
+    for m in range(12, _TERMS - 1, -1):
+        chebyshev = [
+            Fraction(m * math.comb(m + k, 2 * k), m + k) * (-4 / end) ** k for k in range(m + 1)
+        ]
+        series = [s - series[m] * c / chebyshev[m] for s, c in zip(series, chebyshev, strict=True)][
+            :m
+        ]
+    return tuple(map(float, reversed(series)))
+
+
+_TERMS = 9
+_COS, _SIN = _series_of(0), _series_of(1)
 
 
 @inline

@@ -11,7 +11,7 @@ from .._files.archive import read_arrays
 from .._files.atomic import replacing
 from .records import Reader, Writer
 
-FORMAT, VERSION = "fastmesh", 1
+FORMAT, VERSION = "fastmesh", 2
 SIZE_LIMIT = 4 * 2**30
 
 
@@ -24,7 +24,8 @@ def _path(path: Any) -> Path:
 def save(path: str | os.PathLike[str], model: Any) -> None:
     """Write a mesh, a network or a `FitResult`. A failed write leaves any old file as it was."""
     target, writer = _path(path), Writer()
-    manifest = {"format": FORMAT, "version": VERSION, "content": writer.record(model, "model")}
+    content = writer.record(model, "model")
+    manifest = {"format": FORMAT, "version": writer.version, "content": content}
     arrays: dict[str, Any] = {"manifest": np.frombuffer(json.dumps(manifest).encode(), np.uint8)}
     arrays |= writer.arrays
     size = sum(array.nbytes + 512 for array in arrays.values())

@@ -13,7 +13,7 @@ from .._checks import Array
 from ..classifier.encoding import Encoder
 from ..classifier.model import Classifier, columns_of, encoder_of
 from ..data.files import Columns
-from ..mesh import Mesh, checked_mesh
+from ..mesh import Mesh, checked_mesh, hardware_of
 from ..nn import activations, linear
 from ..nn.layer import Dropout, Layer, Select
 from ..nn.network import Network
@@ -37,6 +37,8 @@ _COLUMNS = ("names", "places", "label_name", "label_place", "width")
 class Writer:
     def __init__(self) -> None:
         self.arrays: dict[str, Array] = {}
+        self.version = 1
+        """The oldest that can describe all that was recorded."""
 
     def _array(self, values: Any) -> str:
         name = f"array{len(self.arrays)}"
@@ -52,6 +54,11 @@ class Writer:
             errors, loss = (a if a.any() else 0.0 for a in (thing.splitter_error, thing.loss_db))
             record = {"type": "mesh", "layout": thing.layout, "n": thing.n, "depth": thing.depth}
             record |= {"dtype": thing.dtype.name, "phases": self._array(thing.phases)}
+            if thing.cell != "mzi" or thing.layout not in ("clements", "reck"):
+                record["cell"], self.version = thing.cell, 2
+            if thing.layout == "columns":
+                layout = hardware_of(thing).architecture.layout
+                record |= {"pairs": self._array(layout.pairs()), "sizes": self._array(layout.sizes)}
             return record | {"splitter_error": self._array(errors), "loss_db": self._array(loss)}
         if type(thing) is Network:
             layers = [self.record(x, f"{where}.layers[{i}]") for i, x in enumerate(thing.layers)]
@@ -128,10 +135,13 @@ class Reader:
         return getattr(self, f"_{kind}")(record)
 
     def _mesh(self, record: Any) -> Mesh:
-        arrays = (self.arrays.pop(record[key]) for key in ("phases", "splitter_error", "loss_db"))
-        return checked_mesh(
-            record["layout"], record["n"], record["depth"], record["dtype"], *arrays
+        phases, errors, loss = (
+            self.arrays.pop(record[key]) for key in ("phases", "splitter_error", "loss_db")
         )
+        columns = [self.arrays.pop(record[key]) for key in ("pairs", "sizes") if key in record]
+        name, n, depth, dtype = (record[key] for key in ("layout", "n", "depth", "dtype"))
+        cell = record.get("cell", "mzi")
+        return checked_mesh(name, n, depth, dtype, phases, errors, loss, cell, *columns)
 
     def _network(self, record: Any) -> Network:
         return Network([self._part(layer, Layer) for layer in record["layers"]])

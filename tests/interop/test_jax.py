@@ -1,7 +1,7 @@
 import numpy as np
 import oracle
 import pytest
-from support import assert_close, field, scrambled, small_device
+from support import architecture, assert_close, field, scrambled, small_device
 
 import fastmesh as fm
 
@@ -19,8 +19,10 @@ def tolerance(request):
 
 
 @pytest.mark.parametrize("wrap", [jax.jit, lambda f: f], ids=["jit", "eager"])
-def test_value_and_grad(wrap, tolerance, rng):
-    mesh, (x, delta) = scrambled(fm.clements(6), rng, 0.1, 1), field(rng, 2, 3, 6)
+@pytest.mark.parametrize(("layout", "cell"), [("clements", "mzi"), ("random", "symmetric")])
+def test_value_and_grad(layout, cell, wrap, tolerance, rng):
+    mesh = scrambled(architecture(layout, 6, cell, rng), rng, 0.1, 1)
+    x, delta = field(rng, 2, 3, 6)
 
     def loss(phases, x):
         return (propagate(mesh, phases, x) * delta).real.sum()
@@ -85,7 +87,7 @@ def test_s_matrix(loss, tolerance, rng):
     def objective(eps):
         return (s_matrix(sim, eps, ports) * weights).real.sum()
 
-    value, gradient = jax.jit(jax.value_and_grad(objective))(eps)
+    value, gradient = jax.block_until_ready(jax.jit(jax.value_and_grad(objective))(eps))
     assert (sim.stats.factorizations, sim.stats.solves) == (1, 2)
     direction = np.pad(field(rng, 4, 10) if loss else rng.random((4, 10)), [(16, 16), (23, 23)])
     values = []

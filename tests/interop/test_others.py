@@ -6,7 +6,7 @@ import numpy as np
 import oracle
 import pytest
 from scipy.optimize import check_grad, minimize
-from support import assert_close, field, scrambled
+from support import architecture, assert_close, field, scrambled
 
 import fastmesh as fm
 from fastmesh.interop.neuroptica import convert
@@ -24,8 +24,14 @@ def both(work, phases, x, delta, y, out, gamma):
 @pytest.mark.parametrize("batch", [0, 1, 7, 8, 45])
 @pytest.mark.parametrize("loss_db", [0, 12])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.complex128, 1e-11), (np.complex64, 1e-4)])
-def test_from_compiled_code(batch, loss_db, dtype, tolerance, rng):
-    mesh = scrambled(fm.clements(13, 40, dtype=dtype), rng, 0.1, loss_db)
+@pytest.mark.parametrize("cell", [None, "mzi-input", "symmetric"])
+def test_from_compiled_code(cell, batch, loss_db, dtype, tolerance, rng):
+    mesh = (
+        architecture("random", 13, cell, rng, dtype=dtype)
+        if cell
+        else fm.clements(13, 40, dtype=dtype)
+    )
+    mesh = scrambled(mesh, rng, 0.1, loss_db)
     phases = rng.normal(0, 1e5, mesh.phases.size)
     x, delta, y, gamma = field(rng, 4, batch, 13).astype(dtype)
     both(workspace(mesh, batch), phases, x, delta, y, out := np.ones(phases.size), gamma)
@@ -46,8 +52,9 @@ def test_compiled_code_checks_every_buffer(wrong):
         forward(workspace(fm.clements(3), 2), np.full(9, np.nan), x, y)
 
 
-def test_linear_operator(rng):
-    mesh, columns = scrambled(fm.clements(6), rng, 0.1, 1), field(rng, 6, 4)
+@pytest.mark.parametrize(("layout", "cell"), [("clements", "mzi"), ("random", "3-mzi")])
+def test_linear_operator(layout, cell, rng):
+    mesh, columns = scrambled(architecture(layout, 6, cell, rng), rng, 0.1, 1), field(rng, 6, 4)
     operator, w = linear_operator(mesh), oracle.matrix(mesh)
     for x in (columns, columns[:, 0], columns[:, :1]):
         assert_close(operator @ x, w @ x)

@@ -4,7 +4,7 @@ import io
 import numpy as np
 import oracle
 import pytest
-from support import assert_close, field, run_python, scrambled, small_device
+from support import assert_close, field, random_columns, run_python, scrambled, small_device
 
 import fastmesh as fm
 
@@ -152,3 +152,15 @@ def test_other_derivatives_raise_and_are_never_zero(function_and_point):
     ):
         with pytest.raises(NotImplementedError, match="only first derivatives"):
             call()
+
+
+@pytest.mark.parametrize("cell", oracle.CELLS)
+def test_other_architectures_and_their_states(cell, rng):
+    columns = random_columns(rng, 5, 6)
+    mesh = scrambled(fm.from_columns(5, columns, cell=cell), rng, 0.1, 1)
+    module, x = MeshModule(fm.from_columns(5, columns, cell=cell)), field(rng, 3, 5)
+    module.load_state_dict(state := MeshModule(mesh).state_dict())
+    (module(torch.tensor(x)) * torch.tensor(x)).real.sum().backward()
+    assert_close(module.phases.grad.numpy(), oracle.gradient(mesh, x, x))
+    with pytest.raises(ValueError, match="another layout or cell"):
+        MeshModule(fm.from_columns(5, columns[::-1], cell=cell)).load_state_dict(state)

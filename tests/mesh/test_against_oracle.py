@@ -5,31 +5,10 @@ import oracle
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import assert_close, differences, field, run_python, scrambled
+from support import assert_close, check, differences, field, run_python, scrambled
 
 import fastmesh as fm
 from fastmesh.engine import propagator
-
-
-def check(mesh, x, delta, tolerance=1e-11):
-    y, amplitudes = oracle.forward(mesh, x)
-    gamma, adjoints = oracle.backward(mesh, delta)
-    gradient = -(amplitudes * adjoints).imag.sum(axis=0)
-    out, pullback = mesh.vjp(x)
-    pairs = [
-        (mesh(x), y),
-        (out, y),
-        (mesh.backward(delta), gamma),
-        (pullback(delta)[1], gamma),
-        (mesh.amplitudes(x), amplitudes),
-        (mesh.adjoint_amplitudes(delta), adjoints),
-    ]
-    for actual, expected in pairs:
-        assert actual.dtype == mesh.dtype
-        assert_close(actual, expected, tolerance)
-    assert_close(pullback(delta)[0], gradient, tolerance)
-    assert_close(mesh.gradient(x, delta), gradient, tolerance)
-
 
 # The sizes reach the small, column, tile and dense paths, with whole and ragged vectors.
 SIZES = [

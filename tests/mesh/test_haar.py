@@ -1,21 +1,41 @@
 """Random starts against known statistics of the Haar measure."""
 
+import functools
+import itertools
+
 import numpy as np
 import pytest
 from scipy import stats
 
 import fastmesh as fm
 
+
+@functools.cache
+def mirrored(n):
+    """Clements' columns, starting with the other kind."""
+    return np.fromiter(fm.clements(n, n + 1).columns[1:], object)
+
+
 MAKERS = {
     "clements": fm.clements,
     "reck": fm.reck,
     "deep": lambda n, seed: fm.clements(n, n + 3, seed),
+    "mirrored": lambda n, seed: fm.from_columns(n, [c[:, ::-1] for c in mirrored(n)], seed=seed),
+    "redundant": lambda n, seed: fm.from_columns(n, np.repeat(mirrored(n), 2), seed=seed),
+    **{
+        cell: functools.partial(fm.clements, cell=cell)
+        for cell in ("mzi-input", "3-mzi", "symmetric")
+    },
 }
+BUTTERFLY = functools.partial(fm.butterfly, universal=True)
 
 
-@pytest.mark.parametrize("make", MAKERS.values(), ids=MAKERS)
-@pytest.mark.parametrize("n", [2, 5, 6])
-def test_entries_and_traces(make, n, rng):
+@pytest.mark.parametrize(
+    ("name", "n"),
+    [*itertools.product(MAKERS, [2, 5, 6]), *itertools.product(["butterfly"], [4, 8])],
+)
+def test_entries_and_traces(name, n, rng):
+    make = MAKERS.get(name, BUTTERFLY)
     samples = np.array([make(n, seed=rng).matrix() for _ in range(3000)])
     for entry in samples.reshape(-1, n * n).T:
         assert stats.kstest(np.abs(entry) ** 2, stats.beta(1, n - 1).cdf).pvalue > 1e-5
@@ -37,3 +57,15 @@ def test_a_large_mesh_is_unitary_and_mixes_all_ports(make):
 def test_seeds():
     assert np.array_equal(fm.clements(6, seed=3).phases, fm.clements(6, seed=3).phases)
     assert not np.array_equal(fm.clements(6).phases, fm.clements(6).phases)
+
+
+def test_a_butterfly_has_the_splitting_ratios_of_a_haar_matrix(rng):
+    drawn = [BUTTERFLY(16, seed=rng) for _ in range(200)]
+    solved = [
+        fm.decompose(stats.unitary_group.rvs(16, random_state=rng), "butterfly") for _ in drawn
+    ]
+    ratios = [
+        np.sort(np.cos([m.phases[16:136].reshape(15, 8) for m in ms]), axis=2)
+        for ms in (drawn, solved)
+    ]
+    assert stats.ks_2samp(*ratios).pvalue.min() > 1e-5

@@ -1,13 +1,14 @@
 import pickle
+import warnings
 
 import numpy as np
 import oracle
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.linalg import block_diag, dft, hadamard
+from scipy.linalg import block_diag, dft, expm, hadamard, polar
 from scipy.stats import unitary_group
-from support import assert_close, differences, field, scrambled
+from support import architecture, assert_close, differences, field, scrambled
 
 import fastmesh as fm
 from fastmesh.plot import draw_mesh
@@ -16,9 +17,9 @@ from fastmesh.plot.mesh import _guide_powers
 LAYOUTS = pytest.mark.parametrize("layout", ["clements", "reck"])
 
 
-def round_trip(u, layout, model=oracle.matrix):
-    mesh = fm.decompose(u, layout)
-    assert mesh.layout == layout
+def round_trip(u, layout, model=oracle.matrix, cell="mzi"):
+    mesh = fm.decompose(u, layout, cell=cell)
+    assert (mesh.layout, mesh.cell) == (layout, cell)
     assert 0 <= mesh.phases.min() <= mesh.phases.max() < 2 * np.pi
     assert np.abs(model(mesh) - u).max() < 1e-12
 
@@ -44,6 +45,76 @@ def test_special_matrices(layout):
 def test_large_matrices(layout, rng):
     for u in (unitary_group.rvs(512, random_state=rng), np.eye(512), rng.permutation(np.eye(511))):
         round_trip(u, layout, fm.Mesh.matrix)
+
+
+UNIVERSAL = pytest.mark.parametrize(
+    ("layout", "cell"),
+    [(layout, cell) for layout in ("clements", "reck", "butterfly") for cell in oracle.CELLS][:-1],
+)
+
+
+@UNIVERSAL
+@given(st.integers(1, 17), st.integers(0, 99))
+def test_every_universal_architecture(layout, cell, n, seed):
+    n, rng = 2 ** (n % 5) if layout == "butterfly" else n, np.random.default_rng(seed)
+    sizes = np.diff(np.unique([0, *rng.integers(0, n, seed % 4), n]))
+    u = block_diag(*(np.linalg.qr(field(rng, size, size))[0] for size in sizes))
+    round_trip(rng.permutation(u, axis=seed % 2), layout, cell=cell)
+
+
+@UNIVERSAL
+def test_every_architecture_on_hard_and_large_matrices(layout, cell, rng):
+    near = expm(1e-8j * (hadamard(16) + rng.random(16) * np.eye(16)))  # clustered singular values
+    large = unitary_group.rvs(256, random_state=rng), rng.permutation(np.eye(256))
+    for u in (np.eye(8), np.eye(8)[::-1], hadamard(16) / 4, dft(32, "sqrtn"), near, *large):
+        round_trip(u, layout, fm.Mesh.matrix, cell)
+
+
+def test_architectures_that_are_not_universal_are_refused():
+    with pytest.raises(ValueError, match="symmetric cell has too few shifters"):
+        fm.decompose(np.eye(8), "butterfly", cell="symmetric")
+    with pytest.raises(ValueError, match=r"power of two.*6"):
+        fm.decompose(np.eye(6), "butterfly")
+
+
+@pytest.mark.parametrize("n", [2, 6, 100])
+def test_a_pasted_unitary_is_taken_as_the_nearest(n, rng):
+    u = unitary_group.rvs(n, random_state=rng)
+    with warnings.catch_warnings(action="error"):
+        for pasted in (u.round(8), u.astype(np.complex64).tolist()):
+            assert np.abs(fm.decompose(pasted).matrix() - polar(pasted)[0]).max() < 1e-12
+    for pasted in (u.round(4), (np.eye(n + 1) - 2 / (n + 1)).round(4)):
+        nearest = polar(pasted)[0]
+        with pytest.warns(UserWarning, match=f"{np.linalg.norm(pasted - nearest, 2):.3g}"):
+            assert np.abs(fm.decompose(pasted).matrix() - nearest).max() < 1e-12
+    for wrong in (u.round(2), 0.99 * u, np.diag([0.999] + [1] * n), 1e200 * u):
+        with pytest.raises(ValueError, match="not unitary"):
+            fm.decompose(wrong)
+
+
+@pytest.mark.parametrize("cell", oracle.CELLS)
+@pytest.mark.parametrize("layout", ["clements", "reck", "butterfly", "fft", "random"])
+def test_correction_on_every_architecture(layout, cell, rng):
+    ideal = scrambled(architecture(layout, 16, cell, rng), rng)
+    assert_close(fm.correct(ideal).matrix(), ideal.matrix(), 1e-10)
+    chip = ideal.with_hardware(rng.normal(0, 0.003, ideal.splitter_error.shape))
+    before, after = (np.linalg.norm(m.matrix() - ideal.matrix()) for m in (chip, fm.correct(chip)))
+    short_of_shifters = cell == "symmetric" and layout not in ("clements", "reck")
+    assert after < before * (0.7 if short_of_shifters else 0.3)
+
+
+def test_the_error_law_of_three_splitters(rng):
+    """The two ratios out of reach are near 50:50, where `k·2^(1−k)` of the density of rank k is.
+
+    Each costs 4σ⁴ times that, and there are n − k MZIs of rank k.
+    """
+    n, sigma, squares = 32, 0.03, []
+    for _ in range(400):
+        ideal = fm.clements(n, cell="3-mzi", seed=rng)
+        chip = fm.correct(ideal.with_hardware(rng.normal(0, sigma, (ideal.n_mzi, 3))))
+        squares.append(np.linalg.norm(chip.matrix() - ideal.matrix()) ** 2 / n)
+    law = sigma**2 * np.sqrt(32 * (1 - 3 / n))
+    assert np.sqrt(np.mean(squares)) == pytest.approx(law, rel=0.15)
 
 
 def test_what_is_not_unitary_is_refused():
@@ -114,7 +185,11 @@ def test_linear_learns_another_matrix(gradient, rng):
 
 
 @pytest.mark.parametrize(
-    "mesh", [fm.clements(1), fm.reck(1), fm.reck(5), fm.clements(150)], ids=repr
+    "mesh",
+    [fm.clements(1), fm.reck(1), fm.reck(5), fm.clements(150)]
+    + [fm.butterfly(8, cell=cell).with_hardware(0.1) for cell in oracle.CELLS]
+    + [fm.clements(5, cell="symmetric")],
+    ids=repr,
 )
 def test_pictures_show_the_right_values(mesh, rng, tmp_path):
     x, delta = field(rng, 2, mesh.n)
@@ -124,6 +199,6 @@ def test_pictures_show_the_right_values(mesh, rng, tmp_path):
         assert_close(figure.axes[0].collections[-1].get_array().data, values)
         figure.savefig(tmp_path / "mesh.png")
     if mesh.depth:
-        assert_close(_guide_powers(mesh, shown["power"])[2, -1], abs(mesh(x)) ** 2)
+        assert_close(_guide_powers(mesh, x)[-1, -1], abs(mesh(x)) ** 2)
     with pytest.raises(ValueError, match="needs x and delta"):
         draw_mesh(mesh, "gradient", x=x)

@@ -1,0 +1,120 @@
+"""Following light through one cell, whose elements are data.
+
+A cell is a row of couplers `B = [[c, is], [is, c]]` and of the two phase shifters θ and φ, each
+on the upper or the lower wire. It reaches the kernels as one integer with a hexadecimal digit
+per element, so that all cells run on the same compiled code. Every lane of a vector has the same
+cell, which makes the branches on its elements cheap.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+from ..simd.access import LANES, load, spread
+from ..simd.jit import inline
+from ..simd.vector import Vec, compose, conj, imag, mul_add, real, times_i
+
+Array: TypeAlias = NDArray[Any]
+
+THETA, PHI, BELOW, COUPLER = 0, 1, 2, 4
+"""An element is `COUPLER`, or a phase, plus `BELOW` if its shifter is on the lower wire."""
+
+_BALANCED = math.sqrt(0.5)
+
+
+def encode(elements: Sequence[int]) -> int:
+    """The lowest digit counts the elements. Each coupler's digit also tells which one it is."""
+    digits = [e + (e == COUPLER) * elements[:i].count(COUPLER) for i, e in enumerate(elements)]
+    return sum(digit << 4 * place for place, digit in enumerate([len(digits), *digits]))
+
+
+@inline
+def length(cell: int) -> int:
+    return cell & 15
+
+
+@inline
+def element(cell: int, index: int) -> int:
+    return (cell >> (4 * index + 4)) & 15
+
+
+@inline
+def splitter(splitters: Array, part: int, mzi: int) -> tuple[Vec, Vec]:
+    """`c` and `s` of a coupler, for a vector of MZIs.
+
+    The table has a row of each per coupler, padded by a vector. It is empty if all are ideal.
+    """
+    row = splitters.shape[1]
+    if row == 0:
+        return spread(_BALANCED), spread(_BALANCED)
+    position = 2 * (part - COUPLER) * row + mzi
+    return load(splitters, position, LANES), load(splitters, position + row, LANES)
+
+
+@inline
+def couple(c: Vec, s: Vec, upper: Vec, lower: Vec) -> tuple[Vec, Vec]:
+    """Apply `B`, which is its own transpose. `−s` gives its inverse."""
+    return mul_add(s, times_i(lower), c * upper), mul_add(s, times_i(upper), c * lower)
+
+
+@inline
+def carry(
+    cell: int, splitters: Array, mzi: int, turns: tuple[Vec, Vec], backward: bool, u: Vec, v: Vec
+) -> tuple[Vec, Vec, Vec, Vec]:
+    """The two fields on the far side, and the amplitudes on the output side of θ and of φ."""
+    at_theta, at_phi = u, u
+    for done in range(length(cell)):
+        part = element(cell, length(cell) - 1 - done if backward else done)
+        if part >= COUPLER:
+            c, s = splitter(splitters, part, mzi)
+            u, v = couple(c, s, u, v)
+            continue
+        before = v if part & BELOW else u
+        after = before * (turns[1] if part & PHI else turns[0])
+        if part & BELOW:
+            v = after
+        else:
+            u = after
+        if part & PHI:
+            at_phi = before if backward else after
+        else:
+            at_theta = before if backward else after
+    return u, v, at_theta, at_phi
+
+
+@inline
+def top_row(cell: int, splitters: Array, mzi: int, turns: tuple[Vec, Vec]) -> tuple[Vec, Vec]:
+    """`T₁₁` and `T₁₂`. The other row follows, since `T` is unitary and `det T = exp(iθ + iφ)`."""
+    one, zero = compose(spread(1.0), spread(0.0)), compose(spread(0.0), spread(0.0))
+    first, second, _, _ = carry(cell, splitters, mzi, turns, True, one, zero)
+    return first, second
+
+
+@inline
+def diagonals(
+    cell: int, splitters: Array, mzi: int, turns: tuple[Vec, Vec], h1: Vec, h2: Vec, h12: Vec
+) -> tuple[Vec, Vec, Vec, Vec]:
+    """Carry a Hermitian matrix forward, as `H → U H U†` at each element.
+
+    It gives `H₁₁` and `H₂₂` at the output, and the diagonal entry at θ and at φ. For `Σ f f†`
+    these are powers. For the part `(Q − Q†)/2i` of `Q = Σ f δᵀ`, they are minus the gradients.
+    """
+    at_theta, at_phi = h1, h1
+    for index in range(length(cell)):
+        part = element(cell, index)
+        if part >= COUPLER:
+            c, s = splitter(splitters, part, mzi)
+            stay, move, mix = c * c, s * s, c * s
+            beat = (mix + mix) * imag(h12)
+            h12 = compose(real(h12), mul_add(stay - move, imag(h12), mix * (h2 - h1)))
+            h1, h2 = mul_add(stay, h1, mul_add(move, h2, beat)), mul_add(stay, h2, move * h1 - beat)
+            continue
+        turn = turns[1] if part & PHI else turns[0]
+        h12 = h12 * (conj(turn) if part & BELOW else turn)
+        if part & PHI:
+            at_phi = h2 if part & BELOW else h1
+        else:
+            at_theta = h2 if part & BELOW else h1
+    return h1, h2, at_theta, at_phi

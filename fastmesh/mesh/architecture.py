@@ -1,0 +1,95 @@
+"""A layout and a cell together, and the tables in which the kernels read them."""
+
+import functools
+from functools import cached_property
+
+import numpy as np
+
+from .._checks import Array, frozen
+from ..kernels import circuit
+from ..kernels.cell import encode
+from ..kernels.fold import STRIP_MZIS
+from .cells import Cell
+from .layout import Layout
+
+
+def _lags(layout: Layout) -> Array:
+    """For each column, the least lag with which no MZI is swept before one that feeds it."""
+    if layout.name in ("clements", "reck"):  # the same in closed form, for any depth
+        return (np.arange(layout.depth) + 1) // 2
+    lags, strips, counter = (
+        np.zeros(layout.depth, np.int64),
+        np.zeros(layout.n, int),
+        np.arange(layout.n),
+    )
+    for column, pairs in enumerate(layout.columns()):
+        upper, lower, k = pairs[:, 0], pairs[:, 1], counter[: len(pairs)]
+        lags[column] = (STRIP_MZIS * np.maximum(strips[upper], strips[lower]) - k).max(initial=0)
+        strips[upper] = strips[lower] = (k + lags[column]) // STRIP_MZIS
+    return lags
+
+
+def _any_in_column(layout: Layout, marked: Array, skip: int = 0) -> Array:
+    """Whether any of a column's rows of the layout's table is marked, its first `skip` aside."""
+    total = np.concatenate([[0], np.cumsum(marked)])
+    ends = layout.starts + layout.sizes
+    return np.asarray(total[ends] > total[np.minimum(layout.starts + skip, ends)])
+
+
+class Architecture:
+    """The phases are a screen, every θ, every φ, and any further ones in the order of the light."""
+
+    def __init__(self, layout: Layout, cell: Cell) -> None:
+        self.layout, self.cell, self.code = layout, cell, encode(cell.elements)
+        n, depth = layout.n, layout.depth
+        steps, ports = [np.full(n, depth if cell.screen == "output" else 0)], [np.arange(n)]
+        if cell.screen == "both":
+            edges = np.unique([0, n - 1])
+            used = [_any_in_column(layout, (layout.table == edge).any(axis=1)) for edge in edges]
+            column, edge = np.nonzero(~np.transpose(used))
+            steps += [column, np.full(n, depth)]
+            ports += [edges[edge], np.arange(n)]
+        self.lone_steps, self.lone_ports = np.concatenate(steps), np.concatenate(ports)
+        """Where each shifter outside the MZIs is: before which column, and on which waveguide."""
+        self.lone_phases = np.arange(len(self.lone_ports))
+        self.lone_phases[n:] += 2 * layout.n_mzi
+        self.n_phases = len(self.lone_ports) + 2 * layout.n_mzi
+
+    def split(self, phases: Array) -> tuple[Array, Array, Array]:
+        """Views of the screen, the θ and the φ, along the last axis."""
+        n, count = self.layout.n, self.layout.n_mzi
+        return phases[..., :n], phases[..., n : n + count], phases[..., n + count : n + 2 * count]
+
+    @cached_property
+    def tables(self) -> tuple[int, int, int, Array, Array]:
+        """The first five fields of a `Circuit`."""
+        layout, stretch = self.layout, circuit.stretch_length(self.layout.n)
+        table = np.concatenate([layout.table, np.zeros((1, 2), np.int32)])
+        jumps = (np.diff(layout.table, axis=0, prepend=0) != 2).any(axis=1)
+        scattered = _any_in_column(layout, jumps, skip=1)
+        first = table[layout.starts]
+        places = first % 2 * stretch + first // 2
+        places[scattered] = 2 * stretch, 3 * stretch
+
+        steps = np.zeros((layout.depth + 2, 6), np.int64)
+        steps[:, circuit.FIRST_MZI] = np.append(layout.offsets, layout.n_mzi)
+        before = np.searchsorted(self.lone_steps, np.arange(len(steps)))
+        steps[:, circuit.LONES] = layout.table.size + 2 * before
+        steps[:-2, circuit.PAIRS], steps[:-2, circuit.LAG] = 2 * layout.starts, _lags(layout)
+        steps[:-2, [circuit.TOP, circuit.BOTTOM]] = places
+        lones = np.column_stack([self.lone_ports, self.lone_phases])
+        if max(self.n_phases, layout.table.size + lones.size) >= 2**31:
+            raise ValueError(f"a mesh can have up to 2³¹ phases, but this has {self.n_phases:,}")
+        ports = np.concatenate([layout.table, lones], axis=None).astype(np.int32)
+        plane = (4 if scattered.any() else 2) * stretch
+        return layout.n, plane, self.code, frozen(steps), frozen(ports)
+
+
+@functools.lru_cache(32)
+def _shared(layout: Layout, cell: Cell) -> Architecture:
+    return Architecture(layout, cell)
+
+
+def architecture(layout: Layout, cell: Cell) -> Architecture:
+    """Meshes of one named layout share their tables."""
+    return (Architecture if layout.name == "columns" else _shared)(layout, cell)

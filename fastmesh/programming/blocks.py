@@ -1,0 +1,103 @@
+"""Phases that make a mesh's cells act as given 2×2 blocks. Arrays have a leading axis of chips."""
+
+import numpy as np
+
+from .._checks import Array
+from ..kernels.cell import BELOW, COUPLER, PHI, THETA
+from ..kernels.realize import realize, share_out
+from ..mesh import Architecture
+
+_MZI = (COUPLER, THETA, COUPLER, PHI)
+_SYMMETRIC = (COUPLER, THETA, PHI + BELOW, COUPLER)
+
+
+def wrapped(phases: Array) -> Array:
+    turns = phases % (2 * np.pi)
+    return np.asarray(np.where(turns < 2 * np.pi, turns, 0))  # a tiny negative angle rounds to 2π
+
+
+def is_symmetric(design: Architecture) -> bool:
+    return design.cell.elements == _SYMMETRIC
+
+
+def mzi_phases(
+    design: Architecture, blocks: Array, after: Array, errors: Array | None, sides: Array | None
+) -> Array:
+    """The screen, θ and φ for the blocks followed by the diagonal `after`.
+
+    A cell with its screen at the output is the transpose of one with it at the input. For the
+    symmetric cell these are the phases of plain MZIs.
+    """
+    cell, pairs, (chips, count) = design.cell, design.layout.pairs(), blocks.shape[:2]
+    mirrored = cell.screen == "output"
+    elements = _MZI if is_symmetric(design) else cell.elements[:: -1 if mirrored else 1]
+    if elements != _MZI + (COUPLER,) * (len(elements) - 4):
+        raise ValueError(f"there is no direct way to program the cell {cell.name!r}")
+    if errors is None:
+        errors = np.zeros((1, 1, 1))
+    splitters = np.broadcast_to(np.exp(1j * (np.pi / 4 + errors)), (chips, count, cell.couplers))
+    signs = np.broadcast_to(1.0 if sides is None else sides, (chips, count))
+    pending, turns = np.array(after, complex), np.empty((chips, 2, count), complex)
+    arrays = [pairs, blocks, splitters, signs, turns]
+    if mirrored:
+        pending[...] = 1
+        transposed = blocks.swapaxes(2, 3)[:, ::-1]
+        arrays = [
+            pairs[::-1],
+            transposed,
+            splitters[:, ::-1, ::-1],
+            signs[:, ::-1],
+            turns[..., ::-1],
+        ]
+    realize(*arrays[:4], pending, arrays[4])
+    screen = pending * after if mirrored else pending
+    return np.concatenate([np.angle(screen), 2 * np.angle(turns[:, 0]), np.angle(turns[:, 1])], 1)
+
+
+def _stretches(design: Architecture) -> tuple[Array, Array]:
+    """Every stretch of waveguide between cells: its two ends, and a shifter on it.
+
+    The stretches come from the inputs, then from every upper output, then from every lower one.
+    Cell `m` has the input side `2m` and the output side `2m + 1`. −1 stands for none.
+    """
+    layout, n = design.layout, design.layout.n
+    ends = np.full((n + 2 * layout.n_mzi, 2), -1)
+    shifters, current = np.full(len(ends), -1), np.arange(n)
+    bounds = np.searchsorted(design.lone_steps, np.arange(layout.depth + 2))
+    for step, pairs in enumerate([*layout.columns(), layout.table[:0]]):
+        lones = slice(*bounds[step : step + 2])
+        shifters[current[design.lone_ports[lones]]] = design.lone_phases[lones]
+        mzis = layout.offsets[step] + np.arange(len(pairs))[:, None]
+        ends[current[pairs], 1] = 2 * mzis
+        current[pairs] = n + mzis + np.array([0, layout.n_mzi])
+        ends[current[pairs], 0] = 2 * mzis + 1
+    return ends, shifters
+
+
+def as_symmetric(design: Architecture, plain: Array) -> tuple[Array, bool]:
+    """The phases of symmetric cells that equal plain MZIs with these, and whether they do.
+
+    `diag(exp(iθ), exp(iφ))` between two couplers is `exp(iφ)` times the MZI with `θ − φ`. These
+    common phases, with the lone shifters, must stand in for the plain MZIs' screen and φ.
+    """
+    (ends, shifters), count = _stretches(design), design.layout.n_mzi
+    phases, sides, exact = np.zeros((len(plain), design.n_phases)), np.empty(2 * count), True
+    for given, out in zip(plain, phases, strict=True):
+        screen, theta, phi = design.split(given)
+        exact = share_out(ends, shifters, np.concatenate([screen, phi, 0 * phi]), sides, out)
+        common = sides[::2] + sides[1::2]
+        design.split(out)[1][:], design.split(out)[2][:] = theta + common, common
+    return phases, exact
+
+
+def ideal_phases(design: Architecture, blocks: Array, after: Array) -> Array:
+    """In [0, 2π), for ideal splitters."""
+    phases = mzi_phases(design, blocks, after, None, None)
+    if is_symmetric(design):
+        phases, exact = as_symmetric(design, phases)
+        if not exact:
+            raise ValueError(
+                "the symmetric cell has too few shifters to be universal on this layout; "
+                "use the Clements layout, or another cell"
+            )
+    return wrapped(phases)
