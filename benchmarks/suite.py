@@ -54,6 +54,10 @@ class Vjp(_OnMesh):
     operation = "vjp"
 
 
+class Gradient(_OnMesh):
+    operation = "gradient"
+
+
 class Trim(_OnMesh):
     operation = "trim"
 
@@ -93,15 +97,30 @@ class Decompose:
 
 
 class Training:
-    param_names = ["task"]
-    params = ["ring", "classifier"]
+    param_names = ["ports, batch, meshes", "gradient"]
+    params = [["ring", *workloads.TRAINING_SIZES], ["adjoint", "trim"]]
+    timeout = 300
 
-    def setup(self, task: str) -> None:
-        _needs("fastmesh", "fit")
-        self.run = workloads.training(task, 20)
+    def setup(self, task: Any, gradient: str) -> None:
+        _needs("fastmesh", "trim_gradient")
+        self.run = workloads.training(task, 100, gradient=gradient)
         self.run()
 
-    def time_20_steps(self, *_: Any) -> None:
+    def time_100_steps(self, *_: Any) -> None:
+        self.run()
+
+
+class Ensembles:
+    param_names = ["n, chips", "operation"]
+    params = [[(8, 2000), (16, 2000), (64, 200)], ["matrix", "vjp", "correct", "decompose"]]
+    timeout = 300
+
+    def setup(self, size: tuple[int, int], operation: str) -> None:
+        _needs("fastmesh", "Ensemble")
+        self.run = workloads.ensemble(*size)[operation]
+        self.run()
+
+    def time_call(self, *_: Any) -> None:
         self.run()
 
 
@@ -186,7 +205,17 @@ class Gate:
     """The quick subset that `make regress` compares."""
 
     param_names = ["workload"]
-    params = ["Mesh.__call__", "Mesh.vjp", "Mesh.vjp, one sample", "ring steps", "fdfd"]
+    params = [
+        "Mesh.__call__",
+        "Mesh.vjp",
+        "Mesh.vjp, one sample",
+        "Mesh.vjp, large batch",
+        "butterfly",
+        "ring steps",
+        "small network steps",
+        "ensemble",
+        "fdfd",
+    ]
     timeout = 300
 
     def setup(self, workload: str) -> None:
@@ -194,10 +223,18 @@ class Gate:
             _needs("fdfd")
             problem = workloads.guide(200, 100)
             self.run = lambda: workloads.three_solves(*problem)
-        elif workload == "ring steps":
-            self.run = workloads.training("ring", 20)
+        elif "steps" in workload:
+            self.run = workloads.training("ring" if "ring" in workload else (16, 64, 2), 100)
+        elif workload == "ensemble":
+            _needs("fastmesh", "Ensemble")
+            self.run = workloads.ensemble(16, 2000)["matrix"]
+        elif workload == "butterfly":
+            _needs("fastmesh", "butterfly")
+            self.run = workloads.architecture("butterfly", 256, 256)["vjp"]
         else:
-            size = (512, 1) if "one sample" in workload else (256, 256)
+            size = (
+                (512, 1) if "one" in workload else (64, 4096) if "large" in workload else (256, 256)
+            )
             self.run = workloads.mesh(*size)["vjp" if "vjp" in workload else "forward"]
         self.run()
 

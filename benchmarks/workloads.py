@@ -35,6 +35,7 @@ def _passes(start: Any, phases: NDArray[Any], x: NDArray[Any], delta: NDArray[An
     return {
         "forward": lambda: start.with_phases(phases)(x),
         "vjp": lambda: start.with_phases(phases).vjp(x)[1](delta),
+        "gradient": lambda: start.with_phases(phases).gradient(x, delta),
         "amplitudes": lambda: start.with_phases(phases).amplitudes(x),
         "trim": lambda: fm.trim_gradient(start.with_phases(phases), x, delta),
     }
@@ -53,6 +54,33 @@ def architecture(name: str, n: int, batch: int) -> Workloads:
         start = fm.clements(n, cell=name, seed=0)
     phases = np.random.default_rng(0).uniform(0, 2 * np.pi, start.phases.size)
     return _passes(start, phases, *mesh_problem(n, batch)[2:])
+
+
+def chips_problem(n: int, chips: int) -> Any:
+    """A mesh, and phases and splitter errors for each chip."""
+    import fastmesh as fm
+
+    mesh, rng = fm.clements(n, seed=0), np.random.default_rng(0)
+    phases = rng.uniform(0, 2 * np.pi, (chips, n * n))
+    return mesh, phases, rng.normal(0, 0.02, (chips, mesh.n_mzi, 2))
+
+
+def ensemble(n: int, chips: int) -> Workloads:
+    """Making the ensemble counts as part of the work."""
+    import fastmesh as fm
+
+    mesh, phases, errors = chips_problem(n, chips)
+
+    def make() -> Any:
+        return fm.Ensemble(mesh, phases=phases, splitter_error=errors)
+
+    unitaries = make().matrix()
+    return {
+        "matrix": lambda: make().matrix(),
+        "vjp": lambda: make().vjp(np.eye(n))[1](unitaries),
+        "correct": lambda: fm.correct(make()),
+        "decompose": lambda: fm.decompose(unitaries),
+    }
 
 
 def yardstick(n: int, batch: int) -> Callable[[], Any]:
@@ -107,10 +135,13 @@ def classifier_training(n: int, batch: int, meshes: int) -> Training:
     return Training(network, x, np.arange(batch) % classes, fm.PowerCrossEntropy(), fm.Adam())
 
 
-def training(task: str, steps: int) -> Callable[[], Any]:
-    """Steps of the paper's ring, or of a 64-port classifier."""
-    problem = ring_training() if task == "ring" else classifier_training(64, 256, 3)
-    return lambda: problem.run(steps)
+TRAINING_SIZES = [(8, 32, 3), (16, 64, 2), (16, 256, 4), (64, 256, 3)]
+
+
+def training(task: Any, steps: int, **options: Any) -> Callable[[], Any]:
+    """Steps of the paper's `"ring"`, or of a classifier with these ports, batch and meshes."""
+    problem = ring_training() if task == "ring" else classifier_training(*task)
+    return lambda: problem.run(steps, **options)
 
 
 def guide(nx: int, ny: int) -> tuple[NDArray[Any], NDArray[Any]]:

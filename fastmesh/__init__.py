@@ -8,7 +8,7 @@ from . import _released as _released
 from .insitu.chip import Chip
 from .insitu.on_chip import OnChip, trim_gradient
 from .insitu.simulated import SimulatedChip
-from .mesh import Mesh, butterfly, clements, from_columns, from_settings, reck
+from .mesh import Ensemble, Mesh, butterfly, clements, from_columns, from_settings, reck
 from .nn.activations import Abs, AbsSquared, Activation, ElectroOptic, Kerr, ModReLU, Square
 from .nn.layer import Dropout, Layer, Select
 from .nn.linear import Linear
@@ -31,6 +31,7 @@ __all__ = [
     "Chip",
     "Dropout",
     "ElectroOptic",
+    "Ensemble",
     "FitResult",
     "GradientDescent",
     "Kerr",

@@ -3,9 +3,9 @@
 import copy
 import functools
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,27 +13,56 @@ from numpy.typing import ArrayLike
 from . import _checks
 from ._checks import Array, Seed
 from .engine.tasks import run_tasks
-from .mesh import Mesh
+from .mesh import Mesh, copies_of
 from .nn.layer import Layer
 from .nn.network import leaves, map_leaves
 from .nn.result import FitResult, TrainingDiverged
 from .nn.training import fit
 
-_MOST_TASKS = 256
+_MOST_TASKS, _MOST_TRIALS, _MOST_DRAWN = 256, 256, 2**17
 
 
-def _fabricate(sigma: float, loss_db: float, rng: np.random.Generator, layer: Layer) -> Layer:
-    if not isinstance(layer, Mesh):
-        return layer
-    errors = layer.splitter_error + rng.normal(0, sigma, layer.splitter_error.shape)
-    return layer.with_hardware(errors, layer.loss_db + rng.uniform(0, loss_db, layer.loss_db.shape))
+class _Flaws(NamedTuple):
+    splitter_error: float
+    uneven_loss_db: float
+    phase_noise: float
+
+
+def _fabricated(mesh: Mesh, flaws: _Flaws, rngs: list[np.random.Generator]) -> Iterator[Mesh]:
+    """A chip from each generator. They are drawn together, so that they share their checks."""
+    errors, loss, phases = (
+        np.empty((len(rngs), *own.shape))
+        for own in (mesh.splitter_error, mesh.loss_db, mesh.phases)
+    )
+    for trial, rng in enumerate(rngs):
+        rng.standard_normal(out=errors[trial])
+        rng.random(out=loss[trial])
+        if flaws.phase_noise:
+            rng.standard_normal(out=phases[trial])
+    return copies_of(
+        mesh,
+        mesh.phases + flaws.phase_noise * phases if flaws.phase_noise else None,
+        mesh.splitter_error + flaws.splitter_error * errors,
+        mesh.loss_db + flaws.uneven_loss_db * loss if flaws.uneven_loss_db else None,
+    )
 
 
 def _trials(
-    design: Layer, score: Callable[[Any], Any], flaws: tuple[float, float], entropy: int, job: range
+    design: Layer, score: Callable[[Any], Any], flaws: _Flaws, entropy: int, job: range
 ) -> list[Any]:
-    rngs = (np.random.default_rng([entropy, trial]) for trial in job)
-    return [score(map_leaves(design, functools.partial(_fabricate, *flaws, rng))) for rng in rngs]
+    rngs = [np.random.Generator(np.random.PCG64([entropy, trial])) for trial in job]
+    if isinstance(design, Mesh):
+        return [*map(score, _fabricated(design, flaws, rngs))]
+    layers = [
+        _fabricated(layer, flaws, rngs) if isinstance(layer, Mesh) else [layer] * len(job)
+        for layer in leaves(design)
+    ]
+    return [score(_rebuilt(design, iter(chosen))) for chosen in zip(*layers, strict=True)]
+
+
+def _rebuilt(design: Layer, layers: Iterator[Any]) -> Layer:
+    rebuilt: Layer = map_leaves(design, lambda _: next(layers))
+    return rebuilt
 
 
 def monte_carlo(
@@ -43,24 +72,27 @@ def monte_carlo(
     *,
     splitter_error: float = 0.0,
     uneven_loss_db: float = 0.0,
+    phase_noise: float = 0.0,
     seed: Seed = None,
     executor: Executor | None = None,
     threads: int = 1,
 ) -> Array:
     """`score(chip)` for each of `trials` random fabrications of a mesh or a network.
 
-    Each splitter gets a further normal error with the standard deviation `splitter_error`, and
-    each waveguide a further loss per column, uniform from 0 to `uneven_loss_db`.
+    Each splitter gets a further normal error with the standard deviation `splitter_error`, each
+    waveguide a further loss per column, uniform from 0 to `uneven_loss_db`, and each phase a
+    normal error with the standard deviation `phase_noise`.
     """
     if not any(isinstance(layer, Mesh) for layer in leaves(design)):
         raise TypeError(f"design must be a mesh, or a network that has one, got {design!r}")
     if not callable(score):
         raise TypeError(f"score must be a function of a mesh or network, got {score!r}")
     trials = _checks.integer("trials", trials, 1)
-    sigma = _checks.not_negative("splitter_error", splitter_error)
-    flaws = sigma, _checks.not_negative("uneven_loss_db", uneven_loss_db)
+    given = zip(_Flaws._fields, (splitter_error, uneven_loss_db, phase_noise), strict=True)
+    flaws = _Flaws(*(_checks.not_negative(name, value) for name, value in given))
     task = functools.partial(_trials, design, score, flaws, _checks.entropy(seed))
-    size = -(-trials // _MOST_TASKS)
+    size = _MOST_DRAWN // design.parameters.size  # of a task, whose chips are held together
+    size = max(1, min(size, _MOST_TRIALS if executor is None else -(-trials // _MOST_TASKS)))
     jobs = [range(start, min(start + size, trials)) for start in range(0, trials, size)]
     scores = [value for job in run_tasks(task, jobs, executor, threads) for value in job]
     return _checks.numeric("the results of score", scores)

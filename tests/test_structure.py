@@ -17,7 +17,13 @@ LEVEL = {room: level for level, rooms in enumerate(LEVELS) for room in rooms.spl
 SOURCES = [
     path.relative_to(ROOT) for name in ("fastmesh", "fdfd") for path in (ROOT / name).rglob("*.py")
 ]
-FOREIGN = {"_replace", "_name", "_cache"}  # of named tuples, ctypes and Numba
+FOREIGN = {
+    "_replace",
+    "_name",
+    "_cache",
+    "_getvalue",
+    "_fields",
+}  # of named tuples, ctypes and Numba
 
 
 def nodes(path, kind):

@@ -29,8 +29,16 @@ def test_decompose(benchmark, layout):
     assert np.array_equal(benchmark(run).phases, first.phases)
 
 
-@pytest.mark.parametrize("task", ["ring", "classifier"])
+@pytest.mark.parametrize("task", ["ring", *workloads.TRAINING_SIZES], ids=str)
 def test_20_training_steps(benchmark, task):
     run = workloads.training(task, 20)
     first = run()
     assert benchmark(run).history == first.history
+
+
+@pytest.mark.parametrize(("n", "chips"), [(8, 2000), (64, 200)])
+@pytest.mark.parametrize("operation", ["matrix", "vjp"])
+def test_ensemble(benchmark, operation, n, chips):
+    run = workloads.ensemble(n, chips)[operation]
+    first = run()
+    np.testing.assert_equal(benchmark(run), first)

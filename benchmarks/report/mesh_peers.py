@@ -25,9 +25,14 @@ class InOtherOrder:
         return self.values[self.order]
 
 
-def _blocks(xp: Any, theta: Any, phi: Any) -> list[Any]:
+def _blocks(xp: Any, theta: Any, phi: Any, errors: Any) -> list[Any]:
     t, f = xp.exp(1j * theta), xp.exp(1j * phi)
-    return [0.5 * f * (t - 1), 0.5j * f * (t + 1), 0.5j * (t + 1), 0.5 * (1 - t)]
+    if errors is None:
+        return [0.5 * f * (t - 1), 0.5j * f * (t + 1), 0.5j * (t + 1), 0.5 * (1 - t)]
+    angles = np.pi / 4 + errors.T.reshape(2, *theta.shape)
+    (c1, c2), (s1, s2) = xp.cos(angles), xp.sin(angles)
+    top = [f * (c1 * c2 * t - s1 * s2), 1j * f * (s1 * c2 * t + c1 * s2)]
+    return [*top, 1j * (c1 * s2 * t + s1 * c2), c1 * c2 - s1 * s2 * t]
 
 
 def _two_columns(xp: Any, even: Any, odd: Any, blocks: Any) -> tuple[Any, Any]:
@@ -42,12 +47,14 @@ def _two_columns(xp: Any, even: Any, odd: Any, blocks: Any) -> tuple[Any, Any]:
     return xp.concatenate([even[:1], lower]), xp.concatenate([upper, odd[-1:]])
 
 
-def _propagate(xp: Any, scan: Any, via_matrix: bool, phases: Any, x: Any) -> Any:
+def _propagate(
+    xp: Any, scan: Any, via_matrix: bool, phases: Any, x: Any, errors: Any = None
+) -> Any:
     n = math.isqrt(phases.shape[0])
     theta, phi = phases[n:].reshape(2, n // 2, n - 1, 1)
     screen = xp.exp(1j * phases[:n])
     field = xp.diag(screen) if via_matrix else (x * screen).T
-    even, odd = scan((field[::2], field[1::2]), _blocks(xp, theta, phi))
+    even, odd = scan((field[::2], field[1::2]), _blocks(xp, theta, phi, errors))
     out = xp.stack([even, odd], 1).reshape(n, -1).T
     return x @ out if via_matrix and x is not None else out
 
@@ -65,12 +72,12 @@ def _scan_in_jax(remat: bool, unroll: bool, state: Any, blocks: Any) -> Any:
     return jax.lax.scan(jax.checkpoint(body) if remat else body, state, blocks, unroll=unroll)[0]
 
 
-def transposes_in_jax(phases: Any, unroll: bool) -> Any:
-    """`Wᵀ` for each row of phases."""
+def transposes_in_jax(phases: Any, unroll: bool, errors: Any = None) -> Any:
+    """`Wᵀ` for each row of phases, and of splitter errors if there are any."""
     import jax
 
     scan = functools.partial(_scan_in_jax, False, unroll)
-    return jax.vmap(functools.partial(_propagate, jax.numpy, scan, True, x=None))(phases)
+    return jax.vmap(functools.partial(_propagate, jax.numpy, scan, True))(phases, None, errors)
 
 
 def in_jax(phases: Any, x: Any, delta: Any) -> Settings:

@@ -10,7 +10,7 @@ import numpy as np
 from fastmesh.cli.timing import compare
 
 from .. import workloads
-from . import mesh_peers, training_peers
+from . import many_chips, mesh_peers, training_peers
 
 _PEERS = {
     "fastmesh in torch": mesh_peers.in_our_torch,
@@ -147,7 +147,7 @@ def on_maxwell(nx: int, ny: int, rounds: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true", help="tiny sizes, to check the script")
-    parser.add_argument("--only", choices=["meshes", "training", "maxwell"])
+    parser.add_argument("--only", choices=["meshes", "training", "chips", "maxwell"])
     arguments = parser.parse_args()
     small, rounds = arguments.small, 1 if arguments.small else 3
     if arguments.only in (None, "meshes"):
@@ -155,9 +155,13 @@ def main() -> None:
             on_a_mesh(n, batch, rounds)
     if arguments.only in (None, "training"):
         on_training("the ring", workloads.ring_training(), 10 if small else 200, rounds)
-        for size in [(8, 32, 3), (16, 64, 2), (16, 256, 4), (64, 256, 3)][: 1 if small else None]:
+        for size in workloads.TRAINING_SIZES[: 1 if small else None]:
             title = "n = {}, B = {}, {} meshes".format(*size)
             on_training(title, workloads.classifier_training(*size), 10 if small else 200, rounds)
+    if arguments.only in (None, "chips"):
+        for n, chips in [(4, 20)] if small else [(8, 2000), (16, 2000), (64, 200)]:
+            many_chips.against_jax(n, chips, rounds)
+        many_chips.against_loops(16, 20 if small else 1000, rounds)
     if arguments.only in (None, "maxwell"):
         on_maxwell(*((80, 70) if small else (600, 300)), rounds)
 

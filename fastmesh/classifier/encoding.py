@@ -6,6 +6,7 @@ import numpy as np
 
 from .. import _memory
 from .._checks import Array
+from ..engine import blas
 
 _CHUNK_VALUES = 2**22  # features converted to float64 at a time
 _SAMPLE = 2000  # examples that show a mean and a spread well enough
@@ -28,13 +29,15 @@ class Encoder:
     def __call__(self, x: Array) -> Array:
         _memory.require(56 * len(x) * self.bias.size, "the input fields", "use fewer ports")
         woven = np.ascontiguousarray(self.matrix).view(np.float64)
-        fields = np.concatenate([(chunk - self.centre) @ woven for chunk in _chunks(x)])
+        with blas.on_our_threads():
+            fields = np.concatenate([(chunk - self.centre) @ woven for chunk in _chunks(x)])
         fields = fields.view(np.complex128) + self.bias
         largest = np.abs(fields).max(axis=1, keepdims=True)  # so that squares cannot overflow
         fields /= np.where(largest > 0, largest, 1)
         return np.asarray(fields / np.maximum(np.linalg.norm(fields, axis=1, keepdims=True), 1))
 
 
+@blas.on_our_threads()
 def principal_components(x: Array, ports: int) -> Encoder:
     """Standardize the features, and put their leading components two to a port.
 
@@ -87,6 +90,7 @@ def low_frequencies(x: Array, ports: int) -> Encoder:
     return Encoder(np.zeros(height * width), matrix, np.zeros(ports, complex))
 
 
+@blas.on_our_threads()
 def with_contrast(encoder: Encoder, x: Array) -> Encoder:
     """Take off enough of the mean example that the rest has a quarter of the power, or more.
 

@@ -5,7 +5,6 @@ so equal calls give equal bits.
 """
 
 from collections.abc import Callable
-from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,6 +16,7 @@ from ..kernels.circuit import FIRST_MZI, Circuit
 from ..kernels.fold import Program
 from ..simd.jit import VECTOR_BYTES
 from . import threads
+from .products import products
 from .schedule import Schedule
 from .sweeps import ColumnSweep, Sweep, TileSweep, new_program
 from .tape import Tape
@@ -24,34 +24,16 @@ from .tape import Tape
 Pullback: TypeAlias = Callable[[Array], tuple[Array, Array]]
 
 TILE_SAMPLES = 8  # from this many samples on, folding the mesh into shears pays for itself
-_DENSE_SAMPLES_PER_PORT = 3  # from here on, it is faster to build W and use BLAS
 _SMALL_WORK = 4000  # MZI-samples below which a call is bound by Python, not by arithmetic
-_SMALL_PORTS, _SMALL_BATCH = 8, 4096  # up to here BLAS loses more in set-up than it gains
-_THREAD_WORK = 200_000  # MZI-samples that repay waking a thread
+# Building W pays from this many samples per port: for fields alone, with a gradient, and for a
+# gradient alone. At each, both ways take the same time.
+_DENSE_FORWARD, _DENSE_VJP, _DENSE_GRADIENT = 3.0, 2.25, 1.25
 _FOLD_WORK = 20  # folding an MZI costs about as much as this many samples
 _COLUMN_WORK = 4  # and so does one sample in the column kernels
 _READING_SAMPLES = 8  # samples read at a time: each adds two streams of writes
 _TANGENT_SAMPLES = 16  # enough to share the sines, and few enough to stay in the cache
 _CHECKPOINT_BYTES = 128 * 2**20  # per level of a tape, over all threads
 _PARTIAL_GRADIENT_BYTES = 512 * 2**20  # each thread sums its own gradient
-
-
-def _shares(samples: int, granule: int, work: int, most: int) -> list[slice]:
-    """Near-equal shares of a batch, in whole granules, one per thread."""
-    granules = -(-samples // granule)
-    most = min(most, granules, work // _THREAD_WORK)
-    if most <= 1:
-        return [slice(0, samples)]
-    parts = min(most, threads.thread_count())
-    cuts = [granule * (granules * part // parts) for part in range(parts + 1)]
-    return [slice(start, stop) for start, stop in pairwise(cuts)]
-
-
-def _total(parts: list[Array]) -> Array:
-    """The sum in a fixed order, so that it repeats exactly."""
-    for part in parts[1:]:
-        parts[0] += part
-    return parts[0]
 
 
 def _power_sum(fields: Array) -> Array:
@@ -72,18 +54,16 @@ class Propagator:
         _memory.keep_freed_blocks()
 
     def forward(self, x: Array) -> Array:
-        if self._is_small_dense(x):
-            return self._small_dense_vjp(x)[0]
-        if self._is_dense(x):
-            return np.asarray(x @ self._transposed_matrix())
+        if self._is_dense(x, _DENSE_FORWARD):
+            return products(x, self._transposed_matrix())[0]
         y, (sweep, shares) = np.empty_like(x), self._plan(len(x), len(x))
         parts = len(shares)
         threads.run(lambda k: sweep.forward(x[shares[k]], y[shares[k]], k, parts), parts)
         return y
 
     def backward(self, delta: Array) -> Array:
-        if self._is_dense(delta):
-            return np.asarray(delta @ self._transposed_matrix().T)
+        if self._is_dense(delta, _DENSE_FORWARD):
+            return products(delta, self.matrix())[0]
         gamma, (sweep, shares) = np.empty_like(delta), self._plan(len(delta), len(delta))
 
         def task(part: int) -> None:
@@ -99,28 +79,44 @@ class Propagator:
         return self._transposed_matrix().T.copy()
 
     def vjp(self, x: Array) -> tuple[Array, Pullback]:
-        if not self._is_dense(x):
+        if not self._is_dense(x, _DENSE_VJP):
             return self._small_vjp(x) if self._is_small(x) else self._sweep_vjp(x)
-        if self._is_small_dense(x):
-            return self._small_dense_vjp(x)
         # The gradient depends on the batch only through Σ x δᵀ, whose rows act as the
         # adjoints of the n unit vectors.
         transposed, unit_pullback = self.vjp(np.eye(self.n, dtype=self.dtype))
-        x = x.copy()  # the caller may reuse its array before it calls the pullback
-        y = x @ transposed  # from the copy, which is now in the cache
+        kept = np.empty_like(x)  # the caller may reuse its array before it calls the pullback
+        y = products(x, transposed, copy=kept)[0]
 
         def pullback(delta: Array) -> tuple[Array, Array]:
-            return unit_pullback(x.T @ delta)[0], delta @ transposed.T
+            gamma, sums = products(delta, transposed.T.copy(), partners=kept)
+            return unit_pullback(sums)[0], gamma
 
         return y, pullback
 
+    def gradient(self, x: Array, delta: Array) -> Array:
+        """Neither `W x` nor `Wᵀδ` is formed, and each thread goes there and back in one task."""
+        if self._is_dense(x, _DENSE_GRADIENT):
+            x, delta = np.eye(self.n, dtype=self.dtype), products(delta, None, partners=x)[1]
+        if self._is_small(x):
+            return self._small_vjp(x)[1](delta)[0]
+        sweep, shares, slots = self._plan_tapes(x)
+
+        def task(part: int) -> Array:
+            sweep.prepare(part, len(shares))
+            tape = Tape(sweep, sweep.pack(x[shares[part]]), 0, sweep.segments, slots)
+            gradient = np.empty(self.circuit.phases.size)
+            tape.rewind(sweep.pack(delta[shares[part]], adjoint=True), gradient, again=False)
+            return gradient
+
+        return threads.total(threads.run(task, len(shares)))
+
     def jvp(self, x: Array, rates: Array) -> tuple[Array, Array]:
         """`W x`, and its rate of change when the phases change at these rates."""
-        if len(x) > 2 * self.n:
+        if self._is_dense(x, _DENSE_GRADIENT):
             transposed, slope = self.jvp(np.eye(self.n, dtype=self.dtype), rates)
-            return x @ transposed, x @ slope
+            return products(x, transposed)[0], products(x, slope)[0]
         y, dy, sweep = np.empty_like(x), np.empty_like(x), ColumnSweep(self.circuit, self.schedule)
-        shares = _shares(len(x), 1, 2 * _COLUMN_WORK * len(x) * self.n_mzi, len(x))
+        shares = threads.shares(len(x), 1, 2 * _COLUMN_WORK * len(x) * self.n_mzi, len(x))
 
         def task(part: int) -> None:
             for start in range(shares[part].start, shares[part].stop, _TANGENT_SAMPLES):
@@ -137,7 +133,7 @@ class Propagator:
         """The amplitude after every phase shifter, of fields sent forward or backward."""
         out = np.empty((len(fields), self.circuit.phases.size), self.dtype)
         sweep = ColumnSweep(self.circuit, self.schedule)
-        shares = _shares(len(fields), 1, _COLUMN_WORK * out.size, len(fields))
+        shares = threads.shares(len(fields), 1, _COLUMN_WORK * out.size, len(fields))
 
         def task(part: int) -> None:
             share, target = fields[shares[part]], out[shares[part]]
@@ -153,10 +149,6 @@ class Propagator:
 
     def monitor(self, fields: Array, backward: bool) -> tuple[Array, Array]:
         """The fields at the far ports, and the power at each shifter summed over the samples."""
-        if self._is_dense(fields):
-            # The sums depend only on Σ conj(x) xᵀ, which the n rows of R in x = QR share.
-            powers = self.monitor(np.ascontiguousarray(np.linalg.qr(fields, "r")), backward)[1]
-            return (self.backward if backward else self.forward)(fields), powers
         if self._is_small(fields) or not len(fields):
             powers = _power_sum(self.readings(fields, backward))
             return (self.backward if backward else self.forward)(fields), powers
@@ -170,24 +162,23 @@ class Propagator:
             sweep.unpack(state, out[shares[part]])
             return powers
 
-        powers = _total(threads.run(task, len(shares)))
+        powers = threads.total(threads.run(task, len(shares)))
         return out, np.maximum(powers, 0, out=powers)  # a dark arm can round to just below 0
 
     def _most_sums(self, fields: Array) -> int:
         """How many threads may each hold a sum per phase."""
         return max(_PARTIAL_GRADIENT_BYTES, 8 * fields.nbytes) // self.circuit.phases.nbytes
 
-    def _is_dense(self, fields: Array) -> bool:
-        return len(fields) >= _DENSE_SAMPLES_PER_PORT * self.n
+    def _is_dense(self, fields: Array, samples_per_port: float) -> bool:
+        """The sweep must cost about as much as the product, which a sparse mesh's does not."""
+        full = 5 * self.n_mzi >= 2 * self.n * (self.n - 1)
+        wanted = samples_per_port * self.n
+        return full and len(fields) >= wanted > self.n and not self._is_small(fields)
 
     def _is_small(self, fields: Array) -> bool:
         """Whether threads, tiles and checkpoints would all be wasted."""
         one_segment = len(self.schedule.segment_steps) == 2
         return one_segment and len(fields) * (self.n_mzi + self.n) < _SMALL_WORK
-
-    def _is_small_dense(self, fields: Array) -> bool:
-        short = self.n <= _SMALL_PORTS and len(fields) <= _SMALL_BATCH
-        return short and self._is_dense(fields) and self._is_small(fields[: self.n])
 
     def _transposed_matrix(self) -> Array:
         if self._transposed is None:
@@ -197,13 +188,13 @@ class Propagator:
     def _plan(self, samples: int, most_parts: int) -> tuple[Sweep, list[slice]]:
         work = samples * self.n_mzi
         if samples < TILE_SAMPLES or work < _SMALL_WORK:
-            shares = _shares(samples, 1, _COLUMN_WORK * work, most_parts)
+            shares = threads.shares(samples, 1, _COLUMN_WORK * work, most_parts)
             return ColumnSweep(self.circuit, self.schedule), shares
         return self._plan_tiles(samples, most_parts)
 
     def _plan_tiles(self, samples: int, most_parts: int) -> tuple[TileSweep, list[slice]]:
         lanes = 2 * VECTOR_BYTES // self.dtype.itemsize
-        shares = _shares(samples, lanes, (samples + _FOLD_WORK) * self.n_mzi, most_parts)
+        shares = threads.shares(samples, lanes, (samples + _FOLD_WORK) * self.n_mzi, most_parts)
         if self._program is None:
             self._program = new_program(
                 self.n, self.n_mzi, self.schedule, np.finfo(self.dtype).dtype
@@ -222,25 +213,21 @@ class Propagator:
 
         return y, pullback
 
-    def _small_dense_vjp(self, x: Array) -> tuple[Array, Pullback]:
-        circuit, x = self.circuit, x.astype(np.complex128)
-        y, state = np.empty_like(x), np.zeros((self.n, 2, circuit.plane))
-        small.dense_forward(circuit, x, state, y)
-
-        def pullback(delta: Array) -> tuple[Array, Array]:
-            gradient, gamma = np.empty(circuit.phases.size), np.empty_like(x)
-            small.dense_pull_back(circuit, state, x, np.asarray(delta, x.dtype), gradient, gamma)
-            return gradient, gamma.astype(self.dtype, copy=False)
-
-        return y.astype(self.dtype, copy=False), pullback
-
-    def _sweep_vjp(self, x: Array) -> tuple[Array, Pullback]:
-        y = np.empty_like(x)
-        phases = self.circuit.phases
+    def _plan_tapes(self, x: Array) -> tuple[Sweep, list[slice], int]:
+        """The sweep, the shares, and the states that each tape may keep."""
         sweep, shares = self._plan(len(x), self._most_sums(x))
         slots = max(4, _CHECKPOINT_BYTES // max(x.nbytes, 16 * self.circuit.plane))
-        size = len(shares) * phases.nbytes + (4 + 2 * min(slots, sweep.segments - 1)) * x.nbytes
+        size = len(shares) * self.circuit.phases.nbytes
+        size += (4 + 2 * min(slots, sweep.segments - 1)) * x.nbytes
         _memory.require(size, "this gradient", "use a smaller batch or mesh")
+        return sweep, shares, slots
+
+    def _sweep_vjp(self, x: Array) -> tuple[Array, Pullback]:
+        y, phases, (sweep, shares, slots) = (
+            np.empty_like(x),
+            self.circuit.phases,
+            self._plan_tapes(x),
+        )
 
         def record(part: int) -> Tape:
             sweep.prepare(part, len(shares))
@@ -256,11 +243,11 @@ class Propagator:
 
             def rewind(part: int) -> Array:
                 gradient = np.empty(phases.size)
-                adjoint = sweep.pack(delta[shares[part]])
-                tapes[part].rewind(adjoint, gradient)
+                adjoint = sweep.pack(delta[shares[part]], adjoint=True)
+                tapes[part].rewind(adjoint, gradient, again=True)
                 sweep.unpack(adjoint, gamma[shares[part]])
                 return gradient
 
-            return _total(threads.run(rewind, len(shares))), gamma
+            return threads.total(threads.run(rewind, len(shares))), gamma
 
         return y, pullback

@@ -6,6 +6,7 @@ cut into *segments* in which that ratio stays small. The field at the end of eac
 kept or recomputed, never recovered. A lossless mesh is one segment.
 """
 
+import functools
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -18,6 +19,16 @@ _SEGMENT_DB = 20.0  # costs at most one digit
 _UNIFORM_WEIGHT = 0.1  # uniform loss harms only the range of the numbers: allow 200 dB
 
 
+def _costs(loss_db: Array) -> Array:
+    return np.asarray(loss_db.max(axis=-1) - (1 - _UNIFORM_WEIGHT) * loss_db.min(axis=-1))
+
+
+def is_one_segment(loss_db: Array) -> bool:
+    """For a stack of losses, (chips, depth, n): whether each chip can be undone as a whole."""
+    bound = loss_db.max(initial=0) * loss_db.shape[1]
+    return bool(bound <= _SEGMENT_DB or _costs(loss_db).sum(axis=-1).max() <= _SEGMENT_DB)
+
+
 class Schedule(NamedTuple):
     panels: Array
     """First step of each panel, then the number of steps."""
@@ -26,20 +37,23 @@ class Schedule(NamedTuple):
     segment_panels: tuple[int, ...]
     """First panel of each segment, then the number of panels."""
 
-    @classmethod
-    def plan(cls, depth: int, loss_db: Array | None) -> "Schedule":
+    @staticmethod
+    def plan(depth: int, loss_db: Array | None) -> "Schedule":
         steps = [0]
         if loss_db is not None:
-            costs = loss_db.max(axis=1) - (1 - _UNIFORM_WEIGHT) * loss_db.min(axis=1)
             spent = 0.0
-            for column, cost in enumerate(costs.tolist()):
+            for column, cost in enumerate(_costs(loss_db).tolist()):
                 spent += cost
                 if spent > _SEGMENT_DB:
                     steps.append(column + 1)
                     spent = 0.0
-        steps.append(depth + 1)
-        cuts = {depth, depth + 1}
-        for start, stop in pairwise(steps):
-            cuts.update(range(start, stop, PANEL_COLUMNS))
-        panels = frozen(np.array(sorted(cuts), dtype=np.int64))
-        return cls(panels, tuple(steps), tuple(np.searchsorted(panels, steps).tolist()))
+        return _cut_into_panels(*steps, depth + 1)
+
+
+@functools.lru_cache(64)
+def _cut_into_panels(*steps: int) -> Schedule:
+    cuts = {steps[-1] - 1, steps[-1]}
+    for start, stop in pairwise(steps):
+        cuts.update(range(start, stop, PANEL_COLUMNS))
+    panels = frozen(np.array(sorted(cuts), dtype=np.int64))
+    return Schedule(panels, steps, tuple(np.searchsorted(panels, steps).tolist()))

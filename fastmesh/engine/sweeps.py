@@ -13,14 +13,17 @@ from ..kernels.fold import Program, fold
 from ..simd.jit import VECTOR_BYTES
 from .schedule import Schedule
 
-_CACHE_LINE = 64
+_ALIGNMENT = 1024
+# A load waits for any recent store to an address that looks alike modulo 4 KiB. The backward
+# sweep walks two arrays in step, so they start half a row apart.
+_ADJOINT_SHIFT = 512
 _NO_READINGS = np.empty((0, 0), np.complex128)
 
 
-def aligned(shape: tuple[int, ...], real: np.dtype[Any]) -> Array:
-    """An empty array that starts on a cache line."""
-    raw = np.empty(math.prod(shape) * real.itemsize + _CACHE_LINE, np.uint8)
-    return np.ndarray(shape, real, raw, -raw.ctypes.data % _CACHE_LINE)
+def aligned(shape: tuple[int, ...], real: np.dtype[Any], shift: int = 0) -> Array:
+    """An empty array that starts `shift` bytes past a multiple of a kibibyte."""
+    raw = np.empty(math.prod(shape) * real.itemsize + _ALIGNMENT, np.uint8)
+    return np.ndarray(shape, real, raw, (shift - raw.ctypes.data) % _ALIGNMENT)
 
 
 def tile_shape(samples: int, n: int, real: np.dtype[Any]) -> tuple[int, ...]:
@@ -48,7 +51,7 @@ class Sweep(Protocol):
 
     def prepare(self, part: int, parts: int) -> None: ...
     def forward(self, x: Array, y: Array, part: int, parts: int) -> None: ...
-    def pack(self, fields: Array) -> Array: ...
+    def pack(self, fields: Array, adjoint: bool = False) -> Array: ...
     def unpack(self, state: Array, fields: Array) -> None: ...
     def copy(self, state: Array) -> Array: ...
     def advance(self, state: Array, start: int, stop: int) -> None: ...
@@ -68,7 +71,7 @@ class ColumnSweep:
     def forward(self, x: Array, y: Array, part: int, parts: int) -> None:
         small.forward(self.circuit, x, np.zeros((len(x), 2, self.circuit.plane)), y)
 
-    def pack(self, fields: Array) -> Array:
+    def pack(self, fields: Array, adjoint: bool = False) -> Array:
         state = np.zeros((len(fields), 2, self.circuit.plane))
         columns.pack(self.circuit, fields, state)
         return state
@@ -105,8 +108,9 @@ class TileSweep:
         state = aligned(tile_shape(len(x), self.circuit.n, self.real), self.real)
         tiles.propagate(self.circuit, self.program, part, parts, x, state, y)
 
-    def pack(self, fields: Array) -> Array:
-        state = aligned(tile_shape(len(fields), self.circuit.n, self.real), self.real)
+    def pack(self, fields: Array, adjoint: bool = False) -> Array:
+        shape = tile_shape(len(fields), self.circuit.n, self.real)
+        state = aligned(shape, self.real, _ADJOINT_SHIFT * adjoint)
         tiles.pack(fields, state)
         return state
 

@@ -31,13 +31,13 @@ class Tape:
             self.sweep.advance(state, segment + 1, self.stop)
         return state
 
-    def rewind(self, adjoint: Array, gradient: Array) -> None:
-        """Carry `adjoint` back to the start, and set the gradients on the way. Repeatable."""
+    def rewind(self, adjoint: Array, gradient: Array, again: bool) -> None:
+        """Carry `adjoint` back, and set the gradients on the way. Unless `again`, only once."""
         sweep, stop = self.sweep, self.stop
         for segment, state in reversed(self.kept):
             if segment + 1 < stop:
                 gap = Tape(sweep, sweep.copy(state), segment + 1, stop, self.slots)
-                gap.rewind(adjoint, gradient)
+                gap.rewind(adjoint, gradient, again=False)
                 del gap  # before the next one is allocated
-            sweep.retreat(sweep.copy(state), adjoint, segment, gradient)
+            sweep.retreat(sweep.copy(state) if again else state, adjoint, segment, gradient)
             stop = segment

@@ -10,14 +10,17 @@ import os
 import threading
 from collections.abc import Callable
 from contextvars import ContextVar
+from itertools import pairwise
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
 from .._cgroup import cores
+from .._checks import Array
 
 T = TypeVar("T")
 
 _MOST_THREADS = 1024
+THREAD_WORK = 200_000  # what repays waking a thread
 
 TASK_THREADS = ContextVar("FASTMESH_NUM_THREADS", default=0)
 """Set inside a task of a study, whose result must not depend on the machine that runs it.
@@ -43,6 +46,27 @@ def thread_count() -> int:
             )
         return int(ours)
     return min(filter(None, (cores(), *map(requested, ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS")))))
+
+
+def shares(samples: int, granule: int, work: int, most: int) -> list[slice]:
+    """Near-equal shares of a batch, in whole granules, one per thread that the work repays.
+
+    A unit of work is about a third of a nanosecond: one sample's shears in one MZI.
+    """
+    granules = -(-samples // granule)
+    most = min(most, granules, work // THREAD_WORK)
+    if most <= 1:
+        return [slice(0, samples)]
+    parts = min(most, thread_count())
+    cuts = [min(granule * (granules * part // parts), samples) for part in range(parts + 1)]
+    return [slice(start, stop) for start, stop in pairwise(cuts)]
+
+
+def total(parts: list[Array]) -> Array:
+    """The sum in a fixed order, so that it repeats exactly. The first part is used up."""
+    for part in parts[1:]:
+        parts[0] += part
+    return parts[0]
 
 
 class _Job:

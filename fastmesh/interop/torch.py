@@ -131,7 +131,7 @@ class MeshModule(torch.nn.Module):
 
 
 def _header(mesh: Mesh) -> Array:
-    """`n` and `depth`. Version 2, for other architectures, first has −2 and a checksum of theirs."""
+    """`n` and `depth`. Version 2, for other architectures, first has −2 and their checksum."""
     if mesh.cell == "mzi" and mesh.layout in ("clements", "reck"):
         return np.array([mesh.n, mesh.depth], float)
     checksum = zlib.crc32(mesh.cell.encode())

@@ -6,7 +6,8 @@ Any MZI, ideal or not, is a diagonal times two shears:
 
 That costs 8 real multiply-adds in place of 16, and is undone by changing two signs. The
 diagonal is not applied: it is *folded* into the `a` and `b` of the next column, together with
-the loss and any lone shifters, so the stored fields are the true ones divided by a known scale per port.
+the loss and any lone shifters, so the stored fields are the true ones divided by a known scale
+per port.
 
 `u` is the upper input, or the lower one when the MZI is nearer the cross state than the bar
 state. This pivoting keeps the rounding error that of a plain rotation, and lets a scale
@@ -66,7 +67,7 @@ class Program(NamedTuple):
     shears: Array
     """(n_mzi, 4): `a` and `b`, in the order of the sweep."""
     routes: Array
-    """(n_mzi,): where `u` is in the circuit's `ports`. The lowest bit is set if it is the lower one."""
+    """(n_mzi,): where `u` is in the circuit's `ports`, which is odd for a lower port."""
     done: Array
     """(panels,): a byte that is set once the panel is folded."""
 

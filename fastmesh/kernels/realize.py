@@ -23,6 +23,14 @@ def blocks_of(cell: int, theta: Array, phi: Array, ideal: Array, blocks: Array) 
         store_woven(blocks, 4 * k, count, entries)
 
 
+@kernel
+def coupler_turns(errors: Array, turns: Array) -> None:
+    """`exp(i(π/4 + α))`."""
+    for k in range(0, errors.size, LANES):
+        count = errors.size - k
+        store_woven(turns, k, count, (phasor(load(errors, k, count) + math.pi / 4),))
+
+
 @inline
 def _power(z: complex) -> float:
     return z.real * z.real + z.imag * z.imag
@@ -31,13 +39,14 @@ def _power(z: complex) -> float:
 @inline
 def _direction(z: complex) -> complex:
     """`z/|z|`, and 1 where z is too small to have a direction that matters."""
-    size = math.sqrt(_power(z))
-    return complex(z.real / size, z.imag / size) if size > 1e-140 else 1 + 0j
+    square = _power(z)
+    inverse = 1 / math.sqrt(square)
+    return complex(z.real * inverse, z.imag * inverse) if square > 1e-280 else 1 + 0j
 
 
 @kernel
 def realize(
-    pairs: Array, blocks: Array, splitters: Array, sides: Array, pending: Array, turns: Array
+    pairs: Array, blocks: Array, splitters: Array, sides: Array, turns: Array, pending: Array
 ) -> None:
     """Set cells `B … B P(φ) B P(θ) B`, last first, to act as the blocks do.
 

@@ -12,11 +12,13 @@ from .core import (
     hardware_of,
     rows_of,
 )
+from .ensemble import Ensemble, copies_of, own_arrays
 from .layout import Layout
 from .makers import butterfly, clements, from_columns, reck
 
 __all__ = [
     "Architecture",
+    "Ensemble",
     "Layout",
     "Mesh",
     "architecture",
@@ -25,11 +27,13 @@ __all__ = [
     "cell_named",
     "checked_mesh",
     "clements",
+    "copies_of",
     "engine_of",
     "from_columns",
     "from_phases",
     "from_settings",
     "hardware_of",
+    "own_arrays",
     "reck",
     "rows_of",
 ]

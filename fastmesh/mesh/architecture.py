@@ -84,6 +84,42 @@ class Architecture:
         plane = (4 if scattered.any() else 2) * stretch
         return layout.n, plane, self.code, frozen(steps), frozen(ports)
 
+    def elements(self, lossy: bool) -> Array:
+        """The list that `kernels.blocks` sweeps. With loss it ends in one element per port."""
+        listed = self.route[0]
+        return listed if lossy else listed[: len(listed) - self.layout.n]
+
+    @cached_property
+    def route(self) -> tuple[Array, Array, Array]:
+        """All elements; each one's step; and for each of its inputs, the step of the one before."""
+        layout, n, count = self.layout, self.layout.n, self.layout.n_mzi
+        steps = np.concatenate([layout.column_numbers(), self.lone_steps, np.full(n, layout.depth)])
+        elements = np.full((len(steps), 4), -1, np.int32)
+        elements[:count, :2], elements[count:, 0] = (
+            layout.pairs(),
+            np.append(self.lone_ports, np.arange(n)),
+        )
+        elements[:, 2], elements[count : len(steps) - n, 3] = (
+            np.arange(len(steps)),
+            self.lone_phases,
+        )
+        is_mzi = elements[:, 1] >= 0
+        strips = np.where(steps < layout.depth, -1, np.iinfo(np.int64).max)
+        if self.cell.screen == "both":  # shifters between the columns keep them in their order
+            strips[:] = 0
+        else:
+            k = np.arange(count) - layout.offsets[steps[:count]]
+            strips[:count] = (k + _lags(layout)[steps[:count]]) // STRIP_MZIS
+        order = np.lexsort((is_mzi, steps, strips))
+        elements, steps = elements[order], steps[order]
+        earlier, last = np.repeat(steps, 2).reshape(-1, 2), [0] * n
+        for index, (step, ports) in enumerate(
+            zip(steps.tolist(), elements[:, :2].tolist(), strict=True)
+        ):
+            for side, port in enumerate(ports[: 1 + (ports[1] >= 0)]):
+                earlier[index, side], last[port] = last[port], step
+        return frozen(elements), steps, earlier
+
 
 @functools.lru_cache(32)
 def _shared(layout: Layout, cell: Cell) -> Architecture:

@@ -143,7 +143,7 @@ class Mesh:
         """`d Re Σ δ·(W x) / d phases = −Im(A·A_adj)`, summed over the batch. No conjugate."""
         x = _checks.ports("x", x, self.n)
         delta = _checks.shaped("delta", delta, x.shape, "x")
-        return self.vjp(x)[1](delta)[0]
+        return self._engine.gradient(rows_of(self, "x", x)[0], rows_of(self, "delta", delta)[0])
 
     def vjp(self, x: ArrayLike) -> tuple[Array, Callable[[ArrayLike], tuple[Array, Array]]]:
         """`W x`, and a reusable function from `δ` to the phase gradient and `Wᵀ δ`."""

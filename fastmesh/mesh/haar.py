@@ -14,6 +14,7 @@ bidiagonal matrix with those singular values.
 import numpy as np
 
 from .._checks import Array
+from ..engine import blas
 from .architecture import Architecture
 from .layout import Layout
 
@@ -44,7 +45,8 @@ def _corner_singular_values(size: int, count: int, rng: np.random.Generator) -> 
     bidiagonal, i = np.zeros((count, size, size)), np.arange(size)
     bidiagonal[:, i, i] = np.sqrt(main * np.column_stack([np.ones(count), 1 - side]))
     bidiagonal[:, i[:-1], i[1:]] = np.sqrt((1 - main[:, :-1]) * side)
-    return rng.permuted(np.linalg.svd(bidiagonal, compute_uv=False).clip(0, 1), axis=1)
+    with blas.on_our_threads():
+        return rng.permuted(np.linalg.svd(bidiagonal, compute_uv=False).clip(0, 1), axis=1)
 
 
 def haar_phases(architecture: Architecture, rng: np.random.Generator) -> Array:
@@ -52,7 +54,7 @@ def haar_phases(architecture: Architecture, rng: np.random.Generator) -> Array:
     _, theta, phi = architecture.split(phases)
     if layout.name == "butterfly" and layout.depth == layout.n - 1:
         crossing = theta.reshape(layout.depth, layout.n // 2)
-        for stride in 2 ** np.arange(1, layout.n.bit_length() - 1):
+        for stride in (2**level for level in range(1, layout.n.bit_length() - 1)):
             columns = crossing[stride - 1 :: 2 * stride]
             values = _corner_singular_values(stride, columns.size // stride, rng)
             columns[...] = values.reshape(columns.shape) ** 2

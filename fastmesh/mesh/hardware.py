@@ -1,16 +1,22 @@
 """A chip's splitter errors and loss, checked and put in the form that the kernels read."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks, _memory
 from .._checks import Array, frozen
-from ..engine.schedule import Schedule
+from ..engine.schedule import Schedule, is_one_segment
+from ..engine.small import is_small
 from ..kernels.circuit import stretch_length
+from ..kernels.entries import fill_splitters
 from ..simd.access import LANES
+from ..simd.trig import PHASE_LIMIT
 from .architecture import Architecture
 
 _NOTHING = frozen(np.empty((0, 0)))
+_OPAQUE_DB = 7000.0  # nothing that a float can hold gets through
 
 
 def _broadcast(name: str, value: ArrayLike, shape: tuple[int, int], axes: str) -> Array:
@@ -21,21 +27,48 @@ def _broadcast(name: str, value: ArrayLike, shape: tuple[int, int], axes: str) -
         raise ValueError(f"{name} must broadcast to {axes} = {shape}, got {array.shape}") from None
 
 
+def in_range(errors: Array) -> Array:
+    """Splitter errors that the kernels' sine can take."""
+    large = max(errors.max(initial=0), -errors.min(initial=0)) > PHASE_LIMIT - 1
+    return np.angle(np.exp(1j * errors)) if large else errors
+
+
+def check_loss(loss_db: Array) -> bool:
+    """Whether there is any."""
+    if not loss_db.size or not any(loss_db.strides):  # a single number need not be read twice
+        loss_db = loss_db.flat[:1]
+    if loss_db.min(initial=0) < 0:
+        raise ValueError(f"loss_db must not be negative (that is gain), got {loss_db.min()}")
+    return bool(loss_db.any())
+
+
+def gains_of(design: Architecture, loss_db: Array) -> Array:
+    """For a stack of losses: the amplitude that reaches each input of each of `design.elements`."""
+    elements, steps, earlier = design.route
+    chips, depth, n = loss_db.shape
+    spent = np.zeros((chips, depth + 1, n))
+    np.cumsum(np.minimum(loss_db, _OPAQUE_DB), axis=1, out=spent[:, 1:])
+    ports, spent = elements[:, :2].clip(0), spent.reshape(chips, -1)
+    between = spent.take(earlier * n + ports, axis=1) - spent.take(
+        steps[:, None] * n + ports, axis=1
+    )
+    return np.exp(between * (np.log(10) / 20), out=between)
+
+
 def _splitters(errors: Array) -> Array:
-    table = np.ones((2 * errors.shape[1], len(errors) + LANES))
-    for which in range(errors.shape[1]):
-        angle = np.pi / 4 + errors[:, which]
-        np.cos(angle, out=table[2 * which, : len(errors)])
-        np.sin(angle, out=table[2 * which + 1, : len(errors)])
-    return frozen(table)
+    """For a stack of chips, as is the next."""
+    chips, count, couplers = errors.shape
+    tables = np.empty((chips, 2 * couplers, count + LANES))
+    fill_splitters(frozen(np.ascontiguousarray(in_range(errors))), tables)
+    return frozen(tables)
 
 
 def _transmission(loss_db: Array) -> Array:
-    depth, n = loss_db.shape
-    planes = np.ones((depth, 2, stretch_length(n)))
+    chips, depth, n = loss_db.shape
+    planes = np.ones((chips, depth, 2, stretch_length(n)))
     for parity in range(2):
-        planes[:, parity, : (n + 1 - parity) // 2] = 10 ** (loss_db[:, parity::2] / -20)
-    return frozen(planes.reshape(depth, -1))
+        planes[..., parity, : (n + 1 - parity) // 2] = 10 ** (loss_db[..., parity::2] / -20)
+    return frozen(planes.reshape(chips, depth, 2 * stretch_length(n)))
 
 
 class Hardware:
@@ -54,11 +87,45 @@ class Hardware:
         )
         loss = _broadcast("loss_db", loss_db, (layout.depth, layout.n), "(depth, n)")
         self.splitter_error, self.loss_db = errors, loss
-        uneven, lossy = np.any(splitter_error) and errors.size, np.any(loss_db) and loss.size
-        if lossy and loss.min() < 0:
-            raise ValueError(f"loss_db must not be negative (that is gain), got {loss.min()}")
+        uneven, lossy = np.any(splitter_error) and errors.size, check_loss(loss)
         size = 24 * errors.size * bool(uneven) + 16 * loss.size * bool(lossy)
         _memory.require(size, "the tables of splitter errors and loss", "use a smaller mesh")
-        self.splitters = _splitters(errors) if uneven else _NOTHING
-        self.transmission = _transmission(loss) if lossy else _NOTHING
+        self.splitters = _splitters(errors[None])[0] if uneven else _NOTHING
+        self.transmission = _transmission(loss[None])[0] if lossy else _NOTHING
         self.schedule = Schedule.plan(layout.depth, loss if lossy else None)
+
+    def varied(self, errors: Array, loss_db: Array | None) -> Iterator["Hardware"]:
+        """Copies with each of these checked errors, and with each loss if that is given."""
+        tables = _splitters(frozen(errors)) if errors.any() else [_NOTHING] * len(errors)
+        if lossy := loss_db is not None and loss_db.size:
+            assert loss_db is not None
+            planes = _transmission(frozen(_checks.finite("loss_db", loss_db)))
+            mild = Schedule.plan(loss_db.shape[1], None) if is_one_segment(loss_db) else None
+        for chip, (own, table) in enumerate(zip(errors, tables, strict=True)):
+            twin = object.__new__(Hardware)
+            vars(twin).update(vars(self), splitter_error=own, splitters=table)
+            if lossy and loss_db is not None:
+                twin.loss_db, twin.transmission = loss_db[chip], planes[chip]
+                twin.schedule = mild or Schedule.plan(len(twin.loss_db), twin.loss_db)
+            yield twin
+
+    @property
+    def runs_as_blocks(self) -> bool:
+        layout = self.architecture.layout
+        return is_small(layout.n, layout.n_mzi) and len(self.schedule.segment_steps) == 2
+
+    @property
+    def has_even_loss(self) -> bool:
+        return not self.transmission.size or not np.ptp(self.loss_db, axis=1).any()
+
+    @property
+    def elements(self) -> Array:
+        return self.architecture.elements(lossy=bool(self.transmission.size))
+
+    @property
+    def gains(self) -> Array:
+        return (
+            gains_of(self.architecture, self.loss_db[None])[0]
+            if self.transmission.size
+            else _NOTHING
+        )

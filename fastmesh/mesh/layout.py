@@ -145,7 +145,7 @@ def from_columns(n: int, columns: Any) -> Layout:
         starts.append(known[key])
         sizes.append(len(pairs))
     arrays = np.concatenate(parts), np.array(starts, np.int64), np.array(sizes, np.int64)
-    layout = Layout("columns", n, *map(frozen, arrays))
+    layout = Layout("columns", n, *(frozen(np.asarray(array)) for array in arrays))
     require_room(n, layout.depth, layout.n_mzi)
     for name in NAMES:
         try:

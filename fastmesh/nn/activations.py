@@ -9,35 +9,18 @@ import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
 from fractions import Fraction
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Array
-from ..kernels import pointwise
+from ..engine.products import as_parts
+from ..kernels import activations as kinds
+from ..kernels import entries
+from ..simd.access import LANES
 from .layer import NO_PARAMETERS, Layer, Pullback, as_field
-
-
-def _power(z: Array) -> Array:
-    return np.asarray(z.real**2 + z.imag**2)
-
-
-def _polar(z: Array) -> tuple[Array, Array]:
-    """`|z|`, and `conj(z)/|z|`, which is 0 at `z = 0`."""
-    if z.dtype.kind != "c":
-        return np.abs(z), np.sign(z)
-    modulus, slope = np.empty(z.shape, z.real.dtype), np.empty(z.shape, z.dtype)
-    pointwise.polar(z.ravel(), modulus.ravel(), slope.ravel())
-    return modulus, slope
-
-
-def _turn(z: Array, gain: float, offset: tuple[float, float] = (0.0, 0.0)) -> Array:
-    """`exp(i·(gain·|z|² + offset))`, with the offset as a sum of two floats."""
-    fields = np.ascontiguousarray(z, np.result_type(z, np.complex64))
-    turn = np.empty_like(fields)
-    pointwise.power_phasors(fields.ravel(), gain, *offset, turn.ravel())
-    return turn
 
 
 @functools.lru_cache
@@ -48,15 +31,6 @@ def _past_dark(bias: float) -> tuple[float, float]:
     angle = ((multiple * pi if bias == multiple * math.pi else Fraction(bias)) - pi) / 2
     angle -= round(angle / pi) * pi
     return float(angle), float(angle - Fraction(float(angle)))
-
-
-def _real_times(gamma: Array, slope: Array) -> Array:
-    """`Re(Γ)·slope`: the pullback of any function with real values."""
-    if slope.dtype.kind != "c" or gamma.shape != slope.shape:
-        return np.asarray(gamma.real * slope)
-    delta = np.empty(slope.shape, slope.dtype)
-    pointwise.scale_by_real(as_field(gamma).ravel(), slope.ravel(), delta.ravel())
-    return delta
 
 
 @dataclass(frozen=True)
@@ -102,80 +76,100 @@ class Activation(Layer):
         return y, pullback
 
 
+class Formula(Layer):
+    """A layer whose formula is in `kernels/activations.py`. It is computed in double precision."""
+
+    _KIND: ClassVar[int]
+
+    def formula(self) -> tuple[int, kinds.Settings]:
+        return self._KIND, (0.0, 0.0, 0.0, 0.0)
+
+    def result_type(self, dtype: np.dtype[Any]) -> np.dtype[Any]:
+        if self._KIND in (kinds.ABS, kinds.ABS_SQUARED):
+            return np.finfo(dtype).dtype
+        return (
+            dtype if self._KIND in (kinds.SQUARE, kinds.MOD_RELU) else np.promote_types(dtype, "F")
+        )
+
+    def vjp(self, x: ArrayLike) -> tuple[Array, Pullback]:
+        field, formula = as_field(x), self.formula()
+        z = np.array(field, np.promote_types(field.dtype, "F"), order="C")
+        y, kept, real = np.empty_like(z), np.empty(2 * (z.size + LANES)), field.dtype.kind != "c"
+        entries.activate(*formula, as_parts(z).ravel(), as_parts(y).ravel(), kept)
+        stays_real = self.result_type(field.dtype).kind != "c"
+
+        def pullback(gamma: Array) -> tuple[Array, Array]:
+            delta = np.empty_like(z)
+            delta[...] = gamma
+            slope = entries.pull_back(*formula, as_parts(z).ravel(), kept, as_parts(delta).ravel())
+            gradient = np.array([slope]) if self.parameters.size else NO_PARAMETERS
+            return gradient, delta.real.copy() if real and stays_real and np.isrealobj(
+                gamma
+            ) else delta
+
+        return y.real.copy() if stays_real else y, pullback
+
+
+def has_formula(layer: Layer) -> bool:
+    """Whether a layer computes just its formula, as a subclass need not."""
+    kind: Any = type(layer)
+    return kind.__module__ == __name__ and kind.vjp is _VJP
+
+
+_VJP = Formula.vjp
+
+
 @dataclass(frozen=True)
-class Square(Layer):
+class Square(Formula):
     """`z²`."""
 
-    def vjp(self, x: ArrayLike) -> tuple[Array, Pullback]:
-        z = as_field(x)
-        slope = 2 * z
-        return z * z, lambda gamma: (NO_PARAMETERS, gamma * slope)
+    _KIND = kinds.SQUARE
 
 
 @dataclass(frozen=True)
-class Abs(Layer):
+class Abs(Formula):
     """`|z|`, as a real array. At `z = 0` it passes no gradient."""
 
-    def vjp(self, x: ArrayLike) -> tuple[Array, Pullback]:
-        modulus, slope = _polar(as_field(x))
-        return modulus, lambda gamma: (NO_PARAMETERS, _real_times(gamma, slope))
+    _KIND = kinds.ABS
 
 
 @dataclass(frozen=True)
-class AbsSquared(Layer):
+class AbsSquared(Formula):
     """`|z|²`, the power on a detector, as a real array."""
 
-    def vjp(self, x: ArrayLike) -> tuple[Array, Pullback]:
-        z = as_field(x)
-        slope = 2 * np.conjugate(z)
-        return _power(z), lambda gamma: (NO_PARAMETERS, _real_times(gamma, slope))
+    _KIND = kinds.ABS_SQUARED
 
 
 @dataclass(frozen=True)
-class ModReLU(Layer):
+class ModReLU(Formula):
     """`max(|z| − threshold, 0)·z/|z|`, and 0 at `z = 0`."""
 
+    _KIND = kinds.MOD_RELU
     threshold: float = 0.1
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "threshold", _checks.number("threshold", self.threshold))
 
-    def vjp(self, x: ArrayLike) -> tuple[Array, Pullback]:
-        z = as_field(x)
-        modulus, slope = _polar(z)
-        is_open = modulus > self.threshold
-        passed = (modulus - self.threshold) * is_open
-
-        def pullback(gamma: Array) -> tuple[Array, Array]:
-            turned = gamma * slope.conj()  # its real part is along z, and passes unchanged
-            across = (turned - turned.real) * passed / np.where(modulus == 0, np.inf, modulus)
-            return NO_PARAMETERS, (turned.real * is_open + across) * slope
-
-        return passed * slope.conj(), pullback
+    def formula(self) -> tuple[int, kinds.Settings]:
+        return self._KIND, (self.threshold, 0.0, 0.0, 0.0)
 
 
 @dataclass(frozen=True)
-class Kerr(Layer):
+class Kerr(Formula):
     """Self-phase modulation, `z·exp(i·strength·|z|²)`."""
 
+    _KIND = kinds.KERR
     strength: float = 1.0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "strength", _checks.number("strength", self.strength))
 
-    def vjp(self, x: ArrayLike) -> tuple[Array, Pullback]:
-        z = as_field(x).copy()
-        turn = _turn(z, self.strength)
-
-        def pullback(gamma: Array) -> tuple[Array, Array]:
-            direct = gamma * turn
-            return NO_PARAMETERS, direct - 2 * self.strength * (direct * z).imag * np.conjugate(z)
-
-        return z * turn, pullback
+    def formula(self) -> tuple[int, kinds.Settings]:
+        return self._KIND, (self.strength, 0.0, 0.0, 0.0)
 
 
 @dataclass(frozen=True, kw_only=True)
-class ElectroOptic(Layer):
+class ElectroOptic(Formula):
     """The activation of Williamson et al. (arXiv:1903.04579).
 
     `f(z) = i√(1 − tap)·exp(−iu)·cos(u)·z`, with `u = (gain·|z|² + bias)/2`: a share `tap` of
@@ -184,6 +178,7 @@ class ElectroOptic(Layer):
     multiple of it, is taken as exactly that multiple of π.
     """
 
+    _KIND = kinds.ELECTRO_OPTIC
     tap: float = 0.1
     gain: float = 0.05 * math.pi
     bias: float = math.pi
@@ -203,19 +198,5 @@ class ElectroOptic(Layer):
         values = _checks.vector("parameters", parameters, int(self.trainable))
         return replace(self, gain=float(values[0])) if self.trainable else self
 
-    def vjp(self, x: ArrayLike) -> tuple[Array, Pullback]:
-        z = as_field(x).copy()
-        # With w = u − π/2 the gate is −√(1 − tap)·exp(−iw)·sin(w). For a weak field at bias π,
-        # w is tiny and exact, where u would have rounded to π/2.
-        turn = _turn(z, self.gain / 2, _past_dark(self.bias)).conj()
-        scale = math.sqrt(1 - self.tap)
-        gate = (scale * turn.imag) * turn
-
-        def pullback(gamma: Array) -> tuple[Array, Array]:
-            by_w = -scale * (gamma * z * turn * turn).real  # d gate/dw = −scale·exp(−2iw)
-            delta = gamma * gate + (self.gain * by_w) * np.conjugate(z)
-            if not self.trainable:
-                return NO_PARAMETERS, delta
-            return np.array([0.5 * np.sum(by_w * _power(z), dtype=np.float64)]), delta
-
-        return gate * z, pullback
+    def formula(self) -> tuple[int, kinds.Settings]:
+        return self._KIND, (self.gain, math.sqrt(1 - self.tap), *_past_dark(self.bias))

@@ -27,7 +27,7 @@ class LowLightWarning(RuntimeWarning):
 
 def output_power(layers: Iterable[Layer], output: Array) -> Array:
     """The power that leaves these layers, per example. A final `AbsSquared` gives it directly."""
-    acting = [layer for layer in layers if not isinstance(layer, (Select, Dropout))]
+    acting = [layer for layer in layers if type(layer) not in (Select, Dropout)]
     values = np.abs(output).astype(np.float64, copy=False)
     with np.errstate(over="ignore"):
         powers = values if acting and isinstance(acting[-1], AbsSquared) else values**2

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks, _memory
 from .._checks import Array
+from ..engine import blas
 from ..mesh import Mesh
 from ..programming import decompose
 from .layer import Layer, Pullback, as_field
@@ -58,7 +59,8 @@ class Linear(Network):
         if array.ndim != 2 or array.size == 0:
             raise ValueError(f"matrix must have shape (outputs, inputs), got {array.shape}")
         _memory.require(160 * max(array.shape) ** 2, "the two meshes", "use a smaller matrix")
-        left, values, right = np.linalg.svd(_checks.finite("matrix", array).astype(complex))
+        with blas.on_our_threads():
+            left, values, right = np.linalg.svd(_checks.finite("matrix", array).astype(complex))
         diagonal = Diagonal(_checks.frozen(values), len(left))
         first, second = (decompose(unitary, layout, cell=cell) for unitary in (right, left))
         super().__init__([first, diagonal, second])

@@ -2,13 +2,15 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Array
-from ..kernels.pointwise import softmax_entropy
+from ..kernels import entries
+from ..kernels import losses as kinds
 from .layer import as_field
 
 
@@ -40,13 +42,52 @@ class Loss(ABC):
         return array.reshape(-1, *array.shape[len(shape) - 1 :])
 
 
-@dataclass(frozen=True)
-class MeanSquaredError(Loss):
-    """`½‖output − target‖²` per example. With one output port, targets may omit that axis."""
+def as_parts(array: Array) -> Array:
+    """Rows of complex128, as the real and imaginary parts in turn that the kernels read."""
+    return np.require(array, complex, ["C", "A", "W"]).view(float)
+
+
+class Formula(Loss):
+    """A loss whose formula is in `kernels/losses.py`. It is computed in double precision."""
+
+    @abstractmethod
+    def formula(self, dtype: np.dtype[Any]) -> tuple[int, kinds.Settings]:
+        """For outputs of this type."""
+
+    def checked_output(self, output: Array) -> Array:
+        return output
 
     def evaluate(self, output: Array, targets: Array) -> tuple[float, Array]:
-        error = output - targets
-        return 0.5 * float(np.vdot(error, error).real) / len(error), error.conj() / len(error)
+        output = self.checked_output(as_field(output))
+        checked = self.checked_targets(
+            "targets", targets, output.shape
+        )  # the kernel checks nothing
+        gamma, scratch = (
+            np.empty(output.shape, complex),
+            np.empty(kinds.scratch_size(output.shape[1])),
+        )
+        wanted, formula = as_parts(checked.reshape(len(output), -1)), self.formula(output.dtype)
+        value = entries.score(*formula, as_parts(output), wanted, as_parts(gamma), scratch)
+        dtype = (
+            output.dtype if isinstance(self, Classification) else np.result_type(output, checked)
+        )
+        return value, (gamma if dtype.kind == "c" else gamma.real).astype(dtype, copy=False)
+
+
+def has_formula(loss: Loss) -> TypeGuard[Formula]:
+    """Whether a loss computes just its formula, as a subclass need not."""
+    return type(loss).evaluate is _EVALUATE
+
+
+_EVALUATE = Formula.evaluate
+
+
+@dataclass(frozen=True)
+class MeanSquaredError(Formula):
+    """`½‖output − target‖²` per example. With one output port, targets may omit that axis."""
+
+    def formula(self, dtype: np.dtype[Any]) -> tuple[int, kinds.Settings]:
+        return kinds.SQUARED_ERROR, (0.0, 0.0, 0.0)
 
     def checked_targets(self, name: str, targets: ArrayLike, shape: tuple[int, ...]) -> Array:
         array = _checks.finite(name, _checks.numeric(name, targets))
@@ -55,7 +96,7 @@ class MeanSquaredError(Loss):
         return array.reshape(-1, shape[-1])
 
 
-class Classification(Loss):
+class Classification(Formula):
     """A loss on real class scores and integer labels. The highest score is the prediction."""
 
     def checked_targets(self, name: str, targets: ArrayLike, shape: tuple[int, ...]) -> Array:
@@ -75,29 +116,21 @@ class Classification(Loss):
             )
         return labels.astype(np.intp)
 
-    def _scores(self, output: Array) -> Array:
+    def checked_output(self, output: Array) -> Array:
         if output.dtype.kind == "c":
             raise TypeError(
                 f"{type(self).__name__} needs a real output, got complex fields; "
                 "end the network with AbsSquared()"
             )
-        return as_field(output)
+        return output
 
 
 @dataclass(frozen=True)
 class SoftmaxCrossEntropy(Classification):
     """`−log softmax(output)[label]`."""
 
-    def evaluate(self, output: Array, targets: Array) -> tuple[float, Array]:
-        scores = np.ascontiguousarray(self._scores(output))
-        labels = targets.astype(np.intp, copy=False)
-        if (
-            labels.shape != scores.shape[:1]
-            or not 0 <= labels.min() <= labels.max() < scores.shape[1]
-        ):
-            self.checked_targets("targets", targets, scores.shape)  # the kernel checks nothing
-        gamma = np.empty_like(scores)
-        return softmax_entropy(scores, labels, gamma), gamma
+    def formula(self, dtype: np.dtype[Any]) -> tuple[int, kinds.Settings]:
+        return kinds.SOFTMAX, (0.0, 0.0, 0.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -121,32 +154,14 @@ class PowerCrossEntropy(Classification):
             raise ValueError(f"exponent must be at least 1, got {self.exponent}")
         _checks.not_negative("light_weight", self.light_weight)
 
-    def evaluate(self, output: Array, targets: Array) -> tuple[float, Array]:
-        # Classes first, since NumPy reduces a short last axis slowly.
-        output = self._scores(output)
-        powers = np.array(output.T, np.float64, order="C")
-        if powers.min() < 0:
+    def formula(self, dtype: np.dtype[Any]) -> tuple[int, kinds.Settings]:
+        least = float(np.finfo(dtype).tiny)
+        return kinds.POWER, (float(self.exponent), float(self.light_weight), least)
+
+    def checked_output(self, output: Array) -> Array:
+        if super().checked_output(output).min() < 0:
             raise ValueError(
-                f"PowerCrossEntropy needs powers, got the negative output {powers.min()}; "
+                f"PowerCrossEntropy needs powers, got the negative output {output.min()}; "
                 "end the network with AbsSquared()"
             )
-        count = powers.shape[1]
-        labelled = targets * count + np.arange(count)
-        total, least = powers.sum(axis=0), np.finfo(output.dtype).tiny
-        t, floor = self.exponent, 1e-12
-        dark = total < least
-        powers[:, dark] = 1
-        peak = powers.max(axis=0)
-        powers /= peak
-        slopes, right = powers ** (t - 1), powers.take(labelled)
-        powers.put(labelled, 0)  # the others are summed apart, since 1 − share would cancel
-        wrong, wrong_t, right_t = powers.sum(axis=0), (powers * slopes).sum(axis=0), right**t
-        both, extra = right_t + wrong_t, floor * (right + wrong)
-        logarithm = np.where(right == 1, np.log1p(extra), np.log(right + extra))
-        values = np.log1p(right_t - 1 + wrong_t) - t * logarithm
-        values -= self.light_weight * np.log(np.maximum(total, least))
-        gamma = slopes * (right + extra) - floor * both
-        gamma.put(labelled, floor * slopes.take(labelled) * wrong - (1 + floor) * wrong_t)
-        gamma = gamma * (t / (both * (right + extra))) - self.light_weight / (right + wrong)
-        gamma *= ~dark / peak / count
-        return float(values.mean()), gamma.T.astype(output.dtype, copy=False)
+        return output

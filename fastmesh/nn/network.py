@@ -12,7 +12,7 @@ from .._checks import Array
 from ..insitu.on_chip import OnChip
 from ..insitu.simulated import SimulatedChip
 from ..mesh import Mesh
-from .layer import NO_PARAMETERS, Dropout, Layer, Pullback
+from .layer import NO_PARAMETERS, Layer, Pullback
 
 T = TypeVar("T")
 
@@ -70,7 +70,21 @@ class Network:
 
     def vjp(self, x: ArrayLike) -> tuple[Array, Pullback]:
         """The output, and a function from its adjoint to (parameter gradient, input adjoint)."""
-        return training_vjp(self, x, None)
+        field = _checks.numeric("x", x)
+        pullbacks: list[Pullback] = []
+        for index, layer in enumerate(self._layers):
+            field, pull = self._run(index, layer.vjp, field)
+            pullbacks.append(pull)
+        shape = field.shape
+
+        def pullback(delta: Array) -> tuple[Array, Array]:
+            delta = _checks.shaped("delta", delta, shape, "the output")
+            gradients = [NO_PARAMETERS] * len(pullbacks)
+            for index in reversed(range(len(pullbacks))):
+                gradients[index], delta = pullbacks[index](delta)
+            return np.concatenate(gradients), delta
+
+        return field, pullback
 
     def __repr__(self) -> str:
         return f"Network({list(self._layers)})"
@@ -85,32 +99,6 @@ class Network:
             if type(error) is not ValueError:
                 raise
             raise ValueError(f"layer {index}, {self._layers[index]!r}: {error}") from error
-
-
-def training_vjp(
-    network: Network, x: ArrayLike, rng: np.random.Generator | None
-) -> tuple[Array, Pullback]:
-    """As `network.vjp`. Given `rng`, layers that act at random during training do so."""
-    field = _checks.numeric("x", x)
-    pullbacks: list[Pullback] = []
-    for index, layer in enumerate(network.layers):
-        if rng is not None and isinstance(layer, Network):
-            field, pull = network._run(index, training_vjp, layer, field, rng)
-        elif rng is not None and isinstance(layer, Dropout):
-            field, pull = network._run(index, layer.training_vjp, field, rng)
-        else:
-            field, pull = network._run(index, layer.vjp, field)
-        pullbacks.append(pull)
-    shape = field.shape
-
-    def pullback(delta: Array) -> tuple[Array, Array]:
-        delta = _checks.shaped("delta", delta, shape, "the output")
-        gradients = [NO_PARAMETERS] * len(pullbacks)
-        for index in reversed(range(len(pullbacks))):
-            gradients[index], delta = pullbacks[index](delta)
-        return np.concatenate(gradients), delta
-
-    return field, pullback
 
 
 def leaves(layer: Layer) -> Iterator[Layer]:

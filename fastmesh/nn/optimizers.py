@@ -1,6 +1,8 @@
-"""Optimizers. They hold settings only, so one can serve many runs; `fit` keeps the state."""
+"""Optimizers. They hold settings only, so one can serve many runs; `fit` keeps the state.
 
-from abc import ABC, abstractmethod
+Their formulas are in `kernels.training.update`.
+"""
+
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import TypeAlias
@@ -14,7 +16,7 @@ Moments: TypeAlias = tuple[Array, ...]
 
 
 @dataclass(frozen=True)
-class Optimizer(ABC):
+class Optimizer:
     rate: float | Callable[[int], float]
     """The step size, or a function that gives it from the step's number, counted from 0."""
 
@@ -24,27 +26,35 @@ class Optimizer(ABC):
 
     def rate_at(self, step: int) -> float:
         if not callable(self.rate):
-            return self.rate
-        return _checks.not_negative(f"rate({step})", self.rate(step))
+            return float(self.rate)
+        rate = self.rate(step)
+        plain = type(rate) is float and 0 <= rate < np.inf  # the full check outlasts a small step
+        return rate if plain else _checks.not_negative(f"rate({step})", rate)
 
-    @abstractmethod
+    def rates(self, first: int, count: int) -> tuple[Array, BaseException | None]:
+        """Those of the next steps, up to any that raises; and what it raised."""
+        if not callable(self.rate):
+            return np.full(count, float(self.rate)), None
+        found: list[float] = []
+        try:
+            for step in range(first, first + count):
+                found.append(self.rate_at(step))
+        except BaseException as error:
+            return np.array(found), error
+        return np.array(found), None
+
     def start(self, size: int) -> Moments:
         """The state before the first step."""
+        return ()
 
-    @abstractmethod
-    def change(self, gradient: Array, moments: Moments, step: int) -> tuple[Array, Moments]:
-        """What to add to the parameters, and the next state."""
+    @property
+    def settings(self) -> tuple[float, float, float]:
+        return 0.0, 0.0, 0.0
 
 
 @dataclass(frozen=True)
 class GradientDescent(Optimizer):
     """Steepest descent: `parameters −= rate·gradient`."""
-
-    def start(self, size: int) -> Moments:
-        return ()
-
-    def change(self, gradient: Array, moments: Moments, step: int) -> tuple[Array, Moments]:
-        return -self.rate_at(step) * gradient, ()
 
 
 @dataclass(frozen=True)
@@ -66,9 +76,6 @@ class Adam(Optimizer):
     def start(self, size: int) -> Moments:
         return np.zeros(size), np.zeros(size)
 
-    def change(self, gradient: Array, moments: Moments, step: int) -> tuple[Array, Moments]:
-        mean = self.beta1 * moments[0] + (1 - self.beta1) * gradient
-        square = self.beta2 * moments[1] + (1 - self.beta2) * gradient**2
-        spread = np.sqrt(square / (1 - self.beta2 ** (step + 1))) + self.epsilon
-        rate = self.rate_at(step) / (1 - self.beta1 ** (step + 1))
-        return -rate * mean / spread, (mean, square)
+    @property
+    def settings(self) -> tuple[float, float, float]:
+        return float(self.beta1), float(self.beta2), float(self.epsilon)

@@ -60,12 +60,14 @@ def _crosses(mesh: Mesh) -> Array:
 def _guide_powers(mesh: Mesh, x: ArrayLike) -> Array:
     """(couplers + 1, depth, n). Not every stretch has a shifter, so the light is followed here."""
     design = hardware_of(mesh).architecture
-    field = np.linalg.qr(rows_of(mesh, "x", x)[0].astype(complex), "r")  # the same sums of powers
+    field: Any = np.linalg.qr(
+        rows_of(mesh, "x", x)[0].astype(complex), "r"
+    )  # the same sums of powers
     turns, angles = np.exp(1j * mesh.phases), np.pi / 4 + mesh.splitter_error
     out = np.empty((design.cell.couplers + 1, mesh.depth, mesh.n))
     for column, pairs in enumerate(mesh.columns):
         lone = design.lone_steps == column
-        np.multiply.at(field, np.s_[:, design.lone_ports[lone]], turns[design.lone_phases[lone]])
+        np.multiply.at(field.T, design.lone_ports[lone], turns[design.lone_phases[lone], None])
         mzis, passed = slice(*design.layout.offsets[column : column + 2]), 0
         for part in design.cell.elements:
             if part == COUPLER:

@@ -1,19 +1,45 @@
 """Phases that make a mesh's cells act as given 2×2 blocks. Arrays have a leading axis of chips."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._checks import Array
+from ..engine import threads
 from ..kernels.cell import BELOW, COUPLER, PHI, THETA
-from ..kernels.realize import realize, share_out
+from ..kernels.realize import coupler_turns, realize, share_out
 from ..mesh import Architecture
+from ..mesh.hardware import in_range
 
+_RUN_PHASES, _PHASE_WORK = 2**15, 100
 _MZI = (COUPLER, THETA, COUPLER, PHI)
 _SYMMETRIC = (COUPLER, THETA, PHI + BELOW, COUPLER)
 
 
 def wrapped(phases: Array) -> Array:
-    turns = phases % (2 * np.pi)
-    return np.asarray(np.where(turns < 2 * np.pi, turns, 0))  # a tiny negative angle rounds to 2π
+    """A copy in [0, 2π)."""
+    turns = np.floor(phases * (0.5 / np.pi))
+    turns *= -2 * np.pi
+    turns += phases
+    turns[(turns < 0) | (turns >= 2 * np.pi)] = 0  # only rounding takes an angle out there
+    return np.asarray(turns)
+
+
+def in_runs(solve: Callable[[slice], Array], chips: int, design: Architecture) -> Array:
+    """The phases of all chips, a run that fits the cache at a time, on all threads."""
+    size, run = design.n_phases, max(1, _RUN_PHASES // design.n_phases)
+    phases, shares = (
+        np.empty((chips, size)),
+        threads.shares(chips, 1, _PHASE_WORK * chips * size, chips),
+    )
+
+    def task(part: int) -> None:
+        for start in range(shares[part].start, shares[part].stop, run):
+            some = slice(start, min(start + run, shares[part].stop))
+            phases[some] = solve(some)
+
+    threads.run(task, len(shares))
+    return phases
 
 
 def is_symmetric(design: Architecture) -> bool:
@@ -33,23 +59,18 @@ def mzi_phases(
     elements = _MZI if is_symmetric(design) else cell.elements[:: -1 if mirrored else 1]
     if elements != _MZI + (COUPLER,) * (len(elements) - 4):
         raise ValueError(f"there is no direct way to program the cell {cell.name!r}")
-    if errors is None:
-        errors = np.zeros((1, 1, 1))
-    splitters = np.broadcast_to(np.exp(1j * (np.pi / 4 + errors)), (chips, count, cell.couplers))
+    splitters = np.broadcast_to(np.exp(0.25j * np.pi), (chips, count, cell.couplers))
+    if errors is not None:
+        splitters = np.empty(errors.shape, complex)
+        coupler_turns(np.array(in_range(errors), order="C"), splitters)
     signs = np.broadcast_to(1.0 if sides is None else sides, (chips, count))
     pending, turns = np.array(after, complex), np.empty((chips, 2, count), complex)
-    arrays = [pairs, blocks, splitters, signs, turns]
+    filled = turns
     if mirrored:
-        pending[...] = 1
-        transposed = blocks.swapaxes(2, 3)[:, ::-1]
-        arrays = [
-            pairs[::-1],
-            transposed,
-            splitters[:, ::-1, ::-1],
-            signs[:, ::-1],
-            turns[..., ::-1],
-        ]
-    realize(*arrays[:4], pending, arrays[4])
+        pending[...], blocks, splitters = 1, blocks.swapaxes(2, 3), splitters[..., ::-1]
+        blocks, splitters, signs = (array[:, ::-1] for array in (blocks, splitters, signs))
+        pairs, filled = pairs[::-1], turns[..., ::-1]
+    realize(pairs, blocks, splitters, signs, filled, pending)
     screen = pending * after if mirrored else pending
     return np.concatenate([np.angle(screen), 2 * np.angle(turns[:, 0]), np.angle(turns[:, 1])], 1)
 

@@ -1,23 +1,29 @@
 """New phases that undo known splitter errors."""
 
+from typing import TypeVar
+
 import numpy as np
 
 from .. import _checks, _memory
 from .._checks import Array
+from ..engine import blas
 from ..kernels.cell import encode
 from ..kernels.realize import blocks_of
-from ..mesh import Architecture, Mesh, cell_named, from_phases, hardware_of
-from .blocks import as_symmetric, is_symmetric, mzi_phases, wrapped
+from ..mesh import Architecture, Ensemble, Mesh, cell_named, from_phases, hardware_of
+from .blocks import as_symmetric, in_runs, is_symmetric, mzi_phases, wrapped
+
+Chips = TypeVar("Chips", Mesh, Ensemble)
 
 _MOST_STEPS = 100
 
 
 def _corrected(design: Architecture, phases: Array, errors: Array) -> tuple[Array, bool]:
     """For stacks of phases and errors. False means that the cells cannot take these phases."""
-    screen, theta, phi = (np.array(part % (2 * np.pi)) for part in design.split(phases))
+    screen, theta, phi = design.split(phases)
     code, symmetric = design.code, is_symmetric(design)
     if symmetric:  # as plain MZIs, whose common phases commute with all that changes
-        code, theta, phi = encode(cell_named("mzi").elements), (theta - phi) % (2 * np.pi), 0 * phi
+        code, theta, phi = encode(cell_named("mzi").elements), theta - phi, 0 * phi
+    theta, phi = wrapped(theta), np.array(phi)
     blocks = np.empty((*theta.shape, 2, 2), complex)
     blocks_of(code, theta, phi, np.empty((0, 0)), blocks)
     found = mzi_phases(design, blocks, np.ones(screen.shape), errors, np.pi - theta)
@@ -29,6 +35,7 @@ def _corrected(design: Architecture, phases: Array, errors: Array) -> tuple[Arra
     return wrapped(phases + change), exact
 
 
+@blas.on_our_threads()
 def _descended(design: Architecture, phases: Array, errors: Array) -> Array:
     """The nearest phases that L-BFGS finds, where the cells cannot be corrected one by one."""
     from scipy.optimize import minimize
@@ -45,17 +52,39 @@ def _descended(design: Architecture, phases: Array, errors: Array) -> Array:
     )
 
 
-def correct(mesh: Mesh) -> Mesh:
-    """The mesh with new phases that undo its splitter errors, MZI by MZI, as far as possible.
+def correct(mesh: Chips) -> Chips:
+    """The mesh, or ensemble, with new phases that undo its splitter errors as far as possible.
 
     The aim is the matrix that the present phases give on ideal splitters, so correct only once.
     Loss is not corrected. The method is that of Bandyopadhyay et al. (arXiv:2103.04993).
     """
-    _checks.instance("mesh", mesh, Mesh, "clements(n)")
-    design = hardware_of(mesh).architecture
-    _memory.require(130 * mesh.phases.size, "this correction", "use a smaller mesh")
-    phases = mesh.phases
-    if np.abs(phases).max() > 1e3:  # whole turns of the float 2π would add up to an error
-        phases = np.angle(np.exp(1j * phases))
-    found, exact = _corrected(design, phases[None], mesh.splitter_error[None])
-    return mesh.with_phases(found[0] if exact else _descended(design, phases, mesh.splitter_error))
+    if isinstance(mesh, Ensemble):
+        design, phases, errors = (
+            hardware_of(mesh.mesh).architecture,
+            mesh.phases,
+            mesh.splitter_error,
+        )
+    else:
+        _checks.instance("mesh", mesh, Mesh, "clements(n)")
+        design, phases, errors = (
+            hardware_of(mesh).architecture,
+            mesh.phases[None],
+            mesh.splitter_error[None],
+        )
+    _memory.require(
+        130 * design.n_phases + 16 * phases.size, "this correction", "use a smaller mesh"
+    )
+
+    def corrected(chips: slice) -> Array:
+        start = phases[chips]
+        if np.abs(start).max() > 1e3:  # whole turns of the float 2π would add up to an error
+            start = np.angle(np.exp(1j * start))
+        found, exact = _corrected(design, start, errors[chips])
+        if exact:
+            return found
+        return np.array(
+            [_descended(design, *pair) for pair in zip(start, errors[chips], strict=True)]
+        )
+
+    found = in_runs(corrected, len(phases), design)
+    return mesh.with_phases(found if isinstance(mesh, Ensemble) else found[0])

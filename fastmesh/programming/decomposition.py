@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 
 from .. import _checks, _memory
 from .._checks import Array
+from ..engine import blas
 from ..kernels import givens
-from ..mesh import Layout, Mesh, architecture, cell_named, from_phases
+from ..mesh import Ensemble, Layout, Mesh, architecture, cell_named, from_phases
 from ..mesh import layout as layouts
-from .blocks import ideal_phases
+from .blocks import ideal_phases, in_runs
 from .butterfly import butterfly_blocks
 from .unitaries import nearest_unitaries
 
@@ -31,22 +32,33 @@ def _factors(layout: Layout, unitaries: Array) -> tuple[Array, Array]:
     return blocks, diagonals
 
 
-def decompose(unitary: ArrayLike, layout: str = "clements", *, cell: str = "mzi") -> Mesh:
-    """The ideal mesh with this matrix. Its phases are in [0, 2π).
+def decompose(unitary: ArrayLike, layout: str = "clements", *, cell: str = "mzi") -> Any:
+    """The ideal `Mesh` with this matrix, or for a stack (K, n, n) an `Ensemble`.
 
-    `layout` is `"clements"`, `"reck"` or `"butterfly"`, the universal one. A matrix that is
-    unitary up to rounding, at four decimals or more, is taken as the nearest unitary.
+    `layout` is `"clements"`, `"reck"` or `"butterfly"`, the universal one. The phases are in
+    [0, 2π). A matrix that is unitary up to rounding, at four decimals or more, is taken as the
+    nearest unitary.
     """
     _checks.choice("layout", layout, layouts.NAMES)
     kind, given = cell_named(cell), _checks.numeric("unitary", unitary)
-    if given.ndim != 2 or given.shape[0] != given.shape[1] or given.size == 0:
-        raise ValueError(f"unitary must be a square matrix, got shape {given.shape}{_ADVICE}")
-    _memory.require(200 * given.size, "this decomposition", "use a smaller matrix")
-    design = architecture(layouts.full(layout, len(given)), kind)
-    unitaries = nearest_unitaries(
-        _checks.finite("unitary", given)[None], lambda _: "unitary", _ADVICE
-    )
-    return from_phases(design, ideal_phases(design, *_factors(design.layout, unitaries))[0])
+    if given.ndim not in (2, 3) or given.shape[-2] != given.shape[-1] or given.size == 0:
+        raise ValueError(
+            f"unitary must be a square matrix or a stack of them, got shape {given.shape}{_ADVICE}"
+        )
+    n, name = given.shape[-1], "unitary[{}]" if given.ndim == 3 else "unitary"
+    _memory.require(150 * n * n + 64 * given.size, "this decomposition", "use a smaller matrix")
+    design = architecture(layouts.full(layout, n), kind)
+    with blas.on_our_threads():
+        stack = nearest_unitaries(
+            _checks.finite("unitary", given).reshape(-1, n, n), name.format, _ADVICE
+        )
+        phases = in_runs(
+            lambda chips: ideal_phases(design, *_factors(design.layout, stack[chips])),
+            len(stack),
+            design,
+        )
+    first = from_phases(design, phases[0])
+    return first if given.ndim == 2 else Ensemble(first, phases=phases)
 
 
 def _parts(name: str, item: Any, n: int) -> list[tuple[str, list[int], Array]]:

@@ -1,4 +1,4 @@
-"""Taking a matrix as people have it, rounded or in single precision, as the unitary it stands for."""
+"""Taking a matrix that was rounded, or is in single precision, as the unitary it stands for."""
 
 import warnings
 from collections.abc import Callable
@@ -7,7 +7,7 @@ import numpy as np
 
 from .._checks import Array
 
-_EXACT = 1e-13  # a deviation of U U† from I that needs no repair
+_EXACT = 1e-12  # a deviation of U U† from I that needs no repair
 _ROUNDING = 3e-4  # the furthest that an entry may be from that of the nearest unitary
 _NOTABLE = 1e-6
 
@@ -19,8 +19,9 @@ def nearest_unitaries(given: Array, name_of: Callable[[int], str], advice: str) 
     """
     stack = np.array(given, np.complex128, order="C")
     with np.errstate(all="ignore"):
-        gram = stack @ stack.conj().swapaxes(1, 2) - np.eye(stack.shape[1])
-        off = np.flatnonzero(~(np.abs(gram).max(axis=(1, 2), initial=0) <= _EXACT))
+        gram = (stack @ stack.conj().swapaxes(1, 2)).reshape(len(stack), stack.shape[1] ** 2)
+        gram[:, :: stack.shape[1] + 1] -= 1
+        off = np.flatnonzero(~(np.abs(gram.view(float)).max(axis=1) <= _EXACT))
     if not len(off):
         return stack
     left, values, right = np.linalg.svd(stack[off])

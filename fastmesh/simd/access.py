@@ -5,6 +5,8 @@ bounds-checked. Where a function takes `count`, it touches at most that many lan
 is how loops finish a row that fills no whole vector; the other lanes load as zero.
 """
 
+import functools
+import itertools
 from typing import Any
 
 from llvmlite import ir
@@ -99,6 +101,81 @@ def lane_numbers(typing: Any) -> Any:
     """The float64 vector 0, 1, 2, …."""
     vector = Vector("real", 64)
     return vector(), lambda *_: ir.Constant(vector.part, [float(i) for i in range(LANES)])
+
+
+@intrinsic
+def spread_at(typing: Any, array: Any, position: Any) -> Any:
+    """A real vector with `array[position]` in every lane."""
+    vector = _vector_of(array, "real")
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        value = builder.load(_address(context, builder, signature, values))
+        return repeat(builder, value, vector.lanes)
+
+    return vector(array, _INDEX), generate
+
+
+@intrinsic
+def spread_woven(typing: Any, array: Any, position: Any) -> Any:
+    """A real vector with `array[position]` and `array[position + 1]` in turn."""
+    vector = _vector_of(array, "real")
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, signature, values)
+        pair = _read(builder, address, ir.VectorType(vector.part.element, 2))
+        return shuffle(builder, pair, pair, [0, 1] * (vector.lanes // 2))
+
+    return vector(array, _INDEX), generate
+
+
+@intrinsic
+def load_strided(typing: Any, array: Any, position: Any, stride: Any, count: Any) -> Any:
+    """A real vector of elements `stride` apart. Lanes from `count` on repeat the last one."""
+    vector = _vector_of(array, "real")
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address, result = _address(context, builder, signature, values), vector.part(None)
+        for lane in range(vector.lanes):
+            result = builder.insert_element(result, builder.load(address), ir.IntType(32)(lane))
+            more = builder.icmp_signed(">", values[3], values[3].type(lane + 1))
+            address = builder.gep(address, [builder.select(more, values[2], values[2].type(0))])
+        return result
+
+    return vector(array, _INDEX, _INDEX, _INDEX), generate
+
+
+@intrinsic
+def lane_sum(typing: Any, vector: Any) -> Any:
+    """Of a real float64 vector, in a fixed order."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes = (builder.extract_element(values[0], ir.IntType(32)(i)) for i in range(LANES))
+        return functools.reduce(builder.fadd, lanes)
+
+    return types.float64(vector), generate
+
+
+@intrinsic
+def window(typing: Any, array: Any, place: Any) -> Any:
+    """A writable, contiguous view: `place` is its first position and then its shape.
+
+    It does not keep the array alive, and so costs no counting of references.
+    """
+    view = types.Array(array.dtype, len(place) - 1, "C")
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        given = zip(cgutils.unpack_tuple(builder, values[1]), place, strict=True)
+        start, *shape = (context.cast(builder, value, kind, _INDEX) for value, kind in given)
+        size = context.get_constant(_INDEX, array.dtype.bitwidth // 8)
+        strides = [*itertools.accumulate(shape[:0:-1], builder.mul, initial=size)][::-1]
+        data = _address(context, builder, signature, [values[0], start])
+        result = context.make_array(view)(context, builder)
+        context.populate_array(
+            result, data=data, shape=shape, strides=strides, itemsize=size, meminfo=None
+        )
+        return result._getvalue()
+
+    return view(array, place), generate
 
 
 @intrinsic
@@ -210,10 +287,10 @@ def load_woven(typing: Any, array: Any, position: Any, count: Any) -> Any:
 
 @intrinsic
 def load_complex(typing: Any, array: Any, position: Any, count: Any) -> Any:
-    """A complex float64 vector from a complex array of either precision."""
+    """A complex float64 vector from real and imaginary parts in turn, in either precision."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        stored = ir.VectorType(context.get_value_type(array.dtype.underlying_float), 2 * LANES)
+        stored = ir.VectorType(context.get_value_type(array.dtype), 2 * LANES)
         address = _address(context, builder, signature, values)
         woven = _read(builder, address, stored, builder.mul(values[2], values[2].type(2)))
         woven = builder.fpext(woven, ir.VectorType(ir.DoubleType(), 2 * LANES))

@@ -11,13 +11,14 @@ import numba
 from numba.core import codegen
 
 from .cache import KernelCache
+from .linking import HelperCompiler
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # No fastmath: the kernels ask for fused multiply-adds one by one, and `fold` relies on
 # getting the same bits each time that it runs.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-_HELPER: dict[str, Any] = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
+_HELPER: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "pipeline_class": HelperCompiler}
 
 
 def _vector_bytes() -> int:
@@ -57,9 +58,14 @@ def kernel(function: F) -> F:
 
 def allocating(function: F) -> F:
     """Compile a helper that only kernels call, and that LLVM always inlines."""
-    return cast(F, numba.njit(_nrt=True, **_HELPER)(function))
+    return cast(F, numba.njit(_nrt=True, forceinline=True, **_HELPER)(function))
 
 
 def inline(function: F) -> F:
     """The same, for a helper that makes and returns no array. It then counts no references."""
+    return cast(F, numba.njit(_nrt=False, forceinline=True, **_HELPER)(function))
+
+
+def routine(function: F) -> F:
+    """The same, for a larger helper that is not worth a copy in each caller."""
     return cast(F, numba.njit(_nrt=False, **_HELPER)(function))

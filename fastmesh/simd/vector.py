@@ -195,6 +195,28 @@ def times_i(typing: Any, z: Any) -> Any:
 
 
 @intrinsic
+def woven_times_i(typing: Any, z: Any) -> Any:
+    """For a real vector that holds real and imaginary parts in turn."""
+
+    def rule(builder: Any, parts: Parts) -> Parts:
+        order = [lane - 1 if lane % 2 else z.lanes + lane + 1 for lane in range(z.lanes)]
+        return shuffle(builder, parts[0], builder.fneg(parts[0]), order), None
+
+    return z(z), _codegen(rule)
+
+
+@intrinsic
+def unweave(typing: Any, z: Any) -> Any:
+    """From real and imaginary parts in turn to a complex vector with each number in two lanes."""
+
+    def rule(builder: Any, parts: Parts) -> Parts:
+        even, odd = ([lane & -2 | part for lane in range(z.lanes)] for part in range(2))
+        return shuffle(builder, parts[0], parts[0], even), shuffle(builder, parts[0], parts[0], odd)
+
+    return z.as_kind("complex")(z), _codegen(rule)
+
+
+@intrinsic
 def power(typing: Any, z: Any) -> Any:
     """`|z|²`."""
 
@@ -238,6 +260,11 @@ def fused(typing: Any, x: Any, y: Any, addend: Any) -> Any:
 @intrinsic
 def absolute(typing: Any, x: Any) -> Any:
     return x(x), _lane_by_lane("fabs")
+
+
+@intrinsic
+def square_root(typing: Any, x: Any) -> Any:
+    return x(x), _lane_by_lane("sqrt")
 
 
 @intrinsic

@@ -22,7 +22,7 @@ def _path(path: Any) -> Path:
 
 
 def save(path: str | os.PathLike[str], model: Any) -> None:
-    """Write a mesh, a network or a `FitResult`. A failed write leaves any old file as it was."""
+    """Write a mesh, an ensemble, a network or a `FitResult`. A failed write changes nothing."""
     target, writer = _path(path), Writer()
     content = writer.record(model, "model")
     manifest = {"format": FORMAT, "version": writer.version, "content": content}

@@ -13,7 +13,7 @@ from .._checks import Array
 from ..classifier.encoding import Encoder
 from ..classifier.model import Classifier, columns_of, encoder_of
 from ..data.files import Columns
-from ..mesh import Mesh, checked_mesh, hardware_of
+from ..mesh import Ensemble, Mesh, checked_mesh, hardware_of, own_arrays
 from ..nn import activations, linear
 from ..nn.layer import Dropout, Layer, Select
 from ..nn.network import Network
@@ -60,6 +60,9 @@ class Writer:
                 layout = hardware_of(thing).architecture.layout
                 record |= {"pairs": self._array(layout.pairs()), "sizes": self._array(layout.sizes)}
             return record | {"splitter_error": self._array(errors), "loss_db": self._array(loss)}
+        if type(thing) is Ensemble:
+            own, self.version = {k: self._array(v) for k, v in own_arrays(thing).items()}, 2
+            return {"type": "ensemble", "mesh": self.record(thing.mesh, where), **own}
         if type(thing) is Network:
             layers = [self.record(x, f"{where}.layers[{i}]") for i, x in enumerate(thing.layers)]
             return {"type": "network", "layers": layers}
@@ -130,7 +133,7 @@ class Reader:
         if kind in _PLAIN:
             plain, fields = _PLAIN[kind]
             return plain(**{field: record[field] for field in fields})
-        if kind not in ("mesh", "network", "linear", "checkpoint", "classifier"):
+        if kind not in ("mesh", "ensemble", "network", "linear", "checkpoint", "classifier"):
             raise ValueError(f"it holds an unknown type, {kind!r}")
         return getattr(self, f"_{kind}")(record)
 
@@ -142,6 +145,11 @@ class Reader:
         name, n, depth, dtype = (record[key] for key in ("layout", "n", "depth", "dtype"))
         cell = record.get("cell", "mzi")
         return checked_mesh(name, n, depth, dtype, phases, errors, loss, cell, *columns)
+
+    def _ensemble(self, record: Any) -> Ensemble:
+        names = (name for name in ("phases", "splitter_error", "loss_db") if name in record)
+        own = {name: self.arrays.pop(record[name]) for name in names}
+        return Ensemble(self._part(record["mesh"], Mesh), **own)
 
     def _network(self, record: Any) -> Network:
         return Network([self._part(layer, Layer) for layer in record["layers"]])

@@ -76,19 +76,19 @@ def test_it_runs_where_no_cache_can_be_written(tmp_path):
 _KERNEL = """
     import numpy as np
     from numba.core import event
-    from fastmesh.kernels.pointwise import scale_by_real
+    from fastmesh.kernels.pointwise import copy_within
     def run(dtype):
         out = np.empty(1, dtype)
         with event.install_recorder("numba:compile") as compiles:
-            scale_by_real(np.full(1, 2, dtype), np.full(1, 3j, dtype), out)
-        assert out[0] == 6j
+            copy_within(np.full(1, 6, dtype), 1.0, out)
+        assert out[0] == 6
         print(bool(compiles.buffer))
 """
 
 
 def test_a_damaged_cache_costs_one_compilation(tmp_path):
     def compiles():
-        return run_python(_KERNEL + "    run(complex)", NUMBA_CACHE_DIR=str(tmp_path)) == "True\n"
+        return run_python(_KERNEL + "    run(float)", NUMBA_CACHE_DIR=str(tmp_path)) == "True\n"
 
     assert compiles()
     for pattern, damage in [
@@ -106,7 +106,7 @@ def test_a_full_disk_costs_a_compilation(tmp_path):
     code = """
     import resource
     resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
-    run(complex)
+    run(float)
     """
     for _ in range(2):
         assert run_python(_KERNEL + code, NUMBA_CACHE_DIR=str(tmp_path)) == "True\n"
@@ -114,8 +114,8 @@ def test_a_full_disk_costs_a_compilation(tmp_path):
 
 def test_processes_that_save_at_once_share_no_file(tmp_path):
     """Each saves to a folder of its own. Merging the folders is the worst that a race can do."""
-    for dtype in ("complex64", "complex128"):
+    for dtype in ("float32", "float64"):
         run_python(_KERNEL + f"    run({dtype!r})", NUMBA_CACHE_DIR=str(tmp_path / dtype))
         shutil.copytree(tmp_path / dtype, tmp_path / "both", dirs_exist_ok=True)
-    code = _KERNEL + "    run('complex64'), run('complex128')"
+    code = _KERNEL + "    run('float32'), run('float64')"
     assert run_python(code, NUMBA_CACHE_DIR=str(tmp_path / "both")).split() == ["False"] * 2

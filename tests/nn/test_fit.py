@@ -32,7 +32,7 @@ class Spy(fm.Layer):
 def test_a_step_of_steepest_descent():
     result = fm.fit(NETWORK, X, TARGETS, optimizer=fm.GradientDescent(0.1), epochs=1)
     assert_close(result.network.parameters, NETWORK.parameters - 0.1 * gradient_of(NETWORK))
-    assert result.history == {"loss": [fm.MeanSquaredError()(NETWORK(X), TARGETS)]}
+    assert_close(result.history["loss"], [fm.MeanSquaredError()(NETWORK(X), TARGETS)], 1e-14)
 
 
 def test_adam_follows_the_published_algorithm():

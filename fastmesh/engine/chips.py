@@ -1,0 +1,81 @@
+"""Running the same pass on many small chips, with the chips split over threads."""
+
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array
+from ..kernels import blocks, ensemble
+from ..simd.access import LANES
+from . import small, threads
+from .sweeps import aligned
+
+_NONE = np.empty((0, 0, 0))
+_CHIP_WORK = 1500  # what any chip costs, at least
+
+
+def _plain(array: Array) -> Array:
+    """Contiguous and read-only, so that the kernel is compiled for one set of types."""
+    view = np.ascontiguousarray(array).view(np.float64)
+    view.setflags(write=False)
+    return view
+
+
+class ChipSweep:
+    """Arrays have a leading axis of chips, of length 1 where all share one."""
+
+    def __init__(
+        self, form: tuple[int, int, int, int], elements: Array, count: int, *arrays: Array
+    ) -> None:
+        """`form` is n, the MZIs, the cell and its couplers. `arrays`: phases, errors and gains."""
+        self.form, self.elements, self.count = form, elements, count
+        self.arrays: Any = [_plain(array) for array in arrays]
+
+    def forward(self, x: Array, transposed: bool = False) -> Array:
+        y = np.empty((self.count, *x.shape[1:]), complex)
+        self._run(x, y, _NONE, np.empty((0, 0)), _NONE, transposed)
+        return y
+
+    def pull_back(self, x: Array, y: Array, delta: Array) -> tuple[Array, Array]:
+        gradient, gamma = np.zeros((self.count, self.arrays[0].shape[1])), np.empty_like(y)
+        self._run(x, y, delta, gradient, gamma.view(float), False)
+        return gradient, gamma
+
+    def _run(
+        self, x: Array, y: Array, delta: Array, gradient: Array, gamma: Array, transposed: bool
+    ) -> None:
+        if not y.size:
+            return
+        (n, n_mzi, cell, couplers), size, real = self.form, len(self.elements), np.dtype(float)
+        dense, fixed, shared = small.work(n, size, x.shape[1], with_gradient=bool(delta.size))
+        work = self.count * int(_CHIP_WORK + fixed + shared)
+        shares = threads.shares(self.count, 1, work, self.count)
+        arrays: Any = (
+            *self.arrays,
+            _plain(x),
+            y.view(float),
+            _plain(delta),
+            gradient,
+            gamma,
+            transposed,
+        )
+
+        def task(part: int) -> None:
+            splitters = np.empty((2 * couplers, (n_mzi + LANES) * bool(self.arrays[1].size)))
+            room = aligned((blocks.room_size(n, size, dense),), real)
+            scratch = aligned((blocks.scratch_size(n),), real)
+            room[:] = 0
+            mesh = blocks.Blocks(
+                n,
+                n_mzi,
+                cell,
+                dense,
+                self.elements.copy(),
+                splitters,
+                np.empty((0, 2)),
+                room,
+                scratch,
+            )
+            ensemble.run(mesh, shares[part].start, shares[part].stop, *arrays)
+
+        threads.run(task, len(shares))

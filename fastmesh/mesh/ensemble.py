@@ -1,0 +1,212 @@
+"""Many copies of one mesh, which differ in their phases, their splitter errors or their loss."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks, _memory
+from .._checks import Array, frozen
+from ..engine.chips import ChipSweep
+from ..engine.schedule import is_one_segment
+from ..engine.small import is_small
+from ..simd.trig import PHASE_LIMIT
+from .core import Mesh, assemble, hardware_of
+from .hardware import check_loss, gains_of, in_range
+
+
+def _stacked(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Array:
+    """An own copy, broadcast to (K, *shape). What is given starts with the axis of chips."""
+    given = _checks.real(name, value)
+    _memory.require(8 * given.size, name, "use fewer chips at a time")
+    owned = _checks.finite(name, frozen(np.array(given, np.float64, order="C")))
+    padded: Array = owned.reshape(
+        owned.shape[:1] + (1,) * (len(shape) + 1 - owned.ndim) + owned.shape[1:]
+    )
+    fits = padded.ndim == len(shape) + 1 and all(
+        side == full or (side == 1 and name != "phases")
+        for side, full in zip(padded.shape[1:], shape, strict=True)
+    )
+    if not fits or not len(owned):
+        raise ValueError(
+            f"{name} must have a leading axis of chips, as in the shape (K, "
+            f"{', '.join(map(str, shape))}), got {given.shape}"
+        )
+    return np.broadcast_to(padded, (len(owned), *shape))
+
+
+class Ensemble:
+    """K chips of one design. What is given has a leading axis K; the rest comes from `mesh`.
+
+    Like a mesh it never changes. `chips[k]` is one of its meshes.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        *,
+        phases: ArrayLike | None = None,
+        splitter_error: ArrayLike | None = None,
+        loss_db: ArrayLike | None = None,
+    ) -> None:
+        _checks.instance("mesh", mesh, Mesh, "clements(n)")
+        given = {"phases": phases, "splitter_error": splitter_error, "loss_db": loss_db}
+        own = {k: _stacked(k, v, getattr(mesh, k).shape) for k, v in given.items() if v is not None}
+        counts = {name: len(stack) for name, stack in own.items()}
+        if len(set(counts.values())) != 1:
+            raise ValueError(
+                "give phases, splitter_error or loss_db, all for the same number of chips; "
+                f"got {counts or 'none of them'}"
+            )
+        self._mesh, self._count, self._own = mesh, max(counts.values()), own
+        _memory.require(
+            32 * self._count * mesh.loss_db.size * ("loss_db" in own),
+            "this ensemble",
+            "use fewer chips at a time",
+        )
+        loss, errors = self._stack("loss_db"), self._stack("splitter_error")
+        lossy, design = check_loss(loss), hardware_of(mesh).architecture
+        self._undoable = not lossy or is_one_segment(loss)
+        self._sweep = None
+        if is_small(mesh.n, mesh.n_mzi):
+            flawed = "splitter_error" in own or hardware_of(mesh).splitters.size
+            self._sweep = ChipSweep(
+                (mesh.n, mesh.n_mzi, design.code, design.cell.couplers),
+                design.elements(lossy),
+                self._count,
+                self._stack("phases"),
+                in_range(errors) if flawed else np.empty((0, 0, 0)),
+                gains_of(design, loss) if lossy else np.empty((1, 0, 2)),
+            )
+
+    def _stack(self, name: str) -> Array:
+        """With one entry per chip, or with one that they share."""
+        return self._own[name] if name in self._own else getattr(self._mesh, name)[None]
+
+    def _for_all(self, name: str) -> Array:
+        return np.broadcast_to(self._stack(name), (self._count, *self._stack(name).shape[1:]))
+
+    @property
+    def mesh(self) -> Mesh:
+        """The design, which gives the layout, the cell, the dtype and all that was not given."""
+        return self._mesh
+
+    @property
+    def phases(self) -> Array:
+        return self._for_all("phases")
+
+    @property
+    def splitter_error(self) -> Array:
+        return self._for_all("splitter_error")
+
+    @property
+    def loss_db(self) -> Array:
+        return self._for_all("loss_db")
+
+    def with_phases(self, phases: ArrayLike) -> "Ensemble":
+        """The same hardware with other phases, of shape (K, phases)."""
+        shape = self.phases.shape
+        return Ensemble(
+            self._mesh,
+            **self._own | {"phases": _checks.shaped("phases", phases, shape, "the ensemble's")},
+        )
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, chip: int) -> Mesh:
+        if not -self._count <= _checks.integer("the index", chip, -(2**63)) < self._count:
+            raise IndexError(f"there is no chip {chip} among {self._count}")
+        mesh = self._mesh.with_phases(self.phases[chip])
+        if self._own.keys() == {"phases"}:
+            return mesh
+        return mesh.with_hardware(self.splitter_error[chip], self.loss_db[chip])
+
+    def __iter__(self) -> Iterator[Mesh]:
+        return map(self.__getitem__, range(self._count))
+
+    def matrix(self) -> Array:
+        """Every `W`: (K, n, n)."""
+        units = self._fields("the matrices", np.eye(self._mesh.n))[0]
+        if self._sweep is None:
+            return np.array([mesh.matrix() for mesh in self])
+        return self._typed(self._sweep.forward(units, transposed=True))
+
+    def __call__(self, x: ArrayLike) -> Array:
+        """Every `W x`: (K, B, n). `x` is (B, n) for all chips, or (K, B, n); (n,) gives (K, n)."""
+        fields, shape = self._fields("x", x)
+        if self._sweep is None:
+            return np.array([mesh(x) for mesh, x in self._each(fields)]).reshape(shape)
+        return self._typed(self._sweep.forward(fields)).reshape(shape)
+
+    def vjp(self, x: ArrayLike) -> tuple[Array, Callable[[ArrayLike], tuple[Array, Array]]]:
+        """Every `W x`, and a function from `δ` to each chip's phase gradient and `Wᵀδ`."""
+        fields, shape = self._fields("x", x)
+        fields, sweep = fields.copy(), self._sweep if self._undoable else None
+        y = (
+            self(fields if len(fields) > 1 else fields[0])
+            if sweep is None
+            else sweep.forward(fields)
+        )
+
+        def pullback(delta: ArrayLike) -> tuple[Array, Array]:
+            checked = _checks.shaped("delta", delta, shape, "the output")
+            adjoints = np.require(checked, complex, ["C", "A"]).reshape(y.shape)
+            if sweep is None:
+                pairs = zip(self._each(fields), adjoints, strict=True)
+                results = [mesh.vjp(x)[1](adjoint) for (mesh, x), adjoint in pairs]
+                gradient, gamma = map(np.array, zip(*results, strict=True))
+            else:
+                gradient, gamma = sweep.pull_back(fields, y, adjoints)
+            return gradient, self._typed(gamma).reshape(shape)
+
+        return y.astype(self._mesh.dtype).reshape(shape), pullback
+
+    def __repr__(self) -> str:
+        return f"<Ensemble of {self._count}, differing in {', '.join(self._own)}: {self._mesh!r}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restored, (self._mesh, self._own)
+
+    def _each(self, fields: Array) -> Iterator[tuple[Mesh, Array]]:
+        return zip(self, np.broadcast_to(fields, (self._count, *fields.shape[1:])), strict=True)
+
+    def _typed(self, fields: Array) -> Array:
+        return fields.astype(self._mesh.dtype, copy=False)
+
+    def _fields(self, name: str, x: ArrayLike) -> tuple[Array, tuple[int, ...]]:
+        """As (1 or K, B, n), and the shape of the output."""
+        fields, count = _checks.ports(name, x, self._mesh.n), self._count
+        if fields.ndim > 3 or (fields.ndim == 3 and len(fields) != count):
+            raise ValueError(
+                f"{name} must have shape (B, n) for all, or ({count}, B, n), got {fields.shape}"
+            )
+        shape = fields.shape if fields.ndim == 3 else (count, *fields.shape)
+        _memory.require(40 * int(np.prod(shape, dtype=float)), name, "use fewer chips at a time")
+        stacked = np.require(fields, complex, ["C", "A"])
+        return stacked[(None,) * (3 - fields.ndim)], shape
+
+
+def copies_of(
+    mesh: Mesh, phases: Array | None, errors: Array, loss_db: Array | None
+) -> Iterator[Mesh]:
+    """Meshes that take ownership of these stacks, and share one pass of checks and tables."""
+    hardware = hardware_of(mesh).varied(_checks.finite("splitter_error", errors), loss_db)
+    chosen = (
+        np.broadcast_to(mesh.phases, (len(errors), mesh.phases.size))
+        if phases is None
+        else frozen(phases)
+    )
+    small = bool(np.abs(mesh.phases if phases is None else phases).max() <= PHASE_LIMIT)
+    return (assemble(*pair, mesh.dtype, small) for pair in zip(hardware, chosen, strict=True))
+
+
+def own_arrays(chips: Ensemble) -> dict[str, Array]:
+    """What the chips differ in, by keyword."""
+    return dict(chips._own)
+
+
+def _restored(mesh: Mesh, own: dict[str, Array]) -> Ensemble:
+    """Pickles name this function."""
+    return Ensemble(mesh, **own)

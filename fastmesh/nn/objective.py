@@ -1,0 +1,147 @@
+"""A network and a loss as a function of the parameters, compiled wherever it can be."""
+
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _checks, _memory
+from .._checks import Array
+from .activations import Abs, AbsSquared
+from .compiled import NO_NOISE, Chain, can_compile, output_of
+from .layer import Dropout, Layer, Pullback, Select, as_field
+from .losses import Classification, Loss, as_parts, has_formula
+from .network import Network, leaves, on_chip
+
+
+class Examples(NamedTuple):
+    x: Array
+    targets: Array
+    parts: tuple[Array, Array] | None
+    """Both as compiled code reads them, if it runs the whole network."""
+
+
+class Objective:
+    """The network in *stages*: compiled chains, and the layers that only Python can run."""
+
+    def __init__(self, network: Network, loss: Loss, gradient: str) -> None:
+        self.loss, self.gradient = loss, gradient
+        self.layers = [
+            layer
+            if gradient == "adjoint" or can_compile(layer, gradient)
+            else on_chip(layer, gradient)
+            for layer in leaves(network)
+        ]
+        self.stages: list[tuple[Any, slice]] = []
+        self.whole: Chain | None = None
+        """The one stage, if it is compiled and so is the loss."""
+
+    def build(self, parameters: Array, example: Array, batch: int) -> Array:
+        """Find the stages by sending one example through, and give its output."""
+        field, first = example, 0
+        for compiled, run in groupby(self.layers, lambda layer: can_compile(layer, self.gradient)):
+            layers = [*run]
+            for stage in self._compiled(layers, as_field(field), batch) if compiled else layers:
+                size = stage.size if isinstance(stage, Chain) else stage.parameters.size
+                self.stages.append((stage, slice(first, first + size)))
+                if isinstance(stage, Chain) and len(layers) == len(self.layers):
+                    self.whole = self._with_loss(stage)
+                field, first = self._through(self.stages[-1:], parameters, field), first + size
+        return field
+
+    def _compiled(self, layers: list[Layer], field: Array, batch: int) -> list[Any]:
+        """One chain, unless the layers do not fit their input. Then they will say so themselves."""
+        form: Any = field.ndim == 2 and (field.shape[1], field.dtype)
+        for layer in layers:
+            form = form and output_of(layer, *form)
+        if form:
+            return [Chain(layers, field.shape[1], field.dtype, batch, self.gradient == "trim")]
+        return layers if self.gradient == "adjoint" else [on_chip(x, self.gradient) for x in layers]
+
+    def _with_loss(self, chain: Chain) -> Chain | None:
+        """The loss joins unless it is the user's, or might have to refuse the output."""
+        acting = [layer for layer in chain.layers if type(layer) not in (Select, Dropout)]
+        powers = bool(acting) and isinstance(acting[-1], (Abs, AbsSquared))
+        if not has_formula(self.loss) or (isinstance(self.loss, Classification) and not powers):
+            return None
+        chain.loss = self.loss.formula(chain.dtype)
+        return chain
+
+    def examples(self, x: Array, targets: Array) -> Examples:
+        if self.whole is None:
+            return Examples(x, targets, None)
+        _memory.require(16 * (x.size + targets.size), "the examples", "pass fewer of them")
+        return Examples(x, targets, (as_parts(x), as_parts(targets.reshape(len(x), -1))))
+
+    def _through(self, stages: list[tuple[Any, slice]], parameters: Array, field: Array) -> Array:
+        for stage, own in stages:
+            if isinstance(stage, Chain) and field.ndim == 2 and field.shape[1] == stage.widths[0]:
+                output = np.empty((len(field), stage.widths[-1]), complex)
+                data = as_parts(field), np.empty((len(field), 0))
+                stage.one_step(parameters[own], data, None, NO_NOISE, output.view(float))
+                field = stage.typed(output)
+            else:
+                field = self._vjp(stage, parameters[own], field, None, forward_only=True)[0]
+        return field
+
+    def _vjp(
+        self, stage: Any, values: Array, field: Array, rng: Any, forward_only: bool = False
+    ) -> Any:
+        if isinstance(stage, Chain):
+            count = field.size // field.shape[-1] * stage.draws
+            return stage.vjp(values, field, rng.random(count) if rng and count else NO_NOISE)
+        layer: Layer = stage.with_parameters(values) if values.size else stage
+        try:
+            if forward_only:
+                return layer(field), None
+            if rng is not None and isinstance(layer, Dropout):
+                return layer.training_vjp(field, rng)
+            return layer.vjp(field)
+        except ValueError as error:
+            if type(error) is not ValueError:
+                raise
+            index = next((i for i, other in enumerate(self.layers) if other is stage), "on a chip")
+            raise ValueError(f"layer {index}, {stage!r}: {error}") from error
+
+    def output(self, parameters: Array, x: Array) -> Array:
+        return self._through(self.stages, parameters, x)
+
+    def score(self, parameters: Array, data: Examples, rows: Array | None) -> tuple[float, Array]:
+        """The loss of some examples, or of all, and the output. No layer acts at random."""
+        if self.whole is not None and data.parts is not None:
+            count = len(data.x if rows is None else rows)
+            output = np.empty((count, self.whole.widths[-1]), complex)
+            value = self.whole.one_step(parameters, data.parts, rows, NO_NOISE, output.view(float))[
+                0
+            ]
+            return value, self.whole.typed(output)
+        x, targets = (part if rows is None else part[rows] for part in data[:2])
+        output = self.output(parameters, x)
+        return float(self.loss.evaluate(output, targets)[0]), output
+
+    def slope(
+        self, parameters: Array, data: Examples, rows: Array | None, rng: Any
+    ) -> tuple[float, Any]:
+        """The loss of a training batch, and a function that gives its gradient."""
+        if self.whole is not None and data.parts is not None:
+            count = len(data.x if rows is None else rows) * self.whole.draws
+            noise = rng.random(count) if count else NO_NOISE
+            value, gradient = self.whole.one_step(parameters, data.parts, rows, noise, None)
+            return value, lambda: gradient
+        field, targets = (part if rows is None else part[rows] for part in data[:2])
+        pullbacks: list[Pullback] = []
+        for stage, own in self.stages:
+            field, pullback = self._vjp(stage, parameters[own], field, rng)
+            pullbacks.append(pullback)
+        value, gamma = self.loss.evaluate(field, targets)
+
+        def gradient_of_all() -> Array:
+            gradient, delta = (
+                np.empty(parameters.size),
+                _checks.shaped("delta", gamma, field.shape, "the output"),
+            )
+            for (_, own), pullback in zip(self.stages[::-1], pullbacks[::-1], strict=True):
+                gradient[own], delta = pullback(delta)
+            return gradient
+
+        return float(value), gradient_of_all
