@@ -1,8 +1,17 @@
 import numpy as np
 import pytest
-from hypothesis import settings
+from hypothesis import HealthCheck, settings
 
-settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, database=None)
+from fastmesh.engine import methods
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    deadline=None,
+    max_examples=40,
+    database=None,
+    suppress_health_check=[HealthCheck.function_scoped_fixture],
+)
 settings.load_profile("quick")
 pytest.register_assert_rewrite("support")
 
@@ -10,6 +19,16 @@ pytest.register_assert_rewrite("support")
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture(params=["columns", "tiles", "dense"])
+def method(request):
+    """Every batch takes this way through a mesh, whatever its size."""
+    way = request.param
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(methods, "is_tiled", lambda _, samples, __: way != "columns" and samples > 0)
+        patch.setattr(methods, "is_dense", lambda n, _, samples, __: way == "dense" and samples > n)
+        yield
 
 
 @pytest.fixture

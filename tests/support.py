@@ -59,6 +59,21 @@ def check(mesh, x, delta, tolerance=1e-11):
     assert_close(mesh.gradient(x, delta), gradient, tolerance)
 
 
+def check_step(network, x, targets, loss, tolerance=1e-11, **options):
+    """A step of compiled training against the layers' own pullbacks."""
+    import fastmesh as fm
+
+    y, pullback = network.vjp(x)
+    value, gamma = loss.value_and_adjoint(y, targets)
+    gradient = pullback(gamma)[0]
+    rate = 1 / np.abs(gradient).max()  # so that the step is not lost in the parameters' rounding
+    result = fm.fit(
+        network, x, targets, loss=loss, optimizer=fm.GradientDescent(rate), epochs=1, **options
+    )
+    assert_close(result.history["loss"], [value], tolerance)
+    assert_close(network.parameters - result.network.parameters, rate * gradient, tolerance)
+
+
 def random_columns(rng, n, depth):
     """Any pairs, either way up and in any order, with some ports idle."""
     sizes = rng.integers(0, n // 2 + 1, depth)

@@ -1,5 +1,6 @@
 import json
 import os
+import pickle
 import zipfile
 
 import numpy as np
@@ -43,6 +44,36 @@ def test_version_1_files_still_open():
     classifier = fm.load(FIXTURES / "v1-classifier.npz")
     assert_close(classifier.probabilities([[1, 2], [-3, 0.5]]), expected["probabilities"])
     assert (classifier.classes, classifier.features) == (("ünten", "oben"), ("a", "b"))
+
+
+def test_version_2_files_still_open():
+    expected = json.loads((FIXTURES / "v2-expected.json").read_text())
+    assert_close(fm.load(FIXTURES / "v2-network.npz")(np.eye(4)), expected["network"])
+    assert_close(abs(fm.load(FIXTURES / "v2-ensemble.npz").matrix()), expected["ensemble"])
+
+
+def test_a_version_2_torch_state_still_opens():
+    torch = pytest.importorskip("torch")
+    from fastmesh.interop.torch import MeshModule
+
+    module = MeshModule(fm.butterfly(4, cell="3-mzi"))
+    module.load_state_dict(torch.load(FIXTURES / "v2-torch.pt"))
+    mesh = fm.load(FIXTURES / "v2-network.npz").layers[0]
+    assert np.array_equal(module.to_mesh().matrix(), mesh.matrix())
+
+
+def test_version_2_pickles_still_open():
+    network, chips = pickle.loads((FIXTURES / "v2-pickles.pkl").read_bytes())
+    expected = json.loads((FIXTURES / "v2-expected.json").read_text())
+    assert_close(network(np.eye(4)), expected["network"])
+    assert_close(abs(chips.matrix()), expected["ensemble"])
+
+
+@pytest.mark.parametrize(("model", "version"), [(fm.reck(3), 1), (fm.reck(3, cell="3-mzi"), 2)])
+def test_a_file_has_the_oldest_version_that_can_describe_it(model, version, tmp_path):
+    fm.save(tmp_path / "model", fm.Network([model]))
+    with np.load(tmp_path / "model") as archive:
+        assert json.loads(archive["manifest"].tobytes())["version"] == version
 
 
 @pytest.mark.parametrize("gradient", ["adjoint", "trim"])

@@ -1,12 +1,20 @@
-"""Print the tables of docs/performance.md that need no peer."""
+"""Print the tables of docs/performance.md that need no peer: all, or those named as arguments."""
 
+import itertools
 import os
 import subprocess
 import sys
+import timeit
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import numpy as np
+
+from fastmesh._cgroup import cores
 from fastmesh.cli.timing import compare
+from fastmesh.engine import methods
+from fastmesh.simd.access import LANES
 
 from .. import workloads
 
@@ -51,6 +59,7 @@ def variants() -> None:
         "errors and loss": _passes(256, 256, flawed=True),
         "one thread": {name: _on_one_thread(workload) for name, workload in plain.items()},
     }
+    others["gradient alone"] = {"vjp": workloads.mesh(256, 256)["gradient"]}
     others["TRIM"] = {"vjp": workloads.mesh(256, 256)["trim"]}
     for name, workload in plain.items():
         times = compare({"": workload, **{k: v[name] for k, v in others.items() if name in v}})
@@ -81,8 +90,59 @@ def scaling() -> None:
         )
 
 
+def _method(n: int, batch: int, task: methods.Task) -> str:
+    count = n * (n - 1) // 2
+    if methods.is_dense(n, count, batch, task):
+        return "dense"
+    tiled, shares = methods.sweep_method(count, batch, task, LANES, batch)
+    return f"{'tiles' if tiled else 'columns'} on {len(shares)}"
+
+
+def changes_of_method() -> None:
+    """The time just after each change, over that just before it."""
+    for n, (name, task) in itertools.product(
+        (16, 64, 256), (("forward", "fields"), ("vjp", "vjp"))
+    ):
+        for batch in range(2, 20 * n):
+            before, after = (_method(n, size, task) for size in (batch - 1, batch))
+            if before != after:
+                calls = [workloads.mesh(n, size)[name] for size in (batch - 1, batch)]
+                times = [[timeit.timeit(call, number=1) for call in calls] for _ in range(200)]
+                ratio = np.median([second / first for first, second in times])
+                print(
+                    f"{name}, n = {n}, B = {batch}: {before} to {after}, {ratio:.2f}×", flush=True
+                )
+
+
+def on_a_busy_machine() -> None:
+    """The same vjp in one process, and in as many at once as there are cores."""
+    for n in (16, 64):
+        code = (
+            "import timeit, numpy as np; from benchmarks import workloads as w; "
+            f"run = w.mesh({n}, 256)['vjp']; run(); "
+            f"t = timeit.repeat(run, number=1, repeat={640_000 // n}); print(np.mean(t), max(t))"
+        )
+        with ThreadPoolExecutor(cores()) as pool:
+            alone, busy = _python(code).split(), [*pool.map(_python, [code] * cores())]
+        mean, worst = np.array([output.split() for output in busy], float).max(axis=0)
+        print(
+            f"vjp at n = {n}, B = 256: {mean / float(alone[0]):.2f}× when busy; slowest call "
+            f"{1e3 * float(alone[1]):.1f} ms alone, {1e3 * worst:.1f} ms when busy"
+        )
+
+
+def trim_training() -> None:
+    for task in ["ring", *workloads.TRAINING_SIZES]:
+        ways = {way: workloads.training(task, 200, gradient=way) for way in ("adjoint", "trim")}
+        times = compare(ways, 3)
+        print(f"TRIM training, {task}: {times['trim'] / times['adjoint']:.1f}×", flush=True)
+
+
 def the_rest() -> None:
-    runs = {layout: workloads.decomposition(1024, layout) for layout in ("clements", "reck")}
+    runs = {
+        layout: workloads.decomposition(1024, layout)
+        for layout in ("clements", "reck", "butterfly")
+    }
     times = compare({"unit": workloads.yardstick(1024, 1024), **runs}, rounds=2)
     print(
         "decompose at 1024:",
@@ -101,8 +161,8 @@ def the_rest() -> None:
 
 
 if __name__ == "__main__":
-    the_rest()  # first: a child's peak memory starts at that of its parent
-    against_the_yardstick()
-    variants()
-    architectures()
-    scaling()
+    # `the_rest` comes first: a child's peak memory starts at that of its parent.
+    parts = the_rest, against_the_yardstick, variants, architectures, scaling
+    for part in (*parts, changes_of_method, on_a_busy_machine, trim_training):
+        if part.__name__ in sys.argv or len(sys.argv) == 1:
+            part()

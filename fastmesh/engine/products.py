@@ -7,7 +7,7 @@ from ..kernels import entries
 from . import threads
 
 _SAMPLES = 8  # of a share, at least
-_ENTRIES_PER_MZI = 2  # in arithmetic
+_ENTRIES_PER_MZI = 2.2  # in time
 
 
 def as_parts(fields: Array) -> Array:
@@ -24,7 +24,7 @@ def products(
     out = nothing if matrix is None else np.empty_like(parts)
     wanted = (matrix is not None) + (partners is not None)
     shares = threads.shares(
-        samples, _SAMPLES, wanted * samples * n * n // _ENTRIES_PER_MZI, samples
+        samples, _SAMPLES, int(wanted * samples * n * n / _ENTRIES_PER_MZI), samples
     )
     right, left, kept = (nothing if a is None else as_parts(a) for a in (matrix, partners, copy))
 

@@ -1,8 +1,4 @@
-"""Choosing the kernels for a batch, and splitting its samples over threads.
-
-The choice depends only on sizes and the thread count, never on what is cached or on timing,
-so equal calls give equal bits.
-"""
+"""The operations of a mesh, each by the method that `methods` picks, with its samples shared out."""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -15,7 +11,7 @@ from ..kernels import columns, small, tiles
 from ..kernels.circuit import FIRST_MZI, Circuit
 from ..kernels.fold import Program
 from ..simd.jit import VECTOR_BYTES
-from . import threads
+from . import methods, threads
 from .products import products
 from .schedule import Schedule
 from .sweeps import ColumnSweep, Sweep, TileSweep, new_program
@@ -23,13 +19,7 @@ from .tape import Tape
 
 Pullback: TypeAlias = Callable[[Array], tuple[Array, Array]]
 
-TILE_SAMPLES = 8  # from this many samples on, folding the mesh into shears pays for itself
-_SMALL_WORK = 4000  # MZI-samples below which a call is bound by Python, not by arithmetic
-# Building W pays from this many samples per port: for fields alone, with a gradient, and for a
-# gradient alone. At each, both ways take the same time.
-_DENSE_FORWARD, _DENSE_VJP, _DENSE_GRADIENT = 3.0, 2.25, 1.25
-_FOLD_WORK = 20  # folding an MZI costs about as much as this many samples
-_COLUMN_WORK = 4  # and so does one sample in the column kernels
+_FEW_READINGS = 4000  # MZI-samples below which powers are summed from the amplitudes
 _READING_SAMPLES = 8  # samples read at a time: each adds two streams of writes
 _TANGENT_SAMPLES = 16  # enough to share the sines, and few enough to stay in the cache
 _CHECKPOINT_BYTES = 128 * 2**20  # per level of a tape, over all threads
@@ -49,22 +39,23 @@ class Propagator:
         self.circuit, self.schedule, self.dtype = circuit, schedule, dtype
         self.n = circuit.n
         self.n_mzi = int(circuit.steps[-1, FIRST_MZI])
+        self._lanes = 2 * VECTOR_BYTES // dtype.itemsize
         self._program: Program | None = None
         self._transposed: Array | None = None
         _memory.keep_freed_blocks()
 
     def forward(self, x: Array) -> Array:
-        if self._is_dense(x, _DENSE_FORWARD):
+        if self._is_dense(x, "fields"):
             return products(x, self._transposed_matrix())[0]
-        y, (sweep, shares) = np.empty_like(x), self._plan(len(x), len(x))
+        y, (sweep, shares) = np.empty_like(x), self._plan(len(x), "fields", len(x))
         parts = len(shares)
         threads.run(lambda k: sweep.forward(x[shares[k]], y[shares[k]], k, parts), parts)
         return y
 
     def backward(self, delta: Array) -> Array:
-        if self._is_dense(delta, _DENSE_FORWARD):
+        if self._is_dense(delta, "fields"):
             return products(delta, self.matrix())[0]
-        gamma, (sweep, shares) = np.empty_like(delta), self._plan(len(delta), len(delta))
+        gamma, (sweep, shares) = np.empty_like(delta), self._plan(len(delta), "fields", len(delta))
 
         def task(part: int) -> None:
             sweep.prepare(part, len(shares))
@@ -79,7 +70,7 @@ class Propagator:
         return self._transposed_matrix().T.copy()
 
     def vjp(self, x: Array) -> tuple[Array, Pullback]:
-        if not self._is_dense(x, _DENSE_VJP):
+        if not self._is_dense(x, "vjp"):
             return self._small_vjp(x) if self._is_small(x) else self._sweep_vjp(x)
         # The gradient depends on the batch only through Σ x δᵀ, whose rows act as the
         # adjoints of the n unit vectors.
@@ -95,7 +86,7 @@ class Propagator:
 
     def gradient(self, x: Array, delta: Array) -> Array:
         """Neither `W x` nor `Wᵀδ` is formed, and each thread goes there and back in one task."""
-        if self._is_dense(x, _DENSE_GRADIENT):
+        if self._is_dense(x, "gradient"):
             x, delta = np.eye(self.n, dtype=self.dtype), products(delta, None, partners=x)[1]
         if self._is_small(x):
             return self._small_vjp(x)[1](delta)[0]
@@ -112,11 +103,11 @@ class Propagator:
 
     def jvp(self, x: Array, rates: Array) -> tuple[Array, Array]:
         """`W x`, and its rate of change when the phases change at these rates."""
-        if self._is_dense(x, _DENSE_GRADIENT):
+        if self._is_dense(x, "gradient"):
             transposed, slope = self.jvp(np.eye(self.n, dtype=self.dtype), rates)
             return products(x, transposed)[0], products(x, slope)[0]
         y, dy, sweep = np.empty_like(x), np.empty_like(x), ColumnSweep(self.circuit, self.schedule)
-        shares = threads.shares(len(x), 1, 2 * _COLUMN_WORK * len(x) * self.n_mzi, len(x))
+        shares = threads.shares(len(x), 1, 2 * methods.COLUMN_WORK * len(x) * self.n_mzi, len(x))
 
         def task(part: int) -> None:
             for start in range(shares[part].start, shares[part].stop, _TANGENT_SAMPLES):
@@ -133,7 +124,7 @@ class Propagator:
         """The amplitude after every phase shifter, of fields sent forward or backward."""
         out = np.empty((len(fields), self.circuit.phases.size), self.dtype)
         sweep = ColumnSweep(self.circuit, self.schedule)
-        shares = threads.shares(len(fields), 1, _COLUMN_WORK * out.size, len(fields))
+        shares = threads.shares(len(fields), 1, methods.COLUMN_WORK * out.size, len(fields))
 
         def task(part: int) -> None:
             share, target = fields[shares[part]], out[shares[part]]
@@ -149,11 +140,12 @@ class Propagator:
 
     def monitor(self, fields: Array, backward: bool) -> tuple[Array, Array]:
         """The fields at the far ports, and the power at each shifter summed over the samples."""
-        if self._is_small(fields) or not len(fields):
+        if len(fields) * self.circuit.phases.size < 2 * _FEW_READINGS:
             powers = _power_sum(self.readings(fields, backward))
             return (self.backward if backward else self.forward)(fields), powers
         out, size = np.empty_like(fields), self.circuit.phases.size
-        sweep, shares = self._plan_tiles(len(fields), self._most_sums(fields))
+        sweep, most = self._tile_sweep(), self._most_sums(fields)
+        shares = methods.tile_shares(self.n_mzi, len(fields), self._lanes, most)
 
         def task(part: int) -> Array:
             sweep.prepare(part, len(shares))
@@ -169,37 +161,30 @@ class Propagator:
         """How many threads may each hold a sum per phase."""
         return max(_PARTIAL_GRADIENT_BYTES, 8 * fields.nbytes) // self.circuit.phases.nbytes
 
-    def _is_dense(self, fields: Array, samples_per_port: float) -> bool:
-        """The sweep must cost about as much as the product, which a sparse mesh's does not."""
-        full = 5 * self.n_mzi >= 2 * self.n * (self.n - 1)
-        wanted = samples_per_port * self.n
-        return full and len(fields) >= wanted > self.n and not self._is_small(fields)
+    def _is_dense(self, fields: Array, task: methods.Task) -> bool:
+        return methods.is_dense(self.n, self.n_mzi, len(fields), task)
 
     def _is_small(self, fields: Array) -> bool:
         """Whether threads, tiles and checkpoints would all be wasted."""
-        one_segment = len(self.schedule.segment_steps) == 2
-        return one_segment and len(fields) * (self.n_mzi + self.n) < _SMALL_WORK
+        tiled, shares = methods.sweep_method(
+            self.n_mzi, len(fields), "vjp", self._lanes, len(fields)
+        )
+        return not tiled and len(shares) == 1 and len(self.schedule.segment_steps) == 2
 
     def _transposed_matrix(self) -> Array:
         if self._transposed is None:
             self._transposed = self.forward(np.eye(self.n, dtype=self.dtype))
         return self._transposed
 
-    def _plan(self, samples: int, most_parts: int) -> tuple[Sweep, list[slice]]:
-        work = samples * self.n_mzi
-        if samples < TILE_SAMPLES or work < _SMALL_WORK:
-            shares = threads.shares(samples, 1, _COLUMN_WORK * work, most_parts)
-            return ColumnSweep(self.circuit, self.schedule), shares
-        return self._plan_tiles(samples, most_parts)
+    def _plan(self, samples: int, task: methods.Task, most_parts: int) -> tuple[Sweep, list[slice]]:
+        tiled, shares = methods.sweep_method(self.n_mzi, samples, task, self._lanes, most_parts)
+        return self._tile_sweep() if tiled else ColumnSweep(self.circuit, self.schedule), shares
 
-    def _plan_tiles(self, samples: int, most_parts: int) -> tuple[TileSweep, list[slice]]:
-        lanes = 2 * VECTOR_BYTES // self.dtype.itemsize
-        shares = threads.shares(samples, lanes, (samples + _FOLD_WORK) * self.n_mzi, most_parts)
+    def _tile_sweep(self) -> TileSweep:
         if self._program is None:
-            self._program = new_program(
-                self.n, self.n_mzi, self.schedule, np.finfo(self.dtype).dtype
-            )
-        return TileSweep(self.circuit, self.schedule, self._program), shares
+            real = np.finfo(self.dtype).dtype
+            self._program = new_program(self.n, self.n_mzi, self.schedule, real)
+        return TileSweep(self.circuit, self.schedule, self._program)
 
     def _small_vjp(self, x: Array) -> tuple[Array, Pullback]:
         circuit = self.circuit
@@ -215,7 +200,7 @@ class Propagator:
 
     def _plan_tapes(self, x: Array) -> tuple[Sweep, list[slice], int]:
         """The sweep, the shares, and the states that each tape may keep."""
-        sweep, shares = self._plan(len(x), self._most_sums(x))
+        sweep, shares = self._plan(len(x), "vjp", self._most_sums(x))
         slots = max(4, _CHECKPOINT_BYTES // max(x.nbytes, 16 * self.circuit.plane))
         size = len(shares) * self.circuit.phases.nbytes
         size += (4 + 2 * min(slots, sweep.segments - 1)) * x.nbytes

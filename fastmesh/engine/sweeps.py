@@ -13,15 +13,15 @@ from ..kernels.fold import Program, fold
 from ..simd.jit import VECTOR_BYTES
 from .schedule import Schedule
 
-_ALIGNMENT = 1024
+_ALIGNMENT = 4096
 # A load waits for any recent store to an address that looks alike modulo 4 KiB. The backward
-# sweep walks two arrays in step, so they start half a row apart.
-_ADJOINT_SHIFT = 512
+# sweep walks two arrays in step, so their rows are kept apart.
+_ADJOINT_SHIFT = 2560
 _NO_READINGS = np.empty((0, 0), np.complex128)
 
 
 def aligned(shape: tuple[int, ...], real: np.dtype[Any], shift: int = 0) -> Array:
-    """An empty array that starts `shift` bytes past a multiple of a kibibyte."""
+    """An empty array that starts `shift` bytes past a multiple of 4 KiB."""
     raw = np.empty(math.prod(shape) * real.itemsize + _ALIGNMENT, np.uint8)
     return np.ndarray(shape, real, raw, (shift - raw.ctypes.data) % _ALIGNMENT)
 

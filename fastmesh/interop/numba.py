@@ -3,7 +3,7 @@
 import numpy as np
 
 from .. import _checks, _memory
-from ..engine.propagator import TILE_SAMPLES
+from ..engine.methods import is_tiled
 from ..engine.sweeps import aligned, new_program, tile_shape
 from ..kernels.embedded import Workspace, forward, gradient
 from ..mesh import Mesh, engine_of
@@ -18,7 +18,7 @@ def workspace(mesh: Mesh, batch: int) -> Workspace:
     circuit, schedule = engine_of(mesh).circuit, engine_of(mesh).schedule
     states, real = len(schedule.segment_steps), np.finfo(mesh.dtype).dtype
     _memory.require(16 * states * batch * circuit.plane, "this workspace", "use a smaller batch")
-    tiled = batch >= TILE_SAMPLES
+    tiled = is_tiled(mesh.n_mzi, batch, "fields")
     return Workspace(
         circuit._replace(phases=circuit.phases.copy()),
         new_program(mesh.n, mesh.n_mzi * tiled, schedule, real),

@@ -81,6 +81,11 @@ def column_of(circuit: Circuit, step: int) -> tuple[int, int, int, int]:
 
 
 @inline
+def is_scattered(circuit: Circuit, step: int) -> bool:
+    return entry(circuit, step, TOP) >= 2 * _stretch(circuit.n)
+
+
+@inline
 def lones_of(circuit: Circuit, step: int) -> tuple[int, int]:
     """The range in `ports` of a step's lone shifters, which take two entries each."""
     return entry(circuit, step, LONES), entry(circuit, step + 1, LONES)
@@ -107,7 +112,7 @@ def line_up(circuit: Circuit, step: int, planes: Array, start: int, stop: int, b
     This is done in the planes `start` to `stop − 1`, which hold real and imaginary parts in turn.
     """
     _, size, top, bottom = column_of(circuit, step)
-    if top < 2 * _stretch(circuit.n):
+    if not is_scattered(circuit, step):
         return
     pairs, flat, plane = entry(circuit, step, PAIRS), planes.flat, circuit.plane
     for base in range(start * plane, stop * plane, 2 * plane):

@@ -9,9 +9,11 @@ diagonal is not applied: it is *folded* into the `a` and `b` of the next column,
 the loss and any lone shifters, so the stored fields are the true ones divided by a known scale
 per port.
 
-`u` is the upper input, or the lower one when the MZI is nearer the cross state than the bar
-state. This pivoting keeps the rounding error that of a plain rotation, and lets a scale
-change by at most √2 per column. Scales are applied and reset after each *panel* of columns,
+An MZI that is nearer the cross state than the bar state is *crossed*: its two inputs change
+places before the shears, or in odd columns its two outputs after them. So what passes from an
+even column to the next never changes places, and can stay in registers. This pivoting keeps the
+rounding error that of a plain rotation, and lets a scale change by at most √2 per column.
+Scales are applied and reset after each *panel* of columns,
 so they stay in range, and panels can be folded independently.
 
 Within a panel the MZIs are listed in *strips* that cross all its columns, so a sweep works on a
@@ -31,13 +33,15 @@ from ..simd.access import (
     lane_numbers,
     load,
     load_split,
+    prefetch,
     publish,
+    spread,
     store,
     store_split,
     store_woven,
 )
 from ..simd.jit import allocating, inline, kernel
-from ..simd.vector import Vec, conj, power, select
+from ..simd.vector import Vec, absolute, conj, power, select
 from .cell import Array, top_row
 from .circuit import (
     FIRST_MZI,
@@ -46,6 +50,7 @@ from .circuit import (
     Circuit,
     column_of,
     entry,
+    is_scattered,
     line_up,
     listed,
     lones_of,
@@ -67,14 +72,18 @@ class Program(NamedTuple):
     shears: Array
     """(n_mzi, 4): `a` and `b`, in the order of the sweep."""
     routes: Array
-    """(n_mzi,): where `u` is in the circuit's `ports`, which is odd for a lower port."""
+    """(n_mzi,): four times the place of the pair in the circuit's `ports`, plus the flags below."""
     done: Array
     """(panels,): a byte that is set once the panel is folded."""
 
 
+SWAP_INPUTS, SWAP_OUTPUTS, CHAIN = 1, 2, 4
+"""`CHAIN` marks the start of a strip's MZIs on neighbouring ports in an even column, where just as
+many follow in the next column, one port higher up."""
+
 # Rows of the work array. Each has the length of a plane, and a complex value takes two.
 SCALE, CARRIED, INNER, OUTER, SHEAR_A, SHEAR_B, RATIO, SUM_A, SUM_B = range(0, 18, 2)
-CROSSED, WORK_ROWS = 18, 19
+SWAPS, WORK_ROWS = 18, 19
 
 
 @inline
@@ -121,6 +130,33 @@ def turns_in(circuit: Circuit, work: Array, k: int) -> tuple[Vec, Vec]:
 
 
 @inline
+def swapped(mask: Vec, first: Vec, second: Vec) -> tuple[Vec, Vec]:
+    return select(mask, second, first), select(mask, first, second)
+
+
+@inline
+def swaps_in(circuit: Circuit, work: Array, k: int) -> tuple[Vec, Vec]:
+    """Where the inputs change places, and where the outputs do."""
+    swaps = load(work, SWAPS * circuit.plane + k, LANES)
+    return spread(0.5) > absolute(swaps - SWAP_INPUTS), swaps > SWAP_INPUTS
+
+
+@inline
+def _chains(circuit: Circuit, step: int, strip: int) -> bool:
+    """Whether a strip's MZIs in this column and in the next make a chain."""
+    port = 0
+    for later in range(2):
+        low, high = strip_of(circuit, step + later, strip)
+        pair = entry(circuit, step + later, PAIRS) + 2 * low
+        if high - low < STRIP_MZIS or is_scattered(circuit, step + later):
+            return False
+        if listed(circuit, pair + 1) != listed(circuit, pair) + 1:
+            return False
+        port = listed(circuit, pair) - port
+    return port == -1
+
+
+@inline
 def _fold_lones(circuit: Circuit, step: int, work: Array) -> None:
     low, high = lones_of(circuit, step)
     for position in range(low, high, 2):
@@ -134,9 +170,9 @@ def _fold_lones(circuit: Circuit, step: int, work: Array) -> None:
 def fold_column(circuit: Circuit, step: int, work: Array) -> None:
     """Put a column's shears in `work`, and carry the scales to the MZIs of the next column.
 
-    With the cell's matrix `T`, its columns swapped if crossed, and `r = scale_v / scale_u`:
-    `a = r·T₁₂/T₁₁` and `b = T₂₁·T₁₁/(r·det T)`. The upper scale becomes `T₁₁·scale_u`, and the
-    lower one `scale_v·det T/T₁₁`.
+    With the cell's matrix `T`, its columns or rows swapped if crossed, and `r = scale_v/scale_u`:
+    `a = r·T₁₂/T₁₁` and `b = T₂₁·T₁₁/(r·det T)`. The scales become `T₁₁·scale_u` and
+    `scale_v·det T/T₁₁`.
     """
     plane = circuit.plane
     first, size, top, bottom = column_of(circuit, step)
@@ -156,11 +192,15 @@ def fold_column(circuit: Circuit, step: int, work: Array) -> None:
         bar = load_split(work, SHEAR_A * plane + k, plane)
         cross = load_split(work, SHEAR_B * plane + k, plane)
         crossed = power(cross) > power(bar)
-        t11, t12 = select(crossed, cross, bar), select(crossed, bar, cross)
         determinant = inner * select(crossed, -outer, outer)
-        upper = load_split(work, SCALE * plane + top + k, plane)
-        lower = load_split(work, SCALE * plane + bottom + k, plane)
-        scale_u, scale_v = select(crossed, lower, upper), select(crossed, upper, lower)
+        scale_u = load_split(work, SCALE * plane + top + k, plane)
+        scale_v = load_split(work, SCALE * plane + bottom + k, plane)
+        if step & 1:
+            t11 = select(crossed, determinant * conj(cross), bar)
+            t12 = select(crossed, -determinant * conj(bar), cross)
+        else:
+            t11, t12 = swapped(crossed, bar, cross)
+            scale_u, scale_v = swapped(crossed, scale_u, scale_v)
         inverse = conj(t11) * (1.0 / power(t11))
         mixed = scale_v * conj(scale_u)
         ratio = mixed * (1.0 / power(scale_u))
@@ -170,9 +210,13 @@ def fold_column(circuit: Circuit, step: int, work: Array) -> None:
         store_split(work, SHEAR_A * plane + k, plane, LANES, a)
         store_split(work, SHEAR_B * plane + k, plane, LANES, b)
         store_split(work, RATIO * plane + k, plane, LANES, ratio)
-        store(work, CROSSED * plane + k, LANES, select(crossed, 1.0, 0.0))
-        store_split(work, SCALE * plane + top + k, plane, count, t11 * scale_u)
-        store_split(work, SCALE * plane + bottom + k, plane, count, determinant * inverse * scale_v)
+        swap = float(SWAP_OUTPUTS if step & 1 else SWAP_INPUTS)
+        store(work, SWAPS * plane + k, LANES, select(crossed, swap, 0.0))
+        upper, lower = t11 * scale_u, determinant * inverse * scale_v
+        if step & 1:
+            upper, lower = swapped(crossed, upper, lower)
+        store_split(work, SCALE * plane + top + k, plane, count, upper)
+        store_split(work, SCALE * plane + bottom + k, plane, count, lower)
     line_up(circuit, step, work, SCALE, SCALE + 2, True)
     used = circuit.transmission.shape[1]
     for at in range(0, used, LANES):
@@ -184,7 +228,13 @@ def fold_column(circuit: Circuit, step: int, work: Array) -> None:
 
 @inline
 def _list_column(
-    circuit: Circuit, step: int, work: Array, cursors: Array, origin: int, program: Program
+    circuit: Circuit,
+    step: int,
+    stop: int,
+    work: Array,
+    cursors: Array,
+    origin: int,
+    program: Program,
 ) -> None:
     """Copy a column's shears from `work` to their places in the sweep."""
     plane, pairs = circuit.plane, entry(circuit, step, PAIRS)
@@ -193,11 +243,17 @@ def _list_column(
         low, high = strip_of(circuit, step, strip)
         slot = cursors[strip - origin] - low
         cursors[strip - origin] = slot + high
+        # The next column's part of this strip: too many streams for the CPU to foresee.
+        prefetch(program.routes, slot + high + STRIP_MZIS)
+        for ahead in range(0, STRIP_MZIS, 2):
+            prefetch(program.shears, 4 * (slot + high + ahead + 1))
         for k in range(low, high, LANES):
             a = load_split(work, SHEAR_A * plane + k, plane)
             b = load_split(work, SHEAR_B * plane + k, plane)
             store_woven(program.shears, 4 * (slot + k), high - k, (a, b))
-            route = 2 * lane_numbers() + (pairs + 2 * k) + load(work, CROSSED * plane + k, LANES)
+            route = 8 * lane_numbers() + (4 * pairs + 8 * k) + load(work, SWAPS * plane + k, LANES)
+            if k == low and not step & 1 and step + 1 < stop and _chains(circuit, step, strip):
+                route = route + select(lane_numbers() > 0.0, 0.0, float(CHAIN))
             store_woven(program.routes, slot + k, high - k, (route,))
 
 
@@ -223,7 +279,7 @@ def fold(circuit: Circuit, program: Program, part: int, parts: int) -> None:
             if is_published(program.done, panel):
                 break
             fold_column(circuit, step, work)
-            _list_column(circuit, step, work, cursors, origin, program)
+            _list_column(circuit, step, stop, work, cursors, origin, program)
         else:
             following = (panel + 1) % count
             for port in range(circuit.n):

@@ -8,7 +8,9 @@ import math
 
 import numpy as np
 
+from ..simd.access import LANES, load_complex, spread, store_woven
 from ..simd.jit import inline, kernel
+from ..simd.vector import compose, conj, mul_add
 from .cell import Array
 
 
@@ -23,9 +25,12 @@ def _unit(x: complex, y: complex) -> tuple[complex, complex]:
 
 @inline
 def _rotate(p: complex, q: complex, upper: Array, lower: Array) -> None:
-    for k in range(upper.size):
-        x, y = upper[k], lower[k]
-        upper[k], lower[k] = p * x + q * y, p.conjugate() * y - q.conjugate() * x
+    a, b = compose(spread(p.real), spread(p.imag)), compose(spread(q.real), spread(q.imag))
+    for k in range(0, upper.size, LANES):
+        count = upper.size - k
+        x, y = load_complex(upper, k, count), load_complex(lower, k, count)
+        store_woven(upper, k, count, (mul_add(b, y, a * x),))
+        store_woven(lower, k, count, (mul_add(-conj(b), x, conj(a) * y),))
 
 
 @inline

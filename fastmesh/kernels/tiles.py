@@ -5,18 +5,24 @@ of its ports is one contiguous row of vectors, real parts before imaginary parts
 pad the last tile are zero.
 """
 
+from typing import TypeAlias
+
 import numpy as np
 
 from ..simd.access import add_sums, lanes_of, load_split, spread_pair, store_split, zeros_of
-from ..simd.jit import inline, kernel
+from ..simd.jit import VECTOR_BYTES, inline, kernel
 from ..simd.vector import Vec, compose, conj, imag, mul_add, power, real
 from . import unfold
 from .cell import Array
 from .circuit import FIRST_MZI, Circuit, entry, listed
-from .fold import PANEL_COLUMNS, WORK_ROWS, Program, fold
+from .fold import CHAIN, PANEL_COLUMNS, STRIP_MZIS, SWAP_INPUTS, WORK_ROWS, Program, fold
 
 TILE_WIDTH = 8
 """The most vectors in a row. They share the cost of loading an MZI and of summing lanes."""
+
+_CHAIN_WIDTH = VECTOR_BYTES // 16  # vectors that a chain carries: all that the registers allow
+
+Pair: TypeAlias = tuple[Vec, Vec]
 
 
 @kernel
@@ -65,12 +71,12 @@ def _mzis(circuit: Circuit, program: Program, panel: int) -> tuple[int, int]:
 def _rows(
     circuit: Circuit, program: Program, mzi: int, base: int, row: int
 ) -> tuple[int, int, int, int]:
-    """Positions of the rows of an MZI's upper and lower ports, and of its `u` and its `v`."""
+    """Positions of the rows to which an MZI's `u` and `v` go, and of those they come from."""
     route = program.routes[np.uint64(mzi)]
-    top = base + listed(circuit, route & -2) * row
-    bottom = base + listed(circuit, route | 1) * row
-    swap = (route & 1) * (bottom - top)
-    return top, bottom, top + swap, bottom - swap
+    pair = (route >> 3) << 1
+    top, bottom = base + listed(circuit, pair) * row, base + listed(circuit, pair + 1) * row
+    before, after = (route & SWAP_INPUTS) * (bottom - top), (route >> 1 & 1) * (bottom - top)
+    return top + after, bottom - after, top + before, bottom - before
 
 
 @inline
@@ -84,20 +90,71 @@ def _scale(program: Program, panel: int, state: Array, base: int, row: int) -> N
 
 
 @inline
+def _shears(program: Program, mzi: int) -> tuple[Vec, Vec]:
+    return spread_pair(program.shears, 4 * mzi), spread_pair(program.shears, 4 * mzi + 2)
+
+
+@inline
+def _link(
+    state: Array, at: int, rows: tuple[int, int, int, int], first: Pair, second: Pair, carried: Vec
+) -> Vec:
+    """One MZI of each column of a chain. The lower output of the first is carried to the next."""
+    v = _get(state, rows[1] + at)
+    u = mul_add(first[0], v, _get(state, rows[0] + at))
+    above = mul_add(second[0], u, carried)
+    _put(state, rows[2] + at, above)
+    _put(state, rows[3] + at, mul_add(second[1], above, u))
+    return mul_add(first[1], u, v)
+
+
+@inline
+def _chain(program: Program, mzi: int, state: Array, top: int, row: int) -> None:
+    """Two columns of a strip at once, with half the loads and stores. `top` is its first row."""
+    pitch = 2 * lanes_of(state)
+    for start in range(top, top + row, _CHAIN_WIDTH * pitch):
+        c0 = c2 = c3 = _get(state, start - row)
+        c1 = _get(state, start - row + pitch)
+        if _CHAIN_WIDTH > 2:
+            c2, c3 = _get(state, start - row + 2 * pitch), _get(state, start - row + 3 * pitch)
+        for k in range(STRIP_MZIS):
+            early, late, at = mzi + k, mzi + STRIP_MZIS + k, start + 2 * k * row
+            before = (program.routes[np.uint64(early)] & SWAP_INPUTS) * row
+            after = (program.routes[np.uint64(late)] >> 1 & 1) * row
+            rows = before, row - before, after - row, -after
+            first, second = _shears(program, early), _shears(program, late)
+            c0 = _link(state, at, rows, first, second, c0)
+            c1 = _link(state, at + pitch, rows, first, second, c1)
+            if _CHAIN_WIDTH > 2:
+                c2 = _link(state, at + 2 * pitch, rows, first, second, c2)
+                c3 = _link(state, at + 3 * pitch, rows, first, second, c3)
+        last = start + (2 * STRIP_MZIS - 1) * row
+        _put(state, last, c0)
+        _put(state, last + pitch, c1)
+        if _CHAIN_WIDTH > 2:
+            _put(state, last + 2 * pitch, c2)
+            _put(state, last + 3 * pitch, c3)
+
+
+@inline
 def _shear(
-    circuit: Circuit, program: Program, first: int, last: int, state: Array, base: int, width: int
+    circuit: Circuit, program: Program, mzi: int, last: int, state: Array, base: int, width: int
 ) -> None:
     pitch = 2 * lanes_of(state)
     row = width * pitch
-    for mzi in range(first, last):
-        a, b = spread_pair(program.shears, 4 * mzi), spread_pair(program.shears, 4 * mzi + 2)
-        top, bottom, row_u, row_v = _rows(circuit, program, mzi, base, row)
+    while mzi < last:
+        out_u, out_v, row_u, row_v = _rows(circuit, program, mzi, base, row)
+        if program.routes[np.uint64(mzi)] & CHAIN and width % _CHAIN_WIDTH == 0:
+            _chain(program, mzi, state, out_u, row)
+            mzi += 2 * STRIP_MZIS
+            continue
+        a, b = _shears(program, mzi)
         for vector in range(width):
             at = vector * pitch
             v = _get(state, row_v + at)
             u = mul_add(a, v, _get(state, row_u + at))
-            _put(state, top + at, u)
-            _put(state, bottom + at, mul_add(b, u, v))
+            _put(state, out_u + at, u)
+            _put(state, out_v + at, mul_add(b, u, v))
+        mzi += 1
 
 
 @kernel
@@ -126,12 +183,11 @@ def transpose(circuit: Circuit, program: Program, adjoint: Array) -> None:
         for panel in range(program.panels.size - 2, -1, -1):
             first, last = _mzis(circuit, program, panel)
             for mzi in range(last - 1, first - 1, -1):
-                a = spread_pair(program.shears, 4 * mzi)
-                b = spread_pair(program.shears, 4 * mzi + 2)
-                top, bottom, row_u, row_v = _rows(circuit, program, mzi, base, row)
+                a, b = _shears(program, mzi)
+                out_u, out_v, row_u, row_v = _rows(circuit, program, mzi, base, row)
                 for at in range(0, row, pitch):
-                    v = _get(adjoint, bottom + at)
-                    u = mul_add(b, v, _get(adjoint, top + at))
+                    v = _get(adjoint, out_v + at)
+                    u = mul_add(b, v, _get(adjoint, out_u + at))
                     _put(adjoint, row_u + at, u)
                     _put(adjoint, row_v + at, mul_add(a, u, v))
             _scale(program, panel, adjoint, base, row)
@@ -153,15 +209,15 @@ def _unshear(
     row = state.shape[2] * pitch
     zero = zeros_of(state)
     for mzi in range(last - 1, first - 1, -1):
-        a, b = spread_pair(program.shears, 4 * mzi), spread_pair(program.shears, 4 * mzi + 2)
-        top, bottom, row_u, row_v = _rows(circuit, program, mzi, base, row)
+        a, b = _shears(program, mzi)
+        out_u, out_v, row_u, row_v = _rows(circuit, program, mzi, base, row)
         sum_a, sum_b = zero, zero
         for vector in range(state.shape[2]):
             at = vector * pitch
-            u, adjoint_v = _get(state, top + at), _get(adjoint, bottom + at)
+            u, adjoint_v = _get(state, out_u + at), _get(adjoint, out_v + at)
             sum_b = mul_add(adjoint_v, u, sum_b)
-            v = mul_add(-b, u, _get(state, bottom + at))
-            adjoint_u = mul_add(b, adjoint_v, _get(adjoint, top + at))
+            v = mul_add(-b, u, _get(state, out_v + at))
+            adjoint_u = mul_add(b, adjoint_v, _get(adjoint, out_u + at))
             sum_a = mul_add(adjoint_u, v, sum_a)
             _put(state, row_v + at, v)
             _put(state, row_u + at, mul_add(-a, v, u))
@@ -250,14 +306,14 @@ def _watch(
     row = state.shape[2] * pitch
     for done in range(last - first):
         mzi = last - 1 - done if backward else first + done
-        a, b = spread_pair(program.shears, 4 * mzi), spread_pair(program.shears, 4 * mzi + 2)
-        top, bottom, row_u, row_v = _rows(circuit, program, mzi, base, row)
+        a, b = _shears(program, mzi)
+        out_u, out_v, row_u, row_v = _rows(circuit, program, mzi, base, row)
         mixed, own = zeros_of(state), zeros_of(state)
         for vector in range(state.shape[2]):
             at = vector * pitch
             if backward:
-                v = _get(state, bottom + at)
-                u = mul_add(b, v, _get(state, top + at))
+                v = _get(state, out_v + at)
+                u = mul_add(b, v, _get(state, out_u + at))
                 v = mul_add(a, u, v)
                 mixed, own = _cohere(u, v, mixed, own)
                 _put(state, row_u + at, u)
@@ -266,8 +322,8 @@ def _watch(
                 u, v = _get(state, row_u + at), _get(state, row_v + at)
                 mixed, own = _cohere(u, v, mixed, own)
                 u = mul_add(a, v, u)
-                _put(state, top + at, u)
-                _put(state, bottom + at, mul_add(b, u, v))
+                _put(state, out_u + at, u)
+                _put(state, out_v + at, mul_add(b, u, v))
         add_sums(sums, 4 * (mzi - first), mixed, own)
 
 

@@ -21,7 +21,6 @@ from .circuit import (
 )
 from .fold import (
     CARRIED,
-    CROSSED,
     RATIO,
     SCALE,
     SHEAR_A,
@@ -32,6 +31,8 @@ from .fold import (
     fold_column,
     strip_of,
     strips_of,
+    swapped,
+    swaps_in,
     turns_in,
 )
 
@@ -98,16 +99,17 @@ def gradients(
             sum_a = load_split(work, SUM_A * plane + k, plane)
             sum_b = load_split(work, SUM_B * plane + k, plane)
             ratio = load_split(work, RATIO * plane + k, plane)
-            crossed = load(work, CROSSED * plane + k, LANES) > 0.5
+            crossed, crossed_after = swaps_in(circuit, work, k)
             q1 = load_split(work, CARRIED * plane + top + k, plane)
             q2 = load_split(work, CARRIED * plane + bottom + k, plane)
-            q_u, q_v = select(crossed, q2, q1), select(crossed, q1, q2)
+            q_u, q_v = swapped(crossed, q1, q2)
             moved = a * sum_a
             q_uv = mul_add(a, q_u - q_v + moved, sum_b) * conj(ratio) * (1.0 / power(ratio))
             h_uv = times_i(conj(sum_a * ratio) - q_uv) * 0.5
             moved = mul_add(-b, sum_b, moved)
-            store_split(work, CARRIED * plane + top + k, plane, count, q_u + moved)
-            store_split(work, CARRIED * plane + bottom + k, plane, count, q_v - moved)
+            upper, lower = swapped(crossed_after, q_u + moved, q_v - moved)
+            store_split(work, CARRIED * plane + top + k, plane, count, upper)
+            store_split(work, CARRIED * plane + bottom + k, plane, count, lower)
             turns, h12 = turns_in(circuit, work, k), select(crossed, conj(h_uv), h_uv)
             _, _, d_theta, d_phi = diagonals(
                 circuit.cell, circuit.splitters, first + k, turns, -imag(q1), -imag(q2), -h12
@@ -151,10 +153,10 @@ def powers(
         line_up(circuit, step, work, CARRIED, CARRIED + 2, False)
         for k in range(0, size, LANES):
             count = size - k
-            crossed = load(work, CROSSED * plane + k, LANES) > 0.5
+            crossed = swaps_in(circuit, work, k)[0]
             upper = load(work, CARRIED * plane + top + k, LANES)
             lower = load(work, CARRIED * plane + bottom + k, LANES)
-            gain_u, gain_v = select(crossed, lower, upper), select(crossed, upper, lower)
+            gain_u, gain_v = swapped(crossed, upper, lower)
             ratio = load_split(work, RATIO * plane + k, plane)
             mixed = load_split(work, SUM_A * plane + k, plane)
             if backward:
@@ -164,7 +166,7 @@ def powers(
                 mixed = mixed * conj(ratio) * gain_u
             p_u = gain_u * load(work, SUM_B * plane + k, LANES)
             p_v = gain_v * load(work, (SUM_B + 1) * plane + k, LANES)
-            p1, p2 = select(crossed, p_v, p_u), select(crossed, p_u, p_v)
+            p1, p2 = swapped(crossed, p_u, p_v)
             turns, mixed = turns_in(circuit, work, k), select(crossed, conj(mixed), mixed)
             p1, p2, inner, outer = diagonals(
                 circuit.cell, circuit.splitters, first + k, turns, p1, p2, mixed

@@ -78,8 +78,10 @@ class Architecture:
         steps[:-2, circuit.PAIRS], steps[:-2, circuit.LAG] = 2 * layout.starts, _lags(layout)
         steps[:-2, [circuit.TOP, circuit.BOTTOM]] = places
         lones = np.column_stack([self.lone_ports, self.lone_phases])
-        if max(self.n_phases, layout.table.size + lones.size) >= 2**31:
-            raise ValueError(f"a mesh can have up to 2³¹ phases, but this has {self.n_phases:,}")
+        if max(self.n_phases, 4 * layout.table.size + lones.size) >= 2**31:
+            raise ValueError(
+                f"a mesh with {self.n_phases:,} phases is past the range of its tables"
+            )
         ports = np.concatenate([layout.table, lones], axis=None).astype(np.int32)
         plane = (4 if scattered.any() else 2) * stretch
         return layout.n, plane, self.code, frozen(steps), frozen(ports)

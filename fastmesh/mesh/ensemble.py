@@ -21,12 +21,12 @@ def _stacked(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Array:
     given = _checks.real(name, value)
     _memory.require(8 * given.size, name, "use fewer chips at a time")
     owned = _checks.finite(name, frozen(np.array(given, np.float64, order="C")))
-    padded: Array = owned.reshape(
-        owned.shape[:1] + (1,) * (len(shape) + 1 - owned.ndim) + owned.shape[1:]
-    )
+    padded: Array = owned
+    if owned.ndim == 1 and name != "phases":  # one number for all of a chip
+        padded = owned[:, None, None]
+    sides = zip(padded.shape[1:], shape, strict=False)
     fits = padded.ndim == len(shape) + 1 and all(
-        side == full or (side == 1 and name != "phases")
-        for side, full in zip(padded.shape[1:], shape, strict=True)
+        side == full or (side == 1 and name != "phases") for side, full in sides
     )
     if not fits or not len(owned):
         raise ValueError(

@@ -290,7 +290,8 @@ def load_complex(typing: Any, array: Any, position: Any, count: Any) -> Any:
     """A complex float64 vector from real and imaginary parts in turn, in either precision."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        stored = ir.VectorType(context.get_value_type(array.dtype), 2 * LANES)
+        element = getattr(array.dtype, "underlying_float", array.dtype)
+        stored = ir.VectorType(context.get_value_type(element), 2 * LANES)
         address = _address(context, builder, signature, values)
         woven = _read(builder, address, stored, builder.mul(values[2], values[2].type(2)))
         woven = builder.fpext(woven, ir.VectorType(ir.DoubleType(), 2 * LANES))
@@ -322,6 +323,18 @@ def add_sums(typing: Any, array: Any, position: Any, first: Any, second: Any) ->
         _write(builder, address, builder.fadd(_read(builder, address, sums.type), sums))
 
     return types.void(array, _INDEX, vector, vector), generate
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, position: Any) -> Any:
+    """Start fetching a line that will be written. The position need not be in the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = builder.bitcast(_address(context, builder, signature, values), cgutils.voidptr_t)
+        write, keep, data = map(ir.IntType(32), (1, 2, 1))
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), [address, write, keep, data])
+
+    return types.void(array, _INDEX), generate
 
 
 @intrinsic

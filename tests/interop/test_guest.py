@@ -23,9 +23,9 @@ def test_many_threads_share_a_mesh(rng):
 
 
 def test_kernels_release_the_gil():
-    from fastmesh.kernels import columns, embedded, fold, givens, pointwise, tiles
+    from fastmesh.kernels import columns, embedded, ensemble, entries, fold, givens, tiles, training
 
-    modules = columns, embedded, fold, givens, pointwise, tiles
+    modules = columns, embedded, ensemble, entries, fold, givens, tiles, training
     options = [f.targetoptions for m in modules for f in vars(m).values() if hasattr(f, "py_func")]
     assert len(options) > 20
     assert all(option["nogil"] for option in options)
@@ -140,6 +140,24 @@ def test_one_variable_sets_the_threads_of_kernels_and_pardiso():
     assert int(run_python(code, FASTMESH_NUM_THREADS="2", OPENBLAS_NUM_THREADS="1")) >= 1
 
 
+@pytest.mark.skipif(not os.path.isdir("/proc/self/task"), reason="reads /proc")
+def test_one_thread_means_that_no_other_works():
+    code = """
+        import os, threading, numpy as np, fastmesh as fm
+        def others():
+            tasks = set(os.listdir("/proc/self/task")) - {str(threading.get_native_id())}
+            return sum(int(open(f"/proc/self/task/{t}/stat").read().split()[13]) for t in tasks)
+        mesh, x = fm.butterfly(256, universal=True, seed=0), np.ones((4000, 256))
+        import time; time.sleep(0.5)  # BLAS threads spin for a while when they start
+        before = others()
+        for _ in range(3):
+            mesh.vjp(x)[1](x), mesh.jvp(x, mesh.phases), fm.trim_gradient(mesh, x[:999], x[:999])
+        fm.decompose(mesh.matrix().round(8), "butterfly"), fm.Linear(x[:400])
+        print(others() - before)
+    """
+    assert int(run_python(code, FASTMESH_NUM_THREADS="1")) == 0
+
+
 def studies(executor, score=fm.Mesh.matrix):
     flaws = {"splitter_error": 0.02, "uneven_loss_db": 0.1, "seed": 1}
     chips = fm.monte_carlo(fm.clements(100, seed=0), score, 12, executor=executor, **flaws)
@@ -220,6 +238,32 @@ def test_monte_carlo_draws_the_stated_errors():
     scores = fm.monte_carlo(design, flaws, 300, splitter_error=0.1, uneven_loss_db=1, seed=0)
     assert scores.mean(axis=0) == pytest.approx([0.1, 0.5], rel=0.01)
     assert len(set(scores[:, 0])) == 300
+
+
+def test_monte_carlo_phase_noise_and_what_the_design_had():
+    design = fm.butterfly(8, cell="3-mzi", seed=0).with_hardware(0.1, 25.0)
+
+    def changes(chip):
+        twin = design.with_phases(chip.phases).with_hardware(chip.splitter_error, chip.loss_db)
+        assert np.array_equal(
+            chip.gradient(np.eye(8), np.eye(8)), twin.gradient(np.eye(8), np.eye(8))
+        )
+        return (
+            np.mean((chip.phases - design.phases) ** 2),
+            chip.splitter_error.mean(),
+            chip.loss_db.mean(),
+        )
+
+    scores = fm.monte_carlo(design, changes, 600, phase_noise=0.2, uneven_loss_db=2, seed=0)
+    assert scores.mean(axis=0) == pytest.approx([0.04, 0.1, 26], rel=0.03)
+
+
+def test_a_seeded_study_draws_as_it_always_has():
+    rng = np.random.default_rng([np.random.default_rng(1).integers(2**63), 2])
+    errors = fm.monte_carlo(
+        fm.clements(3), lambda m: m.splitter_error, 3, splitter_error=0.1, seed=1
+    )
+    assert np.array_equal(errors[2], rng.normal(0, 0.1, (3, 2)))
 
 
 def test_a_sweep_equals_single_simulations():

@@ -21,7 +21,7 @@ def both(work, phases, x, delta, y, out, gamma):
         gradient(work, phases, x, delta, out, gamma)
 
 
-@pytest.mark.parametrize("batch", [0, 1, 7, 8, 45])
+@pytest.mark.parametrize("batch", [0, 1, 7, 150])
 @pytest.mark.parametrize("loss_db", [0, 12])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.complex128, 1e-11), (np.complex64, 1e-4)])
 @pytest.mark.parametrize("cell", [None, "mzi-input", "symmetric"])

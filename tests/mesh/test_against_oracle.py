@@ -15,14 +15,15 @@ SIZES = [
     (1, 2),
     (2, 1),
     (3, 40),
+    (3, 4500),
     (8, 27),
     (5, 9),
     (33, 1),
     (40, 7),
-    (41, 8),
-    (37, 37),
+    (41, 45),
+    (37, 50),
     (70, 99),
-    (21, 70),
+    (21, 170),
 ]
 
 
@@ -41,6 +42,7 @@ def test_complex64(n, batch, loss_db, rng):
 
 
 @given(st.integers(1, 24), st.integers(0, 80), st.integers(1, 75), st.sampled_from([0, 1, 15]))
+@pytest.mark.usefixtures("method")
 def test_any_size_and_depth(n, depth, batch, loss_db):
     rng = np.random.default_rng([n, depth, batch])
     mesh = scrambled(fm.clements(n, depth), rng, 0.1, loss_db)
@@ -49,6 +51,7 @@ def test_any_size_and_depth(n, depth, batch, loss_db):
 
 @pytest.mark.parametrize("theta", [0, np.pi, np.pi / 2, -np.pi / 2, 1e-9])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.complex128, 1e-11), (np.complex64, 1e-4)])
+@pytest.mark.usefixtures("method")
 def test_cross_bar_and_balanced_states(theta, dtype, tolerance, rng):
     """Exact zeros and ties in the pivot, and the fastest drift of the folded scales."""
     mesh = fm.clements(12, 300, dtype=dtype)
@@ -57,6 +60,7 @@ def test_cross_bar_and_balanced_states(theta, dtype, tolerance, rng):
 
 
 @pytest.mark.parametrize("batch", [2, 30])
+@pytest.mark.usefixtures("method")
 def test_blocked_waveguides(batch, rng):
     loss = np.where(rng.random((24, 24)) < 0.05, 1e4, 0.0)  # the transmission underflows to 0
     mesh = scrambled(fm.clements(24), rng).with_hardware(loss_db=loss)
@@ -64,12 +68,14 @@ def test_blocked_waveguides(batch, rng):
 
 
 @pytest.mark.parametrize("batch", [2, 30])
+@pytest.mark.usefixtures("method")
 def test_heavy_uniform_loss(batch, rng):
     mesh = scrambled(fm.clements(24), rng).with_hardware(loss_db=60.0)
     check(mesh, field(rng, batch, 24), field(rng, batch, 24))
 
 
 @pytest.mark.parametrize("batch", [3, 20])
+@pytest.mark.usefixtures("method")
 def test_checkpoints_on_several_levels(batch, rng, monkeypatch):
     monkeypatch.setattr(propagator, "_CHECKPOINT_BYTES", 1)
     mesh = scrambled(fm.clements(10, 150), rng, 0.1, 25)
@@ -77,6 +83,7 @@ def test_checkpoints_on_several_levels(batch, rng, monkeypatch):
 
 
 @pytest.mark.parametrize("scale", [1e3, 9e4, 1e9, 1e300])
+@pytest.mark.usefixtures("method")
 def test_large_phases(scale, rng):
     phases = rng.uniform(-scale, scale, 400)
     mesh = fm.clements(20).with_phases(phases)
@@ -86,6 +93,7 @@ def test_large_phases(scale, rng):
 
 @pytest.mark.parametrize("threads", [1, 2, 3, 7])
 @pytest.mark.parametrize("batch", [5, 61])
+@pytest.mark.usefixtures("method")
 def test_any_thread_count_is_right_and_repeats(threads, batch, rng, monkeypatch):
     monkeypatch.setenv("FASTMESH_NUM_THREADS", str(threads))
     monkeypatch.setattr("fastmesh.engine.threads.THREAD_WORK", 1)
@@ -128,12 +136,15 @@ def test_the_other_vector_width():
         from support import *
         rng = np.random.default_rng(0)
         for dtype, tolerance in [(np.complex128, 1e-11), (np.complex64, 2e-5)]:
-            for n, batch in [(3, 2), (37, 3), (37, 70), (50, 140)]:
+            for n, batch in [(3, 2), (37, 3), (70, 64), (31, 250)]:
                 mesh = scrambled(fm.clements(n, dtype=dtype), rng, 0.1, 2)
                 x, delta = field(rng, batch, n), field(rng, batch, n)
                 assert_close(mesh.gradient(x, delta), oracle.gradient(mesh, x, delta), tolerance)
                 assert_close(mesh.backward(delta), oracle.backward(mesh, delta)[0], tolerance)
                 assert_close(mesh.amplitudes(x), oracle.forward(mesh, x)[1], tolerance)
+        for n, batch in [(3, 2), (4, 70), (9, 300)]:
+            layers = [scrambled(fm.clements(n), rng, 0.1, 0.5), fm.Kerr(), fm.AbsSquared()]
+            check_step(fm.Network(layers), field(rng, batch, n), [1] * batch, fm.PowerCrossEntropy())
         print(fm.simd.jit.VECTOR_BYTES)
     """
     other = str(96 - VECTOR_BYTES)

@@ -36,6 +36,7 @@ def check_monitors(mesh, x, tolerance=1e-11):
         (64, 20, 0.5, np.complex64),
     ],
 )
+@pytest.mark.usefixtures("method")
 def test_against_the_dense_model(layout, cell, n, batch, loss_db, dtype, rng):
     mesh = scrambled(architecture(layout, n, cell, rng, dtype=dtype), rng, 0.1, loss_db)
     x, delta = field(rng, 2, batch, n)
@@ -51,6 +52,7 @@ def test_against_the_dense_model(layout, cell, n, batch, loss_db, dtype, rng):
     st.sampled_from([*oracle.CELLS]),
     st.sampled_from([0, 1, 15]),
 )
+@pytest.mark.usefixtures("method")
 def test_random_layouts(n, depth, batch, cell, loss_db):
     rng = np.random.default_rng([n, depth, batch])
     columns = random_columns(rng, n, depth)
@@ -62,6 +64,7 @@ def test_random_layouts(n, depth, batch, cell, loss_db):
 
 
 @given(st.integers(20, 70), st.integers(0, 99))
+@pytest.mark.usefixtures("method")
 def test_runs_of_neighbours_that_start_anywhere(n, seed):
     rng = np.random.default_rng(seed)
     ends = np.sort(rng.integers(0, n, (40, 2)))

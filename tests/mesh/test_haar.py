@@ -32,7 +32,10 @@ BUTTERFLY = functools.partial(fm.butterfly, universal=True)
 
 @pytest.mark.parametrize(
     ("name", "n"),
-    [*itertools.product(MAKERS, [2, 5, 6]), *itertools.product(["butterfly"], [4, 8])],
+    [
+        *itertools.product(MAKERS, [2, 5]),
+        *itertools.product(["butterfly", "clements", "symmetric"], [4, 8]),
+    ],
 )
 def test_entries_and_traces(name, n, rng):
     make = MAKERS.get(name, BUTTERFLY)

@@ -1,0 +1,48 @@
+"""Which kernels serve a batch, and on how many threads.
+
+Each limit lies where the methods on its two sides take the same time, so that the time of a call
+does not jump there. `benchmarks/report/targets.py` measures that. The choice depends only on
+sizes and the thread count, never on what is cached or on timing, so equal calls give equal bits.
+"""
+
+from typing import Literal, NamedTuple, TypeAlias
+
+from . import threads
+
+Task: TypeAlias = Literal["fields", "vjp", "gradient"]
+
+# A method with a set-up pays from some number of samples on. It also has more Python around it,
+# which this many further MZI-samples must repay.
+_TILE_SAMPLES = {"fields": 15, "vjp": 21, "gradient": 21}
+_TILE_WORK = {"fields": 8000, "vjp": 17000, "gradient": 17000}
+_DENSE_SAMPLES_PER_PORT = {"fields": 5.5, "vjp": 2.4, "gradient": 1.25}
+_DENSE_WORK = {"fields": 3000, "vjp": 11000, "gradient": 6000}
+
+COLUMN_WORK = 2  # one sample in the column kernels, in the units of `threads.shares`
+_FOLD_WORK = 6  # the part of folding an MZI that threads gain from sharing
+
+
+class Method(NamedTuple):
+    tiled: bool
+    shares: list[slice]
+
+
+def is_dense(n: int, n_mzi: int, samples: int, task: Task) -> bool:
+    """Whether to build `W`. A sparse mesh is quicker to sweep than its matrix is to multiply by."""
+    spare = samples - _DENSE_SAMPLES_PER_PORT[task] * n
+    return 5 * n_mzi >= 2 * n * (n - 1) and spare * n_mzi >= _DENSE_WORK[task]
+
+
+def is_tiled(n_mzi: int, samples: int, task: Task) -> bool:
+    return (samples - _TILE_SAMPLES[task]) * n_mzi >= _TILE_WORK[task]
+
+
+def tile_shares(n_mzi: int, samples: int, lanes: int, most: int) -> list[slice]:
+    return threads.shares(samples, lanes, (samples + _FOLD_WORK) * n_mzi, most)
+
+
+def sweep_method(n_mzi: int, samples: int, task: Task, lanes: int, most: int) -> Method:
+    """`lanes` samples fill a vector of the tile kernels, and `most` limits the shares."""
+    if is_tiled(n_mzi, samples, task):
+        return Method(True, tile_shares(n_mzi, samples, lanes, most))
+    return Method(False, threads.shares(samples, 1, COLUMN_WORK * samples * n_mzi, most))
