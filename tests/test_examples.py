@@ -2,6 +2,7 @@
 
 import runpy
 
+import numpy as np
 import pytest
 from support import ROOT
 
@@ -31,3 +32,11 @@ def test_the_designed_bend_transmits():
     sim, _ = script["design"]()
     assert abs(sim.s_matrix(script["PORTS"])[1, 0]) ** 2 >= 0.95
     assert len(set(sim.eps[script["REGION"]].round(9).ravel())) == 2
+
+
+def test_architectures_differ_once_corrected():
+    errors = example("architectures")["study"](64, [0.03], 10)
+    before, after = np.sqrt(np.mean(errors**2, axis=(2, 3))).T
+    assert before == pytest.approx(0.03 * np.sqrt(63 * np.array([2, 3, 2])), rel=0.05)
+    clements, three_mzi, butterfly = after
+    assert 1e-4 < three_mzi < butterfly < clements < before.min() / 5
