@@ -66,7 +66,7 @@ def check_step(network, x, targets, loss, tolerance=1e-11, **options):
     y, pullback = network.vjp(x)
     value, gamma = loss.value_and_adjoint(y, targets)
     gradient = pullback(gamma)[0]
-    rate = 1 / np.abs(gradient).max()  # so that the step is not lost in the parameters' rounding
+    rate = 1 / (np.abs(gradient).max() or 1)  # or the step is lost in the parameters' rounding
     result = fm.fit(
         network, x, targets, loss=loss, optimizer=fm.GradientDescent(rate), epochs=1, **options
     )

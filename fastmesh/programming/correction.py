@@ -23,7 +23,7 @@ def _corrected(design: Architecture, phases: Array, errors: Array) -> tuple[Arra
     code, symmetric = design.code, is_symmetric(design)
     if symmetric:  # as plain MZIs, whose common phases commute with all that changes
         code, theta, phi = encode(cell_named("mzi").elements), theta - phi, 0 * phi
-    theta, phi = wrapped(theta), np.array(phi)
+    theta, phi = np.ascontiguousarray(wrapped(theta)), np.array(phi, order="C")
     blocks = np.empty((*theta.shape, 2, 2), complex)
     blocks_of(code, theta, phi, np.empty((0, 0)), blocks)
     found = mzi_phases(design, blocks, np.ones(screen.shape), errors, np.pi - theta)

@@ -143,7 +143,7 @@ def test_one_variable_sets_the_threads_of_kernels_and_pardiso():
 @pytest.mark.skipif(not os.path.isdir("/proc/self/task"), reason="reads /proc")
 def test_one_thread_means_that_no_other_works():
     code = """
-        import os, threading, numpy as np, fastmesh as fm
+        import os, threading, numpy as np, scipy.linalg, fastmesh as fm
         def others():
             tasks = set(os.listdir("/proc/self/task")) - {str(threading.get_native_id())}
             return sum(int(open(f"/proc/self/task/{t}/stat").read().split()[13]) for t in tasks)

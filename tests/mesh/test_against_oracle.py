@@ -144,7 +144,8 @@ def test_the_other_vector_width():
                 assert_close(mesh.amplitudes(x), oracle.forward(mesh, x)[1], tolerance)
         for n, batch in [(3, 2), (4, 70), (9, 300)]:
             layers = [scrambled(fm.clements(n), rng, 0.1, 0.5), fm.Kerr(), fm.AbsSquared()]
-            check_step(fm.Network(layers), field(rng, batch, n), [1] * batch, fm.PowerCrossEntropy())
+            network, x = fm.Network(layers), field(rng, batch, n)
+            check_step(network, x, [1] * batch, fm.PowerCrossEntropy())
         print(fm.simd.jit.VECTOR_BYTES)
     """
     other = str(96 - VECTOR_BYTES)

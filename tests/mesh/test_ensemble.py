@@ -127,3 +127,12 @@ def test_correct_and_decompose_take_stacks(layout, cell, rng):
 def test_errors(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+@pytest.mark.parametrize("cell", oracle.CELLS)
+@pytest.mark.parametrize("varied", ["phases", "splitter_error", "loss_db"])
+def test_correcting_chips_that_share_all_else(varied, cell, rng):
+    mesh = scrambled(fm.clements(5, cell=cell), rng, 0.05, 0.1)
+    stack = np.asfortranarray(0.1 * rng.random((3, *getattr(mesh, varied).shape)))
+    chips = fm.Ensemble(mesh, **{varied: stack})
+    assert_close(fm.correct(chips).matrix(), [fm.correct(chip).matrix() for chip in chips])

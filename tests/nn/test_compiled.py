@@ -8,7 +8,7 @@ import numba
 import numpy as np
 import oracle
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from numba.core import event
 from support import architecture, assert_close, check_step, field, scrambled
@@ -83,6 +83,7 @@ def test_any_network(seed, batch, loss, with_python):
         index = rng.integers(len(layers))
         layers[index] = InPython(layers[index])
     network, x = fm.Network(layers), field(rng, batch, n) / n**0.5
+    assume(network(x).any())  # a ModReLU can shut every port, which fit reports
     assert stages(network, n, loss)[1] is not with_python
     check_step(network, x, targets_for(loss, rng, batch, 2), loss, 1e-9)
 

@@ -97,7 +97,8 @@ def test_validation_and_callbacks():
     )
     assert [so_far.epochs for so_far in seen] == [1, 2, 3]
     output = result.network(x[40:])
-    assert result.history["validation_loss"][2] == fm.SoftmaxCrossEntropy()(output, labels[40:])
+    expected = fm.SoftmaxCrossEntropy()(output, labels[40:])  # by other kernels than those of fit
+    assert result.history["validation_loss"][2] == pytest.approx(expected, rel=1e-14)
     assert result.history["validation_accuracy"][2] == np.mean(output.argmax(1) == labels[40:])
 
 
