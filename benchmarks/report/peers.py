@@ -163,7 +163,8 @@ def main() -> None:
             many_chips.against_jax(n, chips, rounds)
         many_chips.against_loops(16, 20 if small else 1000, rounds)
     if arguments.only in (None, "maxwell"):
-        on_maxwell(*((80, 70) if small else (600, 300)), rounds)
+        for grid in [(80, 70), (600, 300)][: 1 if small else None]:
+            on_maxwell(*grid, rounds)
 
 
 if __name__ == "__main__":

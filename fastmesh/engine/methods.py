@@ -15,7 +15,7 @@ Task: TypeAlias = Literal["fields", "vjp", "gradient"]
 # which this many further MZI-samples must repay.
 _TILE_SAMPLES = {"fields": 15, "vjp": 21, "gradient": 21}
 _TILE_WORK = {"fields": 8000, "vjp": 17000, "gradient": 17000}
-_DENSE_SAMPLES_PER_PORT = {"fields": 6.0, "vjp": 2.4, "gradient": 1.25}
+_DENSE_SAMPLES_PER_PORT = {"fields": 5.5, "vjp": 2.4, "gradient": 1.25}
 _DENSE_WORK = {"fields": 3000, "vjp": 6500, "gradient": 6000}
 
 COLUMN_WORK = 2  # one sample in the column kernels, in the units of `threads.shares`

@@ -20,7 +20,7 @@ from .._checks import Array
 T = TypeVar("T")
 
 _MOST_THREADS = 1024
-THREAD_WORK = 280_000  # what repays waking a thread
+THREAD_WORK = 250_000  # what repays waking a thread
 
 TASK_THREADS = ContextVar("FASTMESH_NUM_THREADS", default=0)
 """Set inside a task of a study, whose result must not depend on the machine that runs it.
