@@ -116,7 +116,13 @@ class Scattering(NamedTuple):
     forward: Array
     backward: Array
 
-    def pullback(self, delta: ArrayLike) -> Array:
+    def push(self, change: Array) -> Array:
+        """The change of `S` for this change of ε."""
+        sensitivity = self.operator.sensitivity
+        sums = [[np.sum(change * sensitivity(f, b)) for f in self.forward] for b in self.backward]
+        return np.asarray(readout(self.operator) * np.array(sums))
+
+    def pull(self, delta: ArrayLike) -> Array:
         """The complex `Σ δ·∂S/∂ε` per cell."""
         weights = readout(self.operator) * _checks.exact("delta", delta, self.s.shape)
         return self.operator.sensitivity(self.forward, np.tensordot(weights.T, self.backward, 1))

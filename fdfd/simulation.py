@@ -1,7 +1,10 @@
 """`Simulation`: a permittivity map whose matrix is factorized once for many solves."""
 
 import functools
+import itertools
 import numbers
+import secrets
+import weakref
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, Self
@@ -68,6 +71,8 @@ class Simulation:
         self._operator.check()
         ordering = dissection((nx, ny), (not px, not py))
         self._solver = Solver(self._operator.matrix(), backend=backend, ordering=ordering)
+        self._number = next(_numbers)
+        _numbered[self._number] = self
 
     @property
     def eps(self) -> Array:
@@ -158,7 +163,7 @@ class Simulation:
         fixed, so leave the cells under the ports out of any design.
         """
         scattering = scatter(self, ports, adjoints=True)
-        return scattering.s, lambda delta: scattering.pullback(delta).real.copy()
+        return scattering.s, lambda delta: scattering.pull(delta).real.copy()
 
     def components(self, field: ArrayLike) -> tuple[Array, Array]:
         """`(Hx, Hy)` of an Ez field, or `(Ex, Ey)` of an Hz field, at the cell centres."""
@@ -198,6 +203,11 @@ class Simulation:
         return recipe(self), ()
 
 
+# A number from another process, as in an exported program, must not find a simulation in this one.
+_numbers = itertools.count(secrets.randbits(60))
+_numbered: weakref.WeakValueDictionary[int, Simulation] = weakref.WeakValueDictionary()
+
+
 # These serve the rest of the package. As methods they would be part of a simulation's interface.
 def operator_of(sim: Simulation) -> Operator:
     return sim._operator
@@ -207,17 +217,30 @@ def solver_of(sim: Simulation) -> Solver:
     return sim._solver
 
 
+def number_of(sim: Simulation) -> int:
+    """Stands for it in a traced program, without keeping it alive."""
+    return sim._number
+
+
+def numbered(number: int) -> Simulation | None:
+    return _numbered.get(number)
+
+
 def recipe(sim: Simulation) -> Callable[..., Simulation]:
     """Makes a simulation like this one, without its factors."""
     return functools.partial(Simulation, **vars(sim._operator), backend=sim._backend)
 
 
 def scatter(
-    sim: Simulation, ports: Iterable[Port], adjoints: bool, eps: ArrayLike | None = None
+    sim: Simulation,
+    ports: Iterable[Port],
+    adjoints: bool,
+    eps: ArrayLike | None = None,
+    wavelength: float | None = None,
 ) -> Scattering:
     with lock_of(sim._solver):  # no other update between the modes and the solves
         if eps is not None:
-            sim.update(eps)
+            sim.update(eps, wavelength)
         operator = sim._operator
         bank = Ports(operator, lines_of(operator, ports))
         each = np.eye(len(bank.lines))

@@ -100,3 +100,42 @@ def matrix(mesh):
 def gradient(mesh, x, delta):
     products = forward(mesh, x)[1] * backward(mesh, delta)[1]
     return -products.imag.reshape(-1, len(mesh.phases)).sum(axis=0)
+
+
+def plain(xp, mesh, phases, x, splitter_error=None, loss_db=None):
+    """W x in plain operations of `jax.numpy` or `torch`, which they can differentiate."""
+    errors = xp.asarray(mesh.splitter_error.copy()) if splitter_error is None else splitter_error
+    loss = xp.asarray(mesh.loss_db.copy()) if loss_db is None else loss_db
+    angles, turns, gains = np.pi / 4 + errors.reshape(-1), xp.exp(1j * phases), 10 ** (loss / -20)
+    rows, couplers, column = [x[..., port] + 0j for port in range(mesh.n)], 0, 0
+    for ports, block, index in elements(mesh):
+        if index is not None:
+            rows[ports[0]] = rows[ports[0]] * turns[index]
+        elif block.dtype == complex:
+            c, s = xp.cos(angles[couplers]), 1j * xp.sin(angles[couplers])
+            (a, b), couplers = ports, couplers + 1
+            rows[a], rows[b] = c * rows[a] + s * rows[b], s * rows[a] + c * rows[b]
+        else:
+            rows, column = [row * gains[column, port] for port, row in enumerate(rows)], column + 1
+    return xp.stack(rows, -1)
+
+
+def through_every_input(xp, mesh, flaws, rng, batch=2):
+    """A real function of a `propagate` and three numbers, which move all that it takes."""
+    shape = batch, mesh.n
+    starts = {"phases": mesh.phases, "x": rng.normal(size=shape) + 1j * rng.normal(size=shape)}
+    starts |= {name: getattr(mesh, name) for name in flaws}
+    moves = {name: 0.3 * rng.normal(size=(3, *start.shape)) for name, start in starts.items()}
+    moves["x"] = moves["x"] * np.exp(1j * rng.uniform(0, 7, (3, *shape)))
+    weights = xp.asarray(rng.normal(size=shape) + 1j * rng.normal(size=shape))
+
+    def function(propagate, t):
+        moved = {
+            name: xp.asarray(start.copy())
+            + sum(t[k] * xp.asarray(moves[name][k]) for k in range(3))
+            for name, start in starts.items()
+        }
+        y = propagate(mesh, **moved)
+        return (y * weights + y * y.conj() * weights.real).real.sum()
+
+    return function

@@ -119,7 +119,7 @@ def run_program(code, name):
     exec(compile(code, name, "exec"), {"__name__": "manual"})
 
 
-def small_device():
+def small_device(**options):
     """A guide with a block in it, and its two ports."""
     import fdfd
 
@@ -127,7 +127,7 @@ def small_device():
     eps[:, 25:31] = 8.0
     eps[16:20, 20:30] = 5.0
     ports = [fdfd.Port((0.5, 1.4), 1.9, "+x"), fdfd.Port((1.3, 1.4), 1.9, "-x")]
-    return fdfd.Simulation(eps, dl=0.05, pml=8), ports
+    return fdfd.Simulation(eps, **{"dl": 0.05, "pml": 8} | options), ports
 
 
 def write_idx(path, values):

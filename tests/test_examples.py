@@ -40,3 +40,20 @@ def test_architectures_differ_once_corrected():
     assert before == pytest.approx(0.03 * np.sqrt(63 * np.array([2, 3, 2])), rel=0.05)
     clements, three_mzi, butterfly = after
     assert 1e-4 < three_mzi < butterfly < clements < before.min() / 5
+
+
+def test_the_hybrid_model_trains_alike_in_torch():
+    pytest.importorskip("torch")
+    script = example("hybrid_torch")
+    ours, plain = (script["train"](script[kind], 5) for kind in ("MeshModule", "PlainMesh"))
+    assert ours[:2] == pytest.approx(plain[:2], rel=1e-6)
+    assert ours[1] > 0.85
+
+
+def test_the_hybrid_model_trains_alike_in_jax():
+    jax = pytest.importorskip("jax")
+    script = example("hybrid_jax")
+    with (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(True):
+        ours, plain = (script["train"](script[kind], 5) for kind in ("propagate", "plain"))
+    assert ours[:2] == pytest.approx(plain[:2], rel=1e-6)
+    assert ours[1] > 0.85

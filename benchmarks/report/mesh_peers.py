@@ -80,16 +80,25 @@ def transposes_in_jax(phases: Any, unroll: bool, errors: Any = None) -> Any:
     return jax.vmap(functools.partial(_propagate, jax.numpy, scan, True))(phases, None, errors)
 
 
+def models_in_jax(x: Any, unroll: bool = False) -> dict[str, Any]:
+    """Functions of the phases and `x`."""
+    import jax
+
+    scans = {r: functools.partial(_scan_in_jax, r, unroll) for r in (False, True)}
+    return {
+        f"{way}, remat={remat}": functools.partial(_propagate, jax.numpy, scan, via_matrix)
+        for way, via_matrix in _ways(x).items()
+        for remat, scan in scans.items()
+    }
+
+
 def in_jax(phases: Any, x: Any, delta: Any) -> Settings:
     import jax
 
     jax.config.update("jax_enable_x64", True)
     phases, x, delta = map(jax.numpy.asarray, (phases, x, delta))
 
-    def setting(via_matrix: bool, remat: bool) -> Any:
-        scan = functools.partial(_scan_in_jax, remat, False)
-        model = functools.partial(_propagate, jax.numpy, scan, via_matrix)
-
+    def setting(model: Any) -> Any:
         def both(phases: Any, x: Any, delta: Any) -> Any:
             y, pullback = jax.vjp(model, phases, x)
             return *pullback(delta), y  # or XLA would drop the last step of the forward pass
@@ -100,9 +109,7 @@ def in_jax(phases: Any, x: Any, delta: Any) -> Settings:
             lambda: jax.block_until_ready(vjp(phases, x, delta))[0],
         )
 
-    return {
-        f"{way}, remat={r}": setting(via, r) for way, via in _ways(x).items() for r in (False, True)
-    }
+    return {way: setting(model) for way, model in models_in_jax(x).items()}
 
 
 def _torch_setting(model: Any, phases: Any, x: Any, delta: Any) -> Any:

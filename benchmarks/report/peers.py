@@ -10,7 +10,7 @@ import numpy as np
 from fastmesh.cli.timing import compare
 
 from .. import workloads
-from . import many_chips, mesh_peers, training_peers
+from . import embedded, many_chips, mesh_peers, training_peers
 
 _PEERS = {
     "fastmesh in torch": mesh_peers.in_our_torch,
@@ -84,6 +84,16 @@ def on_training(title: str, task: workloads.Training, steps: int, rounds: int) -
     _show(f"a training step: {title}", {k: t / steps for k, t in compare(calls, rounds).items()})
 
 
+def inside_jax(n: int, batch: int, steps: int, rounds: int) -> None:
+    calls = embedded.descents(n, batch, steps)
+    expected = calls["the same steps in NumPy"]()
+    for name, call in calls.items():
+        if (phases := call()) is not None:
+            _require(name, _error(phases, expected), 1e-9)
+    times = {name: time / steps for name, time in compare(calls, rounds).items()}
+    _show(f"a gradient step in a loop, n = {n}, B = {batch}", times)
+
+
 def _ceviche_with_mkl() -> Any:
     """Its pyMKL looks for `libmkl_rt.so`, a name that the MKL wheel does not install."""
     import pypardiso
@@ -147,7 +157,7 @@ def on_maxwell(nx: int, ny: int, rounds: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true", help="tiny sizes, to check the script")
-    parser.add_argument("--only", choices=["meshes", "training", "chips", "maxwell"])
+    parser.add_argument("--only", choices=["meshes", "training", "chips", "jax", "maxwell"])
     arguments = parser.parse_args()
     small, rounds = arguments.small, 1 if arguments.small else 3
     if arguments.only in (None, "meshes"):
@@ -162,6 +172,9 @@ def main() -> None:
         for n, chips in [(4, 20)] if small else [(8, 2000), (16, 2000), (64, 200)]:
             many_chips.against_jax(n, chips, rounds)
         many_chips.against_loops(16, 20 if small else 1000, rounds)
+    if arguments.only in (None, "jax"):
+        for size in [(4, 8, 3)] if small else [(16, 64, 200), (256, 256, 5)]:
+            inside_jax(*size, rounds)
     if arguments.only in (None, "maxwell"):
         on_maxwell(*((80, 70) if small else (600, 300)), rounds)
 

@@ -12,6 +12,7 @@ from .sweeps import aligned
 
 _NONE = np.empty((0, 0, 0))
 _CHIP_WORK = 1500  # what any chip costs, at least
+_NATIVE_WORK = 4 * threads.THREAD_WORK  # up to here, threads do not repay the way through Python
 
 
 def _plain(array: Array) -> Array:
@@ -41,14 +42,29 @@ class ChipSweep:
         self._run(x, y, delta, gradient, gamma.view(float), False)
         return gradient, gamma
 
+    def for_xla(self, samples: int, pulling: bool) -> bytes | None:
+        """The attribute of `kernels/xla.py`, or None if threads would be faster."""
+        dense, work = self._work(samples, pulling)
+        if work > _NATIVE_WORK:
+            return None
+        tables = self.arrays[1][0], self.arrays[2][0], self.elements
+        n = self.form[0]
+        sizes = blocks.room_size(n, len(self.elements), dense), blocks.scratch_size(n)
+        header = np.array([*self.form, dense, self.count, *map(len, tables), *sizes], np.int64)
+        message = b"ValueError: phases must be finite\0"
+        return b"".join([*(array.tobytes() for array in (header, *tables)), message])
+
+    def _work(self, samples: int, pulling: bool) -> tuple[bool, int]:
+        dense, fixed, shared = small.work(self.form[0], len(self.elements), samples, pulling)
+        return dense, self.count * int(_CHIP_WORK + fixed + shared)
+
     def _run(
         self, x: Array, y: Array, delta: Array, gradient: Array, gamma: Array, transposed: bool
     ) -> None:
         if not y.size:
             return
         (n, n_mzi, cell, couplers), size, real = self.form, len(self.elements), np.dtype(float)
-        dense, fixed, shared = small.work(n, size, x.shape[1], with_gradient=bool(delta.size))
-        work = self.count * int(_CHIP_WORK + fixed + shared)
+        dense, work = self._work(x.shape[1], bool(delta.size))
         shares = threads.shares(self.count, 1, work, self.count)
         arrays: Any = (
             *self.arrays,

@@ -1,4 +1,4 @@
-"""The operations of a mesh, each by the method that `methods` picks, with its samples shared out."""
+"""A mesh's operations, each by the method that `methods` picks, with its samples shared out."""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -37,7 +37,7 @@ class Propagator:
 
     def __init__(self, circuit: Circuit, schedule: Schedule, dtype: np.dtype[Any]) -> None:
         self.circuit, self.schedule, self.dtype = circuit, schedule, dtype
-        self.n = circuit.n
+        self.n, self.is_single = circuit.n, dtype == np.complex64
         self.n_mzi = int(circuit.steps[-1, FIRST_MZI])
         self._lanes = 2 * VECTOR_BYTES // dtype.itemsize
         self._program: Program | None = None
@@ -83,6 +83,26 @@ class Propagator:
             return unit_pullback(sums)[0], gamma
 
         return y, pullback
+
+    def pull_back(self, x: Array, y: Array, delta: Array) -> tuple[Array, Array]:
+        """What the pullback of `vjp(x)` gives, for a caller who kept only `y = W x`."""
+        if self._is_dense(x, "vjp"):
+            transposed, unit_pullback = self.vjp(np.eye(self.n, dtype=self.dtype))
+            gamma, sums = products(delta, transposed.T.copy(), partners=x)
+            return unit_pullback(sums)[0], gamma
+        if len(self.schedule.segment_steps) > 2:
+            return self.vjp(x)[1](delta)
+        gamma, (sweep, shares, _) = np.empty_like(delta), self._plan_tapes(x)
+
+        def task(part: int) -> Array:
+            sweep.prepare(part, len(shares))
+            gradient = np.empty(self.circuit.phases.size)
+            adjoint = sweep.pack(delta[shares[part]], adjoint=True)
+            sweep.retreat(sweep.pack(y[shares[part]]), adjoint, 0, gradient)
+            sweep.unpack(adjoint, gamma[shares[part]])
+            return gradient
+
+        return threads.total(threads.run(task, len(shares))), gamma
 
     def gradient(self, x: Array, delta: Array) -> Array:
         """Neither `W x` nor `Wᵀδ` is formed, and each thread goes there and back in one task."""

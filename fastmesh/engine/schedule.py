@@ -20,13 +20,25 @@ _UNIFORM_WEIGHT = 0.1  # uniform loss harms only the range of the numbers: allow
 
 
 def _costs(loss_db: Array) -> Array:
-    return np.asarray(loss_db.max(axis=-1) - (1 - _UNIFORM_WEIGHT) * loss_db.min(axis=-1))
+    least = loss_db.min(axis=-1)
+    return np.asarray(loss_db.max(axis=-1) - least + _UNIFORM_WEIGHT * np.abs(least))
 
 
 def is_one_segment(loss_db: Array) -> bool:
     """For a stack of losses, (chips, depth, n): whether each chip can be undone as a whole."""
     bound = loss_db.max(initial=0) * loss_db.shape[1]
     return bool(bound <= _SEGMENT_DB or _costs(loss_db).sum(axis=-1).max() <= _SEGMENT_DB)
+
+
+def segment_starts(loss_db: Array) -> list[int]:
+    """The column before each start, which may be opaque, is the one that is never undone."""
+    steps, spent = [0], 0.0
+    for column, cost in enumerate(_costs(loss_db).tolist()):
+        spent += cost
+        if spent > _SEGMENT_DB:
+            steps.append(column + 1)
+            spent = 0.0
+    return steps
 
 
 class Schedule(NamedTuple):
@@ -39,15 +51,7 @@ class Schedule(NamedTuple):
 
     @staticmethod
     def plan(depth: int, loss_db: Array | None) -> "Schedule":
-        steps = [0]
-        if loss_db is not None:
-            spent = 0.0
-            for column, cost in enumerate(_costs(loss_db).tolist()):
-                spent += cost
-                if spent > _SEGMENT_DB:
-                    steps.append(column + 1)
-                    spent = 0.0
-        return _cut_into_panels(*steps, depth + 1)
+        return _cut_into_panels(*([0] if loss_db is None else segment_starts(loss_db)), depth + 1)
 
 
 @functools.lru_cache(64)

@@ -1,97 +1,134 @@
-"""Meshes in JAX, through host callbacks. JAX's cotangent is our adjoint."""
+"""Meshes in JAX, as a primitive. JAX's cotangent is our adjoint."""
 
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from .. import _checks
-from .._checks import Array
-from ..mesh import Mesh, borrowing
+from ..kernels import xla
+from ..mesh import Mesh, hardware_of
+from ..simd.jit import c_address
+from . import _calculus, _ffi
+from ._host import FLAWS, Operation, check_shapes
 
 __all__ = ["propagate"]
 
-
-def _on_host(
-    function: Callable[..., Any], results: list[Any], *arguments: Any, vmap: str
-) -> list[Any]:
-    """Call NumPy code that returns arrays like `results`.
-
-    Arrays cross as 32-bit words. The callback may run on a thread where 64-bit mode is off,
-    and JAX would then round them.
-    """
-    types = [argument.dtype for argument in arguments]
-
-    def host(*words: Any) -> list[Array]:
-        values = (np.ascontiguousarray(w).view(t) for w, t in zip(words, types, strict=True))
-        pairs = zip(function(*values), results, strict=True)
-        return [np.ascontiguousarray(value, like.dtype).view(np.uint32) for value, like in pairs]
-
-    @jax.custom_jvp
-    def call(*arrays: Any) -> list[Any]:
-        shapes = [jax.eval_shape(_words, result) for result in results]
-        words = jax.pure_callback(host, shapes, *map(_words, arrays), vmap_method=vmap)
-        return [word.view(like.dtype) for word, like in zip(words, results, strict=True)]
-
-    @call.defjvp
-    def refuse(*_: Any) -> Any:  # JAX takes the derivative of a word to be zero
-        raise NotImplementedError("a fastmesh mesh has only first derivatives, in reverse mode")
-
-    return list(call(*arguments))
+_primitive = Primitive("fastmesh")
+_primitive.multiple_results = True
 
 
-def _words(array: Any) -> Any:
-    return array.view(jnp.uint32)
+def _apply(like: Operation, name: str, *arguments: Any) -> list[Any]:
+    return list(_primitive.bind(*arguments, operation=replace(like, name=name)))
 
 
-def _forward_on_host(mesh: Mesh, phases: Array, x: Array) -> list[Array]:
-    """Under `vmap` both arguments gain leading axes, of length 1 where they are not mapped."""
-    if phases.size == mesh.phases.size:
-        return [borrowing(mesh, phases.ravel())(x)]
-    mapped = np.broadcast_shapes(phases.shape[:-1], x.shape[: phases.ndim - 1])
-    phases = np.broadcast_to(phases, (*mapped, phases.shape[-1]))
-    y = np.array(np.broadcast_to(x, mapped + x.shape[len(mapped) :]))
-    for index in np.ndindex(mapped):
-        y[index] = borrowing(mesh, phases[index])(y[index])
-    return [y]
+@_primitive.def_impl
+def _run(*arguments: Any, operation: Operation) -> list[Any]:
+    return [jax.device_put(result) for result in operation([*map(np.asarray, arguments)])]
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _propagate(mesh: Mesh, phases: Any, x: Any) -> Any:
-    like = jax.ShapeDtypeStruct(x.shape, x.dtype)
-    host = functools.partial(_forward_on_host, mesh)
-    return _on_host(host, [like], phases, x, vmap="expand_dims")[0]
+@_primitive.def_abstract_eval
+def _types(*arguments: Any, operation: Operation) -> list[Any]:
+    shapes = _calculus.result_shapes(operation.name, [a.shape for a in arguments], jnp)
+    models = (arguments[model] for model in _calculus.models(operation.name))
+    return [a.update(shape=s, weak_type=False) for a, s in zip(models, shapes, strict=True)]
 
 
-def _forward(mesh: Mesh, phases: Any, x: Any) -> Any:
-    return _propagate(mesh, phases, x), (phases, x)
+def _native_data(operation: Operation, shapes: Sequence[tuple[int, ...]]) -> bytes | None:
+    """What `kernels/xla.py` needs, if the work is too little to repay Python and threads."""
+    if not operation.suits_blocks(len(shapes)):
+        return None
+    whole = _calculus.result_shapes(operation.name, shapes, np)[-1]
+    count, counts = math.prod(whole[:-2]), [math.prod(s[: len(whole) - 2]) for s in shapes]
+    if 0 in whole or not {*counts[:2]} <= {1, count} or not {*counts[2:]} <= {count}:
+        return None
+    return operation.sweep(count, np.empty(0)).for_xla(whole[-2], operation.name == "pull")
 
 
-def _backward(mesh: Mesh, saved: Any, delta: Any) -> Any:
-    def host(phases: Array, x: Array, delta: Array) -> tuple[Array, Array]:
-        return borrowing(mesh, phases).vjp(x)[1](delta)
-
-    likes = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in saved]
-    return tuple(_on_host(host, likes, *saved, delta, vmap="sequential"))
+def _lower(context: Any, *operands: Any, operation: Operation) -> Any:
+    if data := _native_data(operation, [argument.shape for argument in context.avals_in]):
+        return _ffi.lower_native(context, operands, c_address(xla.handle), "native", data)
+    return _ffi.lower(context, operands, operation)
 
 
-_propagate.defvjp(_forward, _backward)
+def _jvp(arguments: Any, tangents: Any, *, operation: Operation) -> tuple[list[Any], list[Any]]:
+    apply = functools.partial(_apply, operation)
+    results, moving = apply(operation.name, *arguments), [_unless_zero(t) for t in tangents]
+    if operation.name == "fields" and len(arguments) == 2 and moving[0] is not None:
+        return results, apply("push", *arguments, *results, *map(ad.instantiate_zeros, tangents))
+    found = _calculus.tangent_terms(apply, operation.name, arguments, moving)
+    return results, [
+        jnp.broadcast_to(functools.reduce(jnp.add, terms), result.shape)
+        if terms
+        else jnp.zeros_like(result)
+        for result, terms in zip(results, found, strict=True)
+    ]
 
 
-def propagate(mesh: Mesh, phases: Any, x: Any) -> Any:
-    """`mesh.with_phases(phases)(x)` under `jit`, `grad` and `vmap`.
+def _unless_zero(value: Any) -> Any:
+    return None if isinstance(value, ad.Zero) else value
 
-    The result has the mesh's dtype, or complex64 outside JAX's 64-bit mode.
+
+def _transpose(cotangents: Any, *arguments: Any, operation: Operation) -> list[Any]:
+    apply, given = functools.partial(_apply, operation), [*map(_unless_zero, cotangents)]
+    wanted = [ad.is_undefined_primal(argument) for argument in arguments]
+    if operation.name == "push" and given[0] is not None and not any(wanted[:3]):
+        found = [None, None, None, *apply("pull", *arguments[:3], *given)]
+    else:
+        found = _calculus.adjoints(apply, operation.name, arguments, given, wanted)
+    return [
+        _summed(adjoint, argument.aval.shape) if asked and adjoint is not None else None
+        for adjoint, argument, asked in zip(found, arguments, wanted, strict=True)
+    ]
+
+
+def _summed(array: Any, shape: tuple[int, ...]) -> Any:
+    axes = tuple(axis for axis, side in enumerate(shape) if side != array.shape[axis])
+    return array.sum(axes, keepdims=True) if axes else array
+
+
+def _batch(arguments: Any, axes: Any, *, operation: Operation) -> tuple[list[Any], list[int]]:
+    apply = functools.partial(_apply, operation)
+    return _calculus.mapped(apply, operation.name, arguments, axes, jnp)
+
+
+mlir.register_lowering(_primitive, _lower, platform="cpu")
+ad.primitive_jvps[_primitive] = _jvp
+ad.primitive_transposes[_primitive] = _transpose
+batching.primitive_batchers[_primitive] = _batch
+
+
+def propagate(
+    mesh: Mesh, phases: Any, x: Any, *, splitter_error: Any = None, loss_db: Any = None
+) -> Any:
+    """`mesh.with_phases(phases)(x)`, with derivatives of any order by every array.
+
+    Splitter errors and loss, if given, replace the mesh's own. The result has the mesh's dtype,
+    or complex64 outside JAX's 64-bit mode.
     """
     _checks.instance("mesh", mesh, Mesh, "clements(n)")
-    phases, x = jnp.asarray(phases), jnp.asarray(x)
-    # Arrays of the same shape and type, with no data, get the usual errors while tracing.
-    _checks.vector("phases", np.broadcast_to(phases.dtype.type(0), phases.shape), mesh.phases.size)
-    _checks.ports("x", np.broadcast_to(0, x.shape), mesh.n)
-    if not isinstance(phases, jax.core.Tracer):
-        _checks.finite("phases", np.asarray(phases))
-    dtype = jax.dtypes.canonicalize_dtype(mesh.dtype)
-    return _propagate(mesh, phases.astype(jnp.result_type(phases, jnp.float32)), x.astype(dtype))
+    hardware, phases, x = hardware_of(mesh), jnp.asarray(phases), jnp.asarray(x)
+    given = zip(FLAWS, (splitter_error, loss_db), strict=True)
+    flaws = {name: jnp.asarray(values) for name, values in given if values is not None}
+    for name, values in {"phases": phases, **flaws}.items():
+        if jnp.iscomplexobj(values):
+            raise TypeError(f"{name} must be real, got complex values ({values.dtype})")
+        if not isinstance(values, jax.core.Tracer):
+            _checks.finite(name, np.asarray(values))
+    check_shapes(hardware, phases, x, flaws)
+    parts = [jnp.broadcast_to(a, hardware.shapes[name]).ravel() for name, a in flaws.items()]
+    p = jnp.concatenate([phases, *parts]) if parts else phases
+    rows = x.astype(jax.dtypes.canonicalize_dtype(mesh.dtype))
+    (y,) = _primitive.bind(
+        p.astype(jnp.result_type(p, jnp.float32)),
+        rows.reshape(math.prod(x.shape[:-1]), mesh.n),
+        operation=Operation("fields", hardware, mesh.dtype.name, tuple(flaws)),
+    )
+    return y.reshape(x.shape)

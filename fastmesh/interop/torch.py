@@ -1,86 +1,62 @@
-"""Meshes in PyTorch, on the CPU. PyTorch's complex gradient is the conjugate of our adjoint."""
+"""Meshes in PyTorch, on the CPU."""
 
 import zlib
 from typing import Any
 
 import numpy as np
 import torch
-from torch.autograd import forward_ad
 
 from .. import _checks
 from .._checks import Array
-from ..mesh import Mesh, borrowing
+from ..mesh import Mesh, hardware_of, is_single
+from ._host import FLAWS, check_shapes
+from ._torch_operator import fields
 
 __all__ = ["MeshModule", "propagate"]
 
 _VERSION = 2  # of the state
 
 
-def _view(name: str, tensor: Any) -> Array:
+def _check(name: str, tensor: Any) -> None:
     if not isinstance(tensor, torch.Tensor):
         raise TypeError(f"{name} must be a torch.Tensor, got {type(tensor).__name__}")
     if tensor.device.type != "cpu":
         raise ValueError(f"{name} is on {tensor.device}, but fastmesh runs on the CPU; use .cpu()")
-    return np.asarray(tensor.detach().resolve_conj().resolve_neg().numpy())
 
 
-def _refuse(*_: Any) -> Any:
-    raise NotImplementedError("a fastmesh mesh has only first derivatives, in reverse mode")
+def _view(name: str, tensor: Any) -> Array:
+    _check(name, tensor)
+    return np.asarray(tensor.numpy(force=True))
 
 
-class _Final(torch.autograd.Function):
-    """Ties a gradient to what it depends on, so that differentiating it raises.
+def propagate(
+    mesh: Mesh,
+    phases: torch.Tensor,
+    x: torch.Tensor,
+    *,
+    splitter_error: torch.Tensor | None = None,
+    loss_db: torch.Tensor | None = None,
+) -> torch.Tensor:
+    """`mesh.with_phases(phases)(x)`, with derivatives of any order by every tensor.
 
-    Without the tie, PyTorch would take it for a constant and give zero.
+    Splitter errors and loss, if given, replace the mesh's own.
     """
-
-    @staticmethod
-    def forward(ctx: Any, gradient: Any, *sources: torch.Tensor) -> torch.Tensor:
-        return torch.from_numpy(gradient)
-
-    backward = jvp = staticmethod(_refuse)
-
-
-class _Propagate(torch.autograd.Function):
-    """Its second result is empty. It stands for the inputs in the graph, and holds none of them."""
-
-    @staticmethod
-    def forward(ctx: Any, mesh: Mesh, phases: torch.Tensor, x: torch.Tensor) -> Any:
-        ctx.mesh, anchor = borrowing(mesh, _view("phases", phases)), torch.empty(0)
-        ctx.real_input = not x.is_complex()
-        ctx.save_for_backward(phases, anchor)
-        if not ctx.needs_input_grad[1]:
-            return torch.from_numpy(ctx.mesh(_view("x", x))), anchor
-        y, ctx.pullback = ctx.mesh.vjp(_view("x", x))
-        return torch.from_numpy(y), anchor
-
-    @staticmethod
-    def backward(ctx: Any, grad: torch.Tensor, _: Any) -> tuple[Any, ...]:
-        anchor = ctx.saved_tensors[1]  # raises if the borrowed phases were changed in place
-        delta, by_phases = np.conjugate(_view("the gradient", grad)), None
-        if ctx.needs_input_grad[1]:
-            gradient, gamma = ctx.pullback(delta)
-            by_phases = _Final.apply(gradient, anchor, grad)
-        else:
-            gamma = ctx.mesh.backward(delta)
-        if not ctx.needs_input_grad[2]:
-            return None, by_phases, None
-        by_x = gamma.real.copy() if ctx.real_input else np.conjugate(gamma, out=gamma)
-        return None, by_phases, _Final.apply(by_x, anchor, grad)
-
-    jvp = staticmethod(_refuse)
-
-
-def propagate(mesh: Mesh, phases: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
-    """`mesh.with_phases(phases)(x)`, differentiable once in `phases` and `x`."""
     _checks.instance("mesh", mesh, Mesh, "clements(n)")
-    values, fields = _view("phases", phases), _view("x", x)
-    if any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in (phases, x)):
-        _refuse()
-    recorded = torch.is_grad_enabled() and (phases.requires_grad or x.requires_grad)
-    if recorded or torch.jit.is_tracing():
-        return _Propagate.apply(mesh, phases, x)[0]
-    return torch.from_numpy(borrowing(mesh, values)(fields))
+    hardware, given = hardware_of(mesh), zip(FLAWS, (splitter_error, loss_db), strict=True)
+    flaws = {name: values for name, values in given if values is not None}
+    for name, values in {"phases": phases, "x": x, **flaws}.items():
+        _check(name, values)
+        if name != "x" and values.is_complex():
+            raise TypeError(f"{name} must be real, got complex values ({values.dtype})")
+    check_shapes(hardware, phases, x, flaws)
+    parts = [a.expand(hardware.shapes[name]).flatten() for name, a in flaws.items()]
+    p = torch.cat([phases, *parts]) if parts else phases
+    p = p if p.dtype == torch.float32 else p.double()
+    # The graph gets its own x and y, so that the caller may change theirs in place.
+    recorded = torch.is_grad_enabled() and (p.requires_grad or x.requires_grad)
+    rows = x.to(torch.complex64 if is_single(mesh) else torch.complex128, copy=recorded)
+    y = fields(hardware.number, " ".join(flaws), p, rows.reshape(-1, x.shape[-1]))
+    return (y.clone() if recorded else y).reshape_as(x)
 
 
 class MeshModule(torch.nn.Module):

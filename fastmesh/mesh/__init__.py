@@ -4,28 +4,32 @@ from .architecture import Architecture, architecture
 from .cells import cell_named
 from .core import (
     Mesh,
-    borrowing,
+    assemble,
     checked_mesh,
     engine_of,
     from_phases,
     from_settings,
     hardware_of,
+    is_single,
     rows_of,
 )
-from .ensemble import Ensemble, copies_of, own_arrays
+from .ensemble import Ensemble, chip_sweep, copies_of, own_arrays
+from .hardware import Hardware
 from .layout import Layout
 from .makers import butterfly, clements, from_columns, reck
 
 __all__ = [
     "Architecture",
     "Ensemble",
+    "Hardware",
     "Layout",
     "Mesh",
     "architecture",
-    "borrowing",
+    "assemble",
     "butterfly",
     "cell_named",
     "checked_mesh",
+    "chip_sweep",
     "clements",
     "copies_of",
     "engine_of",
@@ -33,6 +37,7 @@ __all__ = [
     "from_phases",
     "from_settings",
     "hardware_of",
+    "is_single",
     "own_arrays",
     "reck",
     "rows_of",

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._checks import Array, frozen
 from ..kernels import circuit
-from ..kernels.cell import encode
+from ..kernels.cell import BELOW, COUPLER, PHI, encode
 from ..kernels.fold import STRIP_MZIS
 from .cells import Cell
 from .layout import Layout
@@ -121,6 +121,28 @@ class Architecture:
             for side, port in enumerate(ports[: 1 + (ports[1] >= 0)]):
                 earlier[index, side], last[port] = last[port], step
         return frozen(elements), steps, earlier
+
+    @cached_property
+    def gates(self) -> Array:
+        """The list that `kernels.jets` sweeps. Its parameters are phases, errors and then loss."""
+        layout, cell = self.layout, self.cell
+        n, count, pairs, mzis = layout.n, layout.n_mzi, layout.pairs(), np.arange(layout.n_mzi)
+        cells = np.empty((count, len(cell.elements), 3), np.int32)
+        for index, element in enumerate(cell.elements):
+            if element == COUPLER:
+                first = self.n_phases + cell.elements[:index].count(COUPLER)
+                cells[:, index, :2], cells[:, index, 2] = pairs, first + cell.couplers * mzis
+            else:
+                cells[:, index, :2] = pairs[:, [int(bool(element & BELOW))]]
+                cells[:, index, 2] = n + count * bool(element & PHI) + mzis
+        lones = np.column_stack([self.lone_ports, self.lone_ports, self.lone_phases])
+        before, parts = np.searchsorted(self.lone_steps, np.arange(layout.depth + 1)), []
+        ports, first = np.arange(n), self.n_phases + cell.couplers * count
+        for step in range(layout.depth):
+            column = cells[layout.offsets[step] : layout.offsets[step + 1]].reshape(-1, 3)
+            losses = np.column_stack([ports, ports, first + step * n + ports])
+            parts += [lones[before[step] : before[step + 1]], column, losses]
+        return frozen(np.concatenate([*parts, lones[before[-1] :]], dtype=np.int32))
 
 
 @functools.lru_cache(32)

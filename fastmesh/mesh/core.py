@@ -216,6 +216,11 @@ def engine_of(mesh: Mesh) -> Propagator:
     return mesh._engine
 
 
+def is_single(mesh: Mesh) -> bool:
+    """Plain Python, which `torch.compile` can follow."""
+    return mesh._engine.is_single
+
+
 def rows_of(mesh: Mesh, name: str, value: ArrayLike) -> tuple[Array, tuple[int, ...]]:
     """Fields as the engine takes them, and the shape in which they came."""
     fields = _checks.ports(name, value, mesh._engine.n)
@@ -287,12 +292,6 @@ def checked_mesh(
     design = architecture(layout, cell_named(cell))
     owned = _checks.vector("phases", phases, design.n_phases).astype(np.float64)
     return assemble(Hardware(design, splitter_error, loss_db), owned, np.dtype(dtype))
-
-
-def borrowing(mesh: Mesh, phases: Array) -> Mesh:
-    """As `with_phases`, without a copy. The caller must leave `phases` alone while it is in use."""
-    checked = np.ascontiguousarray(_checks.vector("phases", phases, mesh.phases.size), np.float64)
-    return assemble(mesh._hardware, checked.view(), mesh.dtype)
 
 
 def from_phases(design: Architecture, phases: ArrayLike) -> Mesh:

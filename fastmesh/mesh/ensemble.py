@@ -12,6 +12,7 @@ from ..engine.chips import ChipSweep
 from ..engine.schedule import is_one_segment
 from ..engine.small import is_small
 from ..simd.trig import PHASE_LIMIT
+from .architecture import Architecture
 from .core import Mesh, assemble, hardware_of
 from .hardware import check_loss, gains_of, in_range
 
@@ -34,6 +35,20 @@ def _stacked(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Array:
             f"{', '.join(map(str, shape))}), got {given.shape}"
         )
     return np.broadcast_to(padded, (len(owned), *shape))
+
+
+def chip_sweep(
+    design: Architecture, count: int, phases: Array, errors: Array | None, loss_db: Array | None
+) -> ChipSweep:
+    """For checked stacks, each with `count` entries or with one. None stands for all zeros."""
+    return ChipSweep(
+        (design.layout.n, design.layout.n_mzi, design.code, design.cell.couplers),
+        design.elements(lossy=loss_db is not None),
+        count,
+        phases,
+        np.empty((1, 0, 0)) if errors is None else in_range(errors),
+        np.empty((1, 0, 2)) if loss_db is None else gains_of(design, loss_db),
+    )
 
 
 class Ensemble:
@@ -71,14 +86,8 @@ class Ensemble:
         self._sweep = None
         if is_small(mesh.n, mesh.n_mzi):
             flawed = "splitter_error" in own or hardware_of(mesh).splitters.size
-            self._sweep = ChipSweep(
-                (mesh.n, mesh.n_mzi, design.code, design.cell.couplers),
-                design.elements(lossy),
-                self._count,
-                self._stack("phases"),
-                in_range(errors) if flawed else np.empty((0, 0, 0)),
-                gains_of(design, loss) if lossy else np.empty((1, 0, 2)),
-            )
+            flaws = errors if flawed else None, loss if lossy else None
+            self._sweep = chip_sweep(design, self._count, self._stack("phases"), *flaws)
 
     def _stack(self, name: str) -> Array:
         """With one entry per chip, or with one that they share."""

@@ -1,6 +1,10 @@
 """A chip's splitter errors and loss, checked and put in the form that the kernels read."""
 
+import itertools
+import secrets
+import weakref
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,10 +17,16 @@ from ..kernels.circuit import stretch_length
 from ..kernels.entries import fill_splitters
 from ..simd.access import LANES
 from ..simd.trig import PHASE_LIMIT
-from .architecture import Architecture
+from .architecture import Architecture, architecture
+from .cells import cell_named
+from .layout import Layout
 
 _NOTHING = frozen(np.empty((0, 0)))
 _OPAQUE_DB = 7000.0  # nothing that a float can hold gets through
+
+# A number from another process, as in an exported program, must not find hardware in this one.
+_numbers = itertools.count(secrets.randbits(60))
+_numbered: "weakref.WeakValueDictionary[int, Hardware]" = weakref.WeakValueDictionary()
 
 
 def _broadcast(name: str, value: ArrayLike, shape: tuple[int, int], axes: str) -> Array:
@@ -93,6 +103,24 @@ class Hardware:
         self.splitters = _splitters(errors[None])[0] if uneven else _NOTHING
         self.transmission = _transmission(loss[None])[0] if lossy else _NOTHING
         self.schedule = Schedule.plan(layout.depth, loss if lossy else None)
+        self.shapes = {"splitter_error": errors.shape, "loss_db": loss.shape}
+        self._enrol()
+
+    def _enrol(self) -> None:
+        self.number = next(_numbers)
+        """Stands for it where only numbers can go, as in a graph of PyTorch."""
+        _numbered[self.number] = self
+
+    @staticmethod
+    def numbered(number: int) -> "Hardware":
+        if (hardware := _numbered.get(number)) is None:
+            raise RuntimeError("the mesh of this traced program no longer exists; keep it alive")
+        return hardware
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        errors = self.splitter_error if self.splitters.size else 0.0
+        loss = self.loss_db if self.transmission.size else 0.0
+        return _restored, (self.architecture.layout, self.architecture.cell.name, errors, loss)
 
     def varied(self, errors: Array, loss_db: Array | None) -> Iterator["Hardware"]:
         """Copies with each of these checked errors, and with each loss if that is given."""
@@ -107,6 +135,7 @@ class Hardware:
             if lossy and loss_db is not None:
                 twin.loss_db, twin.transmission = loss_db[chip], planes[chip]
                 twin.schedule = mild or Schedule.plan(len(twin.loss_db), twin.loss_db)
+            twin._enrol()
             yield twin
 
     @property
@@ -129,3 +158,7 @@ class Hardware:
             if self.transmission.size
             else _NOTHING
         )
+
+
+def _restored(layout: Layout, cell: str, errors: ArrayLike, loss_db: ArrayLike) -> Hardware:
+    return Hardware(architecture(layout, cell_named(cell)), errors, loss_db)

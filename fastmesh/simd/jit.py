@@ -8,7 +8,7 @@ from importlib import resources
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import codegen
+from numba.core import ccallback, codegen
 
 from .cache import KernelCache
 from .linking import HelperCompiler
@@ -46,14 +46,30 @@ def _source_digest(package: str) -> str:
     return digest.hexdigest()
 
 
+def _cache_for(function: Callable[..., Any]) -> KernelCache:
+    """Numba checks only a function's own file for changes, not the files of its callees."""
+    return KernelCache(function, _source_digest(function.__module__.rpartition(".")[0]))
+
+
 def kernel(function: F) -> F:
     """Compile an entry point on first use, release the GIL in it, and cache it on disk."""
     dispatcher: Any = numba.njit(_nrt=True, **_OPTIONS)(function)
-    # Numba checks only a function's own file for changes, not the files of its callees.
-    dispatcher._cache = KernelCache(
-        function, _source_digest(function.__module__.rpartition(".")[0])
-    )
+    dispatcher._cache = _cache_for(function)
     return cast(F, dispatcher)
+
+
+@functools.cache
+def _c_function(function: Callable[[int], int]) -> Any:
+    options = {"nopython": True, "error_model": "numpy", "_nrt": True}
+    compiled: Any = ccallback.CFunc(function, ((numba.int64,), numba.int64), {}, options)
+    compiled._cache = _cache_for(function)
+    compiled.compile()
+    return compiled
+
+
+def c_address(function: Callable[[int], int]) -> int:
+    """Of an entry point for C, from one word to one word. It is compiled and cached as a kernel."""
+    return int(_c_function(function).address)
 
 
 def allocating(function: F) -> F:

@@ -1,84 +1,86 @@
-"""The S-matrix in JAX, through host callbacks."""
+"""The S-matrix in JAX, as a primitive."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
-from .._checks import Array
-from ..ports import Port, Scattering, lines_of
-from ..simulation import Simulation, check_simulation, operator_of, scatter, solver_of
-from ..solver.checked import lock_of
+from ..ports import Port, lines_of
+from ..simulation import Simulation, operator_of
+from . import _ffi
+from ._host import REFUSAL, Operation, mapped, setting_of
 
 __all__ = ["s_matrix"]
 
-
-def _on_host(function: Callable[..., Any], results: list[Any], *arguments: Any) -> list[Any]:
-    """Call NumPy code that returns arrays like `results`.
-
-    Arrays cross as 32-bit words. The callback may run on a thread where 64-bit mode is off,
-    and JAX would then round them.
-    """
-    types = [argument.dtype for argument in arguments]
-
-    def host(*words: Any) -> list[Array]:
-        values = (np.ascontiguousarray(w).view(t) for w, t in zip(words, types, strict=True))
-        pairs = zip(function(*values), results, strict=True)
-        return [np.ascontiguousarray(value, like.dtype).view(np.uint32) for value, like in pairs]
-
-    @jax.custom_jvp
-    def call(*arrays: Any) -> list[Any]:
-        shapes = [jax.eval_shape(_words, result) for result in results]
-        words = jax.pure_callback(host, shapes, *map(_words, arrays), vmap_method="sequential")
-        return [word.view(like.dtype) for word, like in zip(words, results, strict=True)]
-
-    @call.defjvp
-    def refuse(*_: Any) -> Any:  # JAX takes the derivative of a word to be zero
-        raise NotImplementedError("an fdfd S-matrix has only first derivatives, in reverse mode")
-
-    return list(call(*arguments))
+_primitive = Primitive("fdfd")
+_primitive.multiple_results = True
 
 
-def _words(array: Any) -> Any:
-    return array.view(jnp.uint32)
+def _apply(like: Operation, name: str, *arguments: Any) -> list[Any]:
+    return list(_primitive.bind(*arguments, operation=replace(like, name=name)))
+
+
+@_primitive.def_impl
+def _run(*arguments: Any, operation: Operation) -> list[Any]:
+    return [jax.device_put(result) for result in operation([*map(np.asarray, arguments)])]
+
+
+@_primitive.def_abstract_eval
+def _types(*arguments: Any, operation: Operation) -> list[Any]:
+    shapes = operation.result_shapes([argument.shape for argument in arguments], jnp)
+    dtype = np.result_type(arguments[0].dtype, np.complex64)
+    return [jax.core.ShapedArray(shape, dtype) for shape in shapes]
+
+
+def _lower(context: Any, *operands: Any, operation: Operation) -> Any:
+    return _ffi.lower(context, operands, operation)
+
+
+def _jvp(arguments: Any, tangents: Any, *, operation: Operation) -> tuple[list[Any], list[Any]]:
+    results, change = _apply(operation, operation.name, *arguments), tangents[-1]
+    if operation.name == "solve":
+        # The state's tangent only marks it as moving, so that a second derivative raises. JAX
+        # would drop a constant one.
+        change = change.astype(results[1].dtype)
+        mark = jnp.broadcast_to(change[..., None, :, :], results[1].shape)
+        return results, [*_apply(operation, "push", results[1], change), mark]
+    if not isinstance(tangents[0], ad.Zero):
+        raise NotImplementedError(REFUSAL)
+    return results, _apply(operation, operation.name, arguments[0], change)
+
+
+def _transpose(cotangents: Any, state: Any, linear: Any, *, operation: Operation) -> list[Any]:
+    if isinstance(cotangents[0], ad.Zero):
+        return [None, None]
+    (adjoint,) = _apply(
+        operation, "pull" if operation.name == "push" else "push", state, *cotangents
+    )
+    axes = [axis for axis, side in enumerate(linear.aval.shape) if side != adjoint.shape[axis]]
+    return [None, adjoint.sum(axes, keepdims=True) if axes else adjoint]
+
+
+def _batch(arguments: Any, axes: Any, *, operation: Operation) -> tuple[list[Any], list[int]]:
+    results = _apply(operation, operation.name, *mapped(arguments, axes, jnp))
+    return results, [0] * len(results)
+
+
+mlir.register_lowering(_primitive, _lower, platform="cpu")
+ad.primitive_jvps[_primitive] = _jvp
+ad.primitive_transposes[_primitive] = _transpose
+batching.primitive_batchers[_primitive] = _batch
 
 
 def s_matrix(sim: Simulation, eps: Any, ports: Iterable[Port]) -> Any:
-    """Update `sim` to `eps`, and give its S-matrix. The backward pass needs no solve.
+    """Update `sim` to `eps`, and give its S-matrix. A first derivative needs no further solve.
 
     The wavelength is the one that `sim` has when this is called, or traced.
     """
-    check_simulation(sim)
-    operator, eps = operator_of(sim), jnp.asarray(eps)
-    if eps.shape != operator.shape:
-        raise ValueError(f"eps must have shape {operator.shape}, got {eps.shape}")
-    eps = eps.astype(jnp.result_type(eps, jnp.float32))
-    listed = [line.port for line in lines_of(operator, ports)]
-    real, dtype = eps.dtype, jnp.result_type(eps, jnp.complex64)
-    s_type = jax.ShapeDtypeStruct((len(listed),) * 2, dtype)
-    fields_type = jax.ShapeDtypeStruct((len(listed), *eps.shape), dtype)
-
-    def solve(values: Any) -> tuple[Array, ...]:
-        with lock_of(solver_of(sim)):
-            sim.update(values, operator.wavelength)
-            return scatter(sim, listed, True)[1:]
-
-    def differentiate(*arguments: Any) -> list[Array]:
-        values, *solved, delta = (np.asarray(argument, complex) for argument in arguments)
-        slope = Scattering(replace(operator, eps=values), *solved).pullback(delta)
-        return [slope if real.kind == "c" else slope.real]
-
-    def forward(values: Any) -> Any:
-        solved = _on_host(solve, [s_type, fields_type, fields_type], values)
-        return solved[0], (values, *solved)
-
-    def backward(saved: Any, delta: Any) -> Any:
-        result = jax.ShapeDtypeStruct(operator.shape, real)
-        return tuple(_on_host(differentiate, [result], *saved, delta))
-
-    function = jax.custom_vjp(lambda values: forward(values)[0])
-    function.defvjp(forward, backward)
-    return function(eps)
+    eps = jnp.asarray(eps)
+    operation = Operation("solve", *setting_of(sim, eps.shape, ports))
+    lines_of(operator_of(sim), operation.ports)  # a misplaced port raises now, and not inside XLA
+    return _apply(operation, "solve", eps.astype(jnp.result_type(eps, jnp.float32)))[0]

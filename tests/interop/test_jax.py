@@ -99,17 +99,3 @@ def test_s_matrix(loss, tolerance, rng):
     assert_close(np.sum(np.asarray(gradient) * direction).real, slope, max(tolerance, 1e-6))
     both = jax.vmap(objective)(np.stack([eps - 1e-4 * direction, eps]))
     assert_close(both, values[:2], 100 * tolerance)
-
-
-def test_other_derivatives_raise_and_are_never_zero():
-    mesh, (sim, ports) = fm.clements(2, seed=0), small_device()
-    for function in (
-        lambda t: propagate(mesh, t * mesh.phases, np.ones(2))[0].real,
-        lambda t: abs(propagate(mesh, mesh.phases, t * np.ones(2))[0]) ** 2,
-        lambda t: s_matrix(sim, t * sim.eps, ports)[1, 0].real,
-    ):
-        with pytest.raises(NotImplementedError, match="only first derivatives"):
-            jax.grad(jax.grad(function))(1.0)
-        for transformed in (jax.jacfwd(function), jax.hessian(function)):
-            with pytest.raises((TypeError, NotImplementedError)):
-                transformed(1.0)

@@ -39,19 +39,20 @@ def test_module_against_the_dense_model(dtype, tolerance, rng):
 def test_contiguous_tensors_reach_the_kernels_uncopied(monkeypatch):
     from fastmesh.engine.propagator import Propagator
 
-    mesh, seen, original = fm.clements(20), [], Propagator.vjp
+    mesh, seen, original = fm.clements(20), [], Propagator.forward
 
     def spy(self, x):
         seen.extend([self.circuit.phases.ctypes.data, x.ctypes.data])
         return original(self, x)
 
-    monkeypatch.setattr(Propagator, "vjp", spy)
+    monkeypatch.setattr(Propagator, "forward", spy)
     phases, x = (
         torch.tensor(mesh.phases, requires_grad=True),
         torch.ones(30, 20, dtype=torch.cdouble),
     )
+    propagate(mesh, phases.detach(), x)
     y = propagate(mesh, phases, x)
-    assert seen == [phases.data_ptr(), x.data_ptr()]
+    assert seen[:3] == [phases.data_ptr(), x.data_ptr(), phases.data_ptr()]
     with torch.no_grad():
         phases += 1
     with pytest.raises(RuntimeError, match="inplace"):
@@ -117,41 +118,6 @@ def test_import_order_does_not_matter(order):
         assert (torch.ones(500, 500) @ torch.ones(500, 500))[0, 0] == 500
         assert abs(work() - first) < 1e-9
     """)
-
-
-@pytest.fixture(params=["phases", "x", "eps"])
-def function_and_point(request, rng):
-    mesh, (sim, ports) = fm.clements(3, seed=0), small_device()
-    phases, x, eps = map(torch.tensor, (mesh.phases, field(rng, 2, 3), sim.eps))
-    return {
-        "phases": (lambda p: propagate(mesh, p, x).real.sum(), phases),
-        "x": (lambda v: propagate(mesh, phases, v)[0, 0].abs(), x.real),
-        "eps": (lambda e: s_matrix(sim, e * eps, ports)[1, 0].real, eps[0, 0] / 2),
-    }[request.param]
-
-
-def test_other_derivatives_raise_and_are_never_zero(function_and_point):
-    function, point = function_and_point
-    tangent, forward_ad = torch.ones_like(point), torch.autograd.forward_ad
-
-    def dual():
-        with forward_ad.dual_level():
-            function(forward_ad.make_dual(point, tangent))
-
-    def penalty():
-        leaf = point.clone().requires_grad_()
-        (slope,) = torch.autograd.grad(function(leaf), leaf, create_graph=True)
-        assert torch.allclose(slope, torch.autograd.functional.jacobian(function, point))
-        (leaf.sum() + slope.square().sum()).backward()
-
-    for call in (
-        lambda: torch.autograd.functional.jvp(function, point, tangent),
-        lambda: torch.autograd.functional.hessian(function, point),
-        dual,
-        penalty,
-    ):
-        with pytest.raises(NotImplementedError, match="only first derivatives"):
-            call()
 
 
 @pytest.mark.parametrize("cell", oracle.CELLS)

@@ -1,0 +1,144 @@
+"""The operations of `_calculus` on NumPy arrays, each by the fastest kernels that serve it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _checks, _memory
+from .._checks import Array
+from ..engine.chips import ChipSweep
+from ..engine.jets import Jets
+from ..mesh import Hardware, assemble, chip_sweep, engine_of
+from ._calculus import is_field, models, result_shapes, terms
+
+FLAWS = ("splitter_error", "loss_db")
+
+
+@dataclass(frozen=True)
+class Operation:
+    name: str
+    hardware: Hardware
+    dtype: str
+    """In which first derivatives by the phases are computed. All others are in double."""
+    flaws: tuple[str, ...]
+    """Those of `FLAWS` that follow the phases in `p`, in place of the hardware's own."""
+
+    def __call__(self, arguments: Sequence[Array]) -> list[Array]:
+        shapes = result_shapes(self.name, [array.shape for array in arguments], np)
+        types = [arguments[model].dtype for model in models(self.name)]
+        leading = shapes[0][: arguments[0].ndim - 1]
+        if not (count := math.prod(leading)) or not arguments[1].size:
+            return [np.zeros(*like) for like in zip(shapes, types, strict=True)]
+        size = 32 * (count * arguments[1].shape[-2] * arguments[1].shape[-1] + math.prod(shapes[0]))
+        _memory.require(size, "this call", "pass fewer samples at a time")
+        stacks = [_stacked(array, leading) for array in arguments]
+        if count == 1:
+            results = self._on_one(self.name, [stack[0] for stack in stacks])
+        elif self.suits_blocks(len(arguments)):
+            results = self._on_chips(count, *stacks)
+        else:
+            chips = ([stack[k % len(stack)] for stack in stacks] for k in range(count))
+            each = zip(*(self._on_one(self.name, chip) for chip in chips), strict=True)
+            results = [np.array(result) for result in each]
+        found = zip(results, shapes, types, strict=True)
+        return [result.astype(kind, copy=False).reshape(shape) for result, shape, kind in found]
+
+    def suits_blocks(self, count: int) -> bool:
+        """Whether the ensemble kernels serve it, with this many arguments."""
+        first_order = self.name == "pull" or (self.name == "fields" and count == 2)
+        return first_order and not self.flaws and self.hardware.runs_as_blocks
+
+    def sweep(self, count: int, phases: Array) -> ChipSweep:
+        hardware = self.hardware
+        errors = hardware.splitter_error[None] if hardware.splitters.size else None
+        loss = hardware.loss_db[None] if hardware.transmission.size else None
+        return chip_sweep(hardware.architecture, count, phases, errors, loss)
+
+    def _on_chips(self, count: int, p: Array, *fields: Array) -> list[Array]:
+        sweep = self.sweep(count, _checks.finite("phases", p.astype(float, copy=False)))
+        x, *rest = (np.require(array, complex, ["C", "A"]) for array in fields)
+        if not rest:
+            return [sweep.forward(x)]
+        whole = (count, *x.shape[1:])
+        y, delta = (np.array(np.broadcast_to(array, whole), order="C") for array in rest)
+        return list(sweep.pull_back(x, y, delta))
+
+    def _on_one(self, name: str, arguments: list[Array]) -> list[Array]:
+        if name == "push" or (name == "pull" and self.flaws):
+            first, second = (
+                self._on_one(plain, [arguments[place] for place in places])[0]
+                for _, plain, places in terms(name, len(arguments))
+            )
+            return [first + second] if name == "push" else [first, second]
+        fields = [array for index, array in enumerate(arguments) if is_field(name, index)]
+        p, directions = np.require(arguments[0], float, ["C", "A"]), arguments[1 + len(fields) :]
+        if self.flaws or len(directions) > (name == "fields"):
+            jets = self._jets(p, directions)
+            fields = [np.require(array, complex, ["C", "A"]) for array in fields]
+            if name == "gradient":
+                return [jets.gradient(*fields)[self._places(p.size)]]
+            return [jets.fields(fields[0], name == "transposed")]
+
+        engine = engine_of(assemble(self.hardware, p.view(), np.dtype(self.dtype)))
+        fields = [np.require(array, self.dtype, ["C", "A"]) for array in fields]
+        if directions:
+            return [engine.jvp(fields[0], directions[0].astype(float))[1]]
+        if name == "pull":
+            return list(engine.pull_back(*fields))
+        method: Any = {"fields": engine.forward, "transposed": engine.backward}.get(name)
+        return [(method or engine.gradient)(*fields)]
+
+    def _places(self, size: int) -> Array:
+        """Where `p` lies among the phases, all splitter errors and all loss."""
+        places, phases = np.arange(size), self.hardware.architecture.n_phases
+        if "splitter_error" not in self.flaws:
+            places[phases:] += self.hardware.splitter_error.size
+        return places
+
+    def _jets(self, p: Array, directions: list[Array]) -> Jets:
+        hardware, design = self.hardware, self.hardware.architecture
+        lossy = "loss_db" in self.flaws or hardware.transmission.size
+        own = hardware.splitter_error, hardware.loss_db[: None if lossy else 0]
+        size = design.n_phases + own[0].size + own[1].size
+        _memory.require(
+            (100 + 16 * len(directions)) * size, "this derivative", "use a smaller mesh"
+        )
+        values = np.zeros((1 + len(directions), size))
+        values[0, design.n_phases :] = np.concatenate(own, axis=None)
+        values[:, self._places(p.size)] = [p, *directions]
+        angles, loss = np.split(values[0], [size - own[1].size])
+        errors, loss = angles[design.n_phases :].reshape(own[0].shape), loss.reshape(own[1].shape)
+        for name, part in zip(
+            ("phases", *FLAWS), (p[: design.n_phases], errors, loss), strict=True
+        ):
+            _checks.finite(name, part)
+        errors += np.pi / 4
+        return Jets(design.gates, angles, loss, list(values[1:]))
+
+
+def _stacked(array: Array, leading: tuple[int, ...]) -> Array:
+    """With one leading axis, of length 1 if all share it."""
+    own, rest = array.shape[: len(leading)], array.shape[len(leading) :]
+    if math.prod(own) > 1 and own != leading:
+        array = np.broadcast_to(array, leading + rest)
+    return array.reshape(-1, *rest)
+
+
+def check_shapes(hardware: Hardware, phases: Any, x: Any, flaws: dict[str, Any]) -> None:
+    """For either library's arrays, which may be traced."""
+    n, count = hardware.architecture.layout.n, hardware.architecture.n_phases
+    if tuple(phases.shape) != (count,):
+        raise ValueError(f"phases must have shape ({count},), got {tuple(phases.shape)}")
+    if tuple(x.shape[-1:]) != (n,):
+        raise ValueError(
+            f"x must have shape (..., {n}), with the ports on the last axis, got {tuple(x.shape)}"
+        )
+    for name, values in flaws.items():
+        shape, whole = tuple(values.shape), hardware.shapes[name]
+        if len(shape) > 2 or any(
+            a not in (1, b) for a, b in zip(shape[::-1], whole[::-1], strict=False)
+        ):
+            raise ValueError(f"{name} must broadcast to {whole}, got {shape}")

@@ -1,0 +1,104 @@
+"""The S-matrix and its first derivatives, as operations on NumPy arrays for JAX and PyTorch.
+
+| Operation | Arguments | Results |
+| `solve` | `eps` | `S`, and a *state*: `eps` and each port's field under `A`, then any under `Aᵀ` |
+| `push` | the state, a change of `eps` | the change of `S` |
+| `pull` | the state, an adjoint of `S` | the complex adjoint of `eps` |
+
+All results are complex. Arguments have equally many leading axes, which broadcast.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array
+from ..operator import Operator
+from ..ports import Port, Scattering
+from ..simulation import Simulation, check_simulation, number_of, numbered, operator_of, scatter
+
+REFUSAL = "an fdfd S-matrix has only first derivatives by eps"
+
+_DIRECTIONS, _POLARIZATIONS = ("+x", "-x", "+y", "-y"), ("Ez", "Hz")
+_GRID, _PORT = 7, 5  # numbers in a setting
+
+
+def setting_of(sim: Simulation, shape: Sequence[int], ports: Iterable[Port]) -> tuple[Any, ...]:
+    """The simulation's number, and its grid and ports as numbers, which keep nothing alive."""
+    check_simulation(sim)
+    grid = operator_of(sim)
+    if tuple(shape) != (expected := grid.shape):
+        raise ValueError(f"eps must have shape {expected}, got {tuple(shape)}")
+    if not isinstance(ports, Iterable):
+        raise TypeError(f"ports must be a list of fdfd.Port, got {ports!r}")
+    values = [grid.wavelength, grid.dl, *grid.pml, grid.polarization == "Hz", *grid.bloch]
+    for index, port in enumerate(ports):
+        if not isinstance(port, Port):
+            raise TypeError(f"ports[{index}] must be a fdfd.Port, got {port!r}")
+        values += [*port.center, port.width, _DIRECTIONS.index(port.direction), port.mode]
+    if len(values) == _GRID:
+        raise ValueError("ports must hold at least one port, got none")
+    return number_of(sim), tuple(float(value) for value in values)
+
+
+@dataclass(frozen=True)
+class Operation:
+    name: str
+    number: int
+    setting: tuple[float, ...]
+
+    @property
+    def ports(self) -> list[Port]:
+        rows = (self.setting[at : at + _PORT] for at in range(_GRID, len(self.setting), _PORT))
+        return [Port((x, y), width, _DIRECTIONS[int(d)], int(m)) for x, y, width, d, m in rows]
+
+    @property
+    def _has_adjoints(self) -> bool:
+        return any(self.setting[5:_GRID])
+
+    def result_shapes(self, shapes: Sequence[Any], xp: Any) -> list[tuple[int, ...]]:
+        count, grid = (len(self.setting) - _GRID) // _PORT, shapes[0][-2:]
+        leading = xp.broadcast_shapes(*(shape[: len(shapes[-1]) - 2] for shape in shapes))
+        fields = 1 + count * (1 + self._has_adjoints)
+        s, state = (*leading, count, count), (*leading, fields, *grid)
+        return {"solve": [s, state], "push": [s], "pull": [(*leading, *grid)]}[self.name]
+
+    def __call__(self, arguments: Sequence[Array]) -> list[Array]:
+        shapes, rank = self.result_shapes([a.shape for a in arguments], np), arguments[-1].ndim - 2
+        results = [np.empty(shape, np.result_type(arguments[0], np.complex64)) for shape in shapes]
+        leading = shapes[0][:rank]
+        stacks = [np.broadcast_to(array, leading + array.shape[rank:]) for array in arguments]
+        for index in np.ndindex(leading):
+            own, out = ([array[index] for array in arrays] for arrays in (stacks, results))
+            if self.name == "solve":
+                self._solve(own[0], *out)
+            else:
+                scattering = self._scattering(own[0].astype(complex, copy=False))
+                out[0][...] = (scattering.push if self.name == "push" else scattering.pull)(own[1])
+        return results
+
+    def _grid(self) -> tuple[Any, ...]:
+        wavelength, dl, px, py, polarization, *bloch = self.setting[:_GRID]
+        return wavelength, dl, (int(px), int(py)), _POLARIZATIONS[int(polarization)], tuple(bloch)
+
+    def _solve(self, eps: Array, s: Array, state: Array) -> None:
+        *grid, bloch = self._grid()
+        # A compiled program can outlive its simulation, and then nobody can tell it from a new one.
+        sim = numbered(self.number) or Simulation(eps, *grid, bloch=bloch)
+        found = scatter(sim, self.ports, self._has_adjoints, eps, grid[0])
+        s[...], state[0], state[1 : 1 + len(s)] = found.s, eps, found.forward
+        if self._has_adjoints:
+            state[1 + len(s) :] = found.backward
+
+    def _scattering(self, state: Array) -> Scattering:
+        count = len(self.ports)
+        operator = Operator(state[0], *self._grid())
+        return Scattering(operator, np.empty((count, count)), state[1 : 1 + count], state[-count:])
+
+
+def mapped(arguments: Sequence[Any], axes: Sequence[int | None], xp: Any) -> list[Any]:
+    """The arguments of a `vmap`, each with one more leading axis. `xp` is their library."""
+    pairs = zip(arguments, axes, strict=True)
+    return [array[None] if axis is None else xp.moveaxis(array, axis, 0) for array, axis in pairs]
