@@ -17,13 +17,16 @@ LEVEL = {room: level for level, rooms in enumerate(LEVELS) for room in rooms.spl
 SOURCES = [
     path.relative_to(ROOT) for name in ("fastmesh", "fdfd") for path in (ROOT / name).rglob("*.py")
 ]
+# Of named tuples, ctypes, Numba and PyTorch.
 FOREIGN = {
     "_replace",
+    "_fields",
     "_name",
     "_cache",
     "_getvalue",
-    "_fields",
-}  # of named tuples, ctypes and Numba
+    "_C",
+    "_AutoDispatchBelowAutograd",
+}
 
 
 def nodes(path, kind):

@@ -16,6 +16,7 @@ from typing import Any, TypeAlias
 
 import jax
 import numpy as np
+from jax.interpreters import mlir
 
 from .._checks import Array
 
@@ -85,10 +86,25 @@ def lower_native(
     return jax.ffi.ffi_lowering(target)(context, *operands, data=data)
 
 
-def lower(context: Any, operands: Sequence[Any], job: Job) -> Any:
-    """A call of `job`, which can be pickled. It must not keep its arguments."""
-    recipe = pickle.dumps(job)
+def lower(context: Any, *operands: Any, operation: Job) -> Any:
+    """A call of `operation`, which can be pickled. It must not keep its arguments."""
+    recipe = pickle.dumps(operation)
     key = hashlib.sha256(recipe).digest()[:_KEY_BYTES]
-    context.module_context.add_keepalive(_jobs.setdefault(key, job))
+    context.module_context.add_keepalive(_jobs.setdefault(key, operation))
     address = ctypes.cast(_handle, ctypes.c_void_p).value or 0
     return lower_native(context, operands, address, "python", key + recipe)
+
+
+def lower_elsewhere(context: Any, *operands: Any, operation: Job) -> Any:
+    """For a program on an accelerator, whose arrays must first come to the host."""
+    results = [jax.ShapeDtypeStruct(result.shape, result.dtype) for result in context.avals_out]
+
+    def call(*arguments: Any) -> Any:
+        return jax.pure_callback(lambda *a: operation([*map(np.asarray, a)]), results, *arguments)
+
+    return mlir.lower_fun(call, multiple_results=True)(context, *operands)
+
+
+def run_now(*arguments: Any, operation: Job) -> list[Any]:
+    """Outside `jit`. This compiles nothing."""
+    return [jax.device_put(result) for result in operation([*map(np.asarray, arguments)])]

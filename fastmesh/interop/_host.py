@@ -21,30 +21,35 @@ FLAWS = ("splitter_error", "loss_db")
 class Operation:
     name: str
     hardware: Hardware
-    dtype: str
+    dtype: np.dtype[Any]
     """In which first derivatives by the phases are computed. All others are in double."""
     flaws: tuple[str, ...]
     """Those of `FLAWS` that follow the phases in `p`, in place of the hardware's own."""
 
     def __call__(self, arguments: Sequence[Array]) -> list[Array]:
+        if arguments[0].ndim == 1 and arguments[1].size:
+            _memory.require(3 * arguments[1].nbytes, "this call", "pass fewer samples at a time")
+            results = self._on_one(self.name, arguments)
+        else:
+            results = self._on_many(arguments)
+        pairs = zip(results, models(self.name), strict=True)
+        return [result.astype(arguments[model].dtype, copy=False) for result, model in pairs]
+
+    def _on_many(self, arguments: Sequence[Array]) -> list[Array]:
         shapes = result_shapes(self.name, [array.shape for array in arguments], np)
-        types = [arguments[model].dtype for model in models(self.name)]
         leading = shapes[0][: arguments[0].ndim - 1]
         if not (count := math.prod(leading)) or not arguments[1].size:
-            return [np.zeros(*like) for like in zip(shapes, types, strict=True)]
-        size = 32 * (count * arguments[1].shape[-2] * arguments[1].shape[-1] + math.prod(shapes[0]))
-        _memory.require(size, "this call", "pass fewer samples at a time")
+            return [np.zeros(shape) for shape in shapes]
+        size = 48 * count * math.prod(arguments[1].shape[-2:]) + 16 * math.prod(shapes[0])
+        _memory.require(size, "this call", "map fewer at a time")
         stacks = [_stacked(array, leading) for array in arguments]
-        if count == 1:
-            results = self._on_one(self.name, [stack[0] for stack in stacks])
-        elif self.suits_blocks(len(arguments)):
+        if self.suits_blocks(len(arguments)):
             results = self._on_chips(count, *stacks)
         else:
             chips = ([stack[k % len(stack)] for stack in stacks] for k in range(count))
             each = zip(*(self._on_one(self.name, chip) for chip in chips), strict=True)
             results = [np.array(result) for result in each]
-        found = zip(results, shapes, types, strict=True)
-        return [result.astype(kind, copy=False).reshape(shape) for result, shape, kind in found]
+        return [result.reshape(shape) for result, shape in zip(results, shapes, strict=True)]
 
     def suits_blocks(self, count: int) -> bool:
         """Whether the ensemble kernels serve it, with this many arguments."""
@@ -59,14 +64,14 @@ class Operation:
 
     def _on_chips(self, count: int, p: Array, *fields: Array) -> list[Array]:
         sweep = self.sweep(count, _checks.finite("phases", p.astype(float, copy=False)))
-        x, *rest = (np.require(array, complex, ["C", "A"]) for array in fields)
+        x, *rest = (_ready(array, complex) for array in fields)
         if not rest:
             return [sweep.forward(x)]
         whole = (count, *x.shape[1:])
         y, delta = (np.array(np.broadcast_to(array, whole), order="C") for array in rest)
         return list(sweep.pull_back(x, y, delta))
 
-    def _on_one(self, name: str, arguments: list[Array]) -> list[Array]:
+    def _on_one(self, name: str, arguments: Sequence[Array]) -> list[Array]:
         if name == "push" or (name == "pull" and self.flaws):
             first, second = (
                 self._on_one(plain, [arguments[place] for place in places])[0]
@@ -74,16 +79,16 @@ class Operation:
             )
             return [first + second] if name == "push" else [first, second]
         fields = [array for index, array in enumerate(arguments) if is_field(name, index)]
-        p, directions = np.require(arguments[0], float, ["C", "A"]), arguments[1 + len(fields) :]
+        p, directions = _ready(arguments[0], float), arguments[1 + len(fields) :]
         if self.flaws or len(directions) > (name == "fields"):
             jets = self._jets(p, directions)
-            fields = [np.require(array, complex, ["C", "A"]) for array in fields]
+            fields = [_ready(array, complex) for array in fields]
             if name == "gradient":
                 return [jets.gradient(*fields)[self._places(p.size)]]
             return [jets.fields(fields[0], name == "transposed")]
 
-        engine = engine_of(assemble(self.hardware, p.view(), np.dtype(self.dtype)))
-        fields = [np.require(array, self.dtype, ["C", "A"]) for array in fields]
+        engine = engine_of(assemble(self.hardware, p.view(), self.dtype))
+        fields = [_ready(array, self.dtype) for array in fields]
         if directions:
             return [engine.jvp(fields[0], directions[0].astype(float))[1]]
         if name == "pull":
@@ -98,7 +103,7 @@ class Operation:
             places[phases:] += self.hardware.splitter_error.size
         return places
 
-    def _jets(self, p: Array, directions: list[Array]) -> Jets:
+    def _jets(self, p: Array, directions: Sequence[Array]) -> Jets:
         hardware, design = self.hardware, self.hardware.architecture
         lossy = "loss_db" in self.flaws or hardware.transmission.size
         own = hardware.splitter_error, hardware.loss_db[: None if lossy else 0]
@@ -117,6 +122,11 @@ class Operation:
             _checks.finite(name, part)
         errors += np.pi / 4
         return Jets(design.gates, angles, loss, list(values[1:]))
+
+
+def _ready(array: Array, dtype: Any) -> Array:
+    array = np.ascontiguousarray(array, dtype)
+    return array if array.flags.aligned else array.copy()
 
 
 def _stacked(array: Array, leading: tuple[int, ...]) -> Array:

@@ -6,12 +6,14 @@ PyTorch's complex gradient is the conjugate of our adjoint.
 """
 
 import functools
+import inspect
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from ..mesh import Hardware
 from . import _calculus
@@ -22,29 +24,30 @@ class _Holder(np.ndarray[Any, Any]):
     hardware: Hardware
 
 
-@torch.library.custom_op("fastmesh::ticket", mutates_args=(), device_types=None)
-def ticket(number: int) -> Tensor:
+def _ticket(number: int) -> Tensor:
     holder = np.array([number]).view(_Holder)
     holder.hardware = Hardware.numbered(number)
     return torch.from_numpy(holder)
 
 
-@ticket.register_fake
-def _(number: int) -> Tensor:
-    return torch.empty(1, dtype=torch.int64, device="cpu")
-
-
-@torch.library.custom_op("fastmesh::operate", mutates_args=(), device_types="cpu")
-def operate(name: str, flaws: str, arguments: list[Tensor]) -> list[Tensor]:
+def _operate(name: str, flaws: str, arguments: list[Tensor]) -> list[Tensor]:
     """The first argument is the ticket. `flaws` has its words apart by spaces."""
-    number, *arrays = (tensor.numpy(force=True) for tensor in arguments)
-    hardware = Hardware.numbered(int(number[0]))
-    operation = Operation(name, hardware, arrays[1].dtype.name, tuple(flaws.split()))
+    arrays = [tensor.numpy(force=True) for tensor in arguments[1:]]
+    hardware, dtype = Hardware.numbered(int(arguments[0])), arrays[1].dtype
+    operation = Operation(name, hardware, dtype, tuple(flaws.split()))
     return [torch.from_numpy(result) for result in operation(arrays)]
 
 
-@operate.register_fake
-def _(name: str, flaws: str, arguments: list[Tensor]) -> list[Tensor]:
+def _is_watched(tensors: Sequence[Tensor]) -> bool:
+    """Whether a tracer or a subclass must see the operator. Its dispatch outlasts a small mesh."""
+    return is_in_torch_dispatch_mode() or not {*map(type, tensors)} <= {Tensor, torch.nn.Parameter}
+
+
+def _fake_ticket(number: int) -> Tensor:
+    return torch.empty(1, dtype=torch.int64, device="cpu")
+
+
+def _fake_results(name: str, flaws: str, arguments: list[Tensor]) -> list[Tensor]:
     shapes = _calculus.result_shapes(name, [tensor.shape for tensor in arguments[1:]], torch)
     models = (arguments[1 + model] for model in _calculus.models(name))
     return [model.new_empty(shape) for model, shape in zip(models, shapes, strict=True)]
@@ -54,42 +57,8 @@ def _apply(flaws: str, held: Tensor, name: str, *arguments: Tensor) -> Sequence[
     return tuple(_Operate.apply(name, flaws, held, *arguments))
 
 
-def _remember(ctx: Any, name: str, flaws: str, tensors: Sequence[Tensor], results: Any) -> None:
-    """All goes through `save_for_backward`, so that `backward` frees it."""
-    ctx.name_and_flaws, ctx.is_plain = (name, flaws), name == "fields" and len(tensors) == 3
-    ctx.set_materialize_grads(False)
-    ctx.save_for_backward(*tensors, *(results if ctx.is_plain else ()))
-
-
 def _conjugate(tensor: Tensor | None) -> Tensor | None:
-    return None if tensor is None else tensor.conj().resolve_conj()
-
-
-def _gradients(ctx: Any, grads: Sequence[Any], wanted: Sequence[bool]) -> list[Any]:
-    """For the ticket, and for each argument."""
-    (name, flaws), (held, *arguments) = ctx.name_and_flaws, ctx.saved_tensors
-    apply, given = functools.partial(_apply, flaws, held), [*map(_conjugate, grads)]
-    y = arguments.pop() if ctx.is_plain else None
-    if y is not None and wanted[0] and given[0] is not None and not flaws:
-        found = [*apply("pull", *arguments, y.detach(), *given)]
-    else:
-        found = _calculus.adjoints(apply, name, arguments, given, wanted)
-    return [None] + [
-        _conjugate(adjoint.sum_to_size(argument.shape)) if asked and adjoint is not None else None
-        for adjoint, argument, asked in zip(found, arguments, wanted, strict=True)
-    ]
-
-
-def _setup(ctx: Any, inputs: Any, output: Any) -> None:
-    ctx.wanted = [tensor.requires_grad for tensor in inputs[2][1:]]
-    _remember(ctx, inputs[0], inputs[1], inputs[2], output)
-
-
-def _backward(ctx: Any, grads: list[Any]) -> tuple[Any, ...]:
-    return None, None, _gradients(ctx, grads, ctx.wanted)
-
-
-operate.register_autograd(_backward, setup_context=_setup)
+    return tensor.conj().resolve_conj() if tensor is not None and tensor.is_complex() else tensor
 
 
 class _Sum(torch.autograd.Function):
@@ -118,20 +87,38 @@ class _Sum(torch.autograd.Function):
 
 
 class _Operate(torch.autograd.Function):
-    """`operate`, with the rules that an operator cannot have: for `torch.func` and forward mode."""
-
     @staticmethod
-    def forward(name: str, flaws: str, *tensors: Tensor) -> tuple[Tensor, ...]:
-        return tuple(operate(name, flaws, list(tensors)))
+    def forward(*inputs: Any) -> tuple[Tensor, ...]:
+        name, flaws, *tensors = inputs
+        if not _is_watched(tensors):
+            return tuple(_operate(name, flaws, tensors))
+        with torch._C._AutoDispatchBelowAutograd():
+            return tuple(torch.ops.fastmesh.operate.default(name, flaws, tensors))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        _remember(ctx, inputs[0], inputs[1], inputs[2:], output)
-        ctx.save_for_forward(*inputs[2:], *output)
+        """All goes through `save_for_backward`, so that `backward` frees it."""
+        name, flaws, *tensors = inputs
+        ctx.name_and_flaws = name, flaws
+        ctx.keeps_y = name == "fields" and len(tensors) == 3 and not flaws
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*tensors, *(output if ctx.keeps_y else ()))
+        ctx.save_for_forward(*tensors, *output)
 
     @staticmethod
     def backward(ctx: Any, *grads: Any) -> tuple[Any, ...]:
-        return None, None, *_gradients(ctx, grads, ctx.needs_input_grad[3:])
+        (name, flaws), (held, *arguments) = ctx.name_and_flaws, ctx.saved_tensors
+        apply, given = functools.partial(_apply, flaws, held), [*map(_conjugate, grads)]
+        y, wanted = arguments.pop() if ctx.keeps_y else None, ctx.needs_input_grad[3:]
+        if y is not None and wanted[0] and given[0] is not None:
+            found = [*apply("pull", *arguments, y.detach(), *given)]
+        else:
+            found = _calculus.adjoints(apply, name, arguments, given, wanted)
+        summed = (
+            adjoint.sum_to_size(argument.shape) if asked and adjoint is not None else None
+            for adjoint, argument, asked in zip(found, arguments, wanted, strict=True)
+        )
+        return None, None, None, *map(_conjugate, summed)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> tuple[Any, ...]:
@@ -151,7 +138,29 @@ class _Operate(torch.autograd.Function):
         return tuple(results), tuple(places)
 
 
+def _with_autograd(name: str, flaws: str, arguments: list[Tensor]) -> list[Tensor]:
+    """`torch.library.register_autograd` has no forward mode, and would drop tangents silently."""
+    return list(_Operate.apply(name, flaws, *arguments))
+
+
+_library = torch.library.Library("fastmesh", "DEF")
+_library.define("ticket(SymInt number) -> Tensor", tags=[torch.Tag.pt2_compliant_tag])
+_library.define(
+    "operate(str name, str flaws, Tensor[] arguments) -> Tensor[]",
+    tags=[torch.Tag.pt2_compliant_tag],
+)
+_library.impl("ticket", _ticket, "CompositeExplicitAutograd")
+_library.impl("operate", _operate, "CPU")
+_library.impl("operate", _with_autograd, "Autograd")
+torch.library.register_fake("fastmesh::ticket", _fake_ticket, lib=_library)
+torch.library.register_fake("fastmesh::operate", _fake_results, lib=_library)
+
+# `apply` asks for the signature in every call.
+vars(_Operate.forward)["__signature__"] = inspect.signature(_Operate.forward)
+
+
 @torch.compiler.allow_in_graph
 def fields(number: int, flaws: str, p: Tensor, x: Tensor) -> Tensor:
     """The compiler's front end cannot follow a `jvp` rule. Its back end traces this whole."""
-    return _apply(flaws, ticket(number), "fields", p, x)[0]
+    held = (torch.ops.fastmesh.ticket.default if _is_watched([p, x]) else _ticket)(number)
+    return _apply(flaws, held, "fields", p, x)[0]

@@ -29,11 +29,6 @@ def _apply(like: Operation, name: str, *arguments: Any) -> list[Any]:
     return list(_primitive.bind(*arguments, operation=replace(like, name=name)))
 
 
-@_primitive.def_impl
-def _run(*arguments: Any, operation: Operation) -> list[Any]:
-    return [jax.device_put(result) for result in operation([*map(np.asarray, arguments)])]
-
-
 @_primitive.def_abstract_eval
 def _types(*arguments: Any, operation: Operation) -> list[Any]:
     shapes = _calculus.result_shapes(operation.name, [a.shape for a in arguments], jnp)
@@ -55,7 +50,7 @@ def _native_data(operation: Operation, shapes: Sequence[tuple[int, ...]]) -> byt
 def _lower(context: Any, *operands: Any, operation: Operation) -> Any:
     if data := _native_data(operation, [argument.shape for argument in context.avals_in]):
         return _ffi.lower_native(context, operands, c_address(xla.handle), "native", data)
-    return _ffi.lower(context, operands, operation)
+    return _ffi.lower(context, *operands, operation=operation)
 
 
 def _jvp(arguments: Any, tangents: Any, *, operation: Operation) -> tuple[list[Any], list[Any]]:
@@ -99,10 +94,18 @@ def _batch(arguments: Any, axes: Any, *, operation: Operation) -> tuple[list[Any
     return _calculus.mapped(apply, operation.name, arguments, axes, jnp)
 
 
+_primitive.def_impl(_ffi.run_now)
+mlir.register_lowering(_primitive, _ffi.lower_elsewhere)
 mlir.register_lowering(_primitive, _lower, platform="cpu")
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
 batching.primitive_batchers[_primitive] = _batch
+
+
+def _is_in_shard_map() -> bool:
+    """Releases that lack this function do not track what varies over the devices either."""
+    grid = getattr(jax.sharding, "get_abstract_mesh", lambda: None)()
+    return bool(getattr(grid, "manual_axes", ()))
 
 
 def propagate(
@@ -125,10 +128,10 @@ def propagate(
     check_shapes(hardware, phases, x, flaws)
     parts = [jnp.broadcast_to(a, hardware.shapes[name]).ravel() for name, a in flaws.items()]
     p = jnp.concatenate([phases, *parts]) if parts else phases
+    p = p.astype(jnp.result_type(p, jnp.float32))
     rows = x.astype(jax.dtypes.canonicalize_dtype(mesh.dtype))
-    (y,) = _primitive.bind(
-        p.astype(jnp.result_type(p, jnp.float32)),
-        rows.reshape(math.prod(x.shape[:-1]), mesh.n),
-        operation=Operation("fields", hardware, mesh.dtype.name, tuple(flaws)),
-    )
+    rows = rows.reshape(math.prod(x.shape[:-1]), mesh.n)
+    if _is_in_shard_map():  # an empty sum makes each vary over the devices that the other does
+        p, rows = p + rows[:0].real.sum().astype(p.dtype), rows + p[:0].sum().astype(rows.dtype)
+    (y,) = _apply(Operation("fields", hardware, mesh.dtype, tuple(flaws)), "fields", p, rows)
     return y.reshape(x.shape)

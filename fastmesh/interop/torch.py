@@ -55,8 +55,10 @@ def propagate(
     # The graph gets its own x and y, so that the caller may change theirs in place.
     recorded = torch.is_grad_enabled() and (p.requires_grad or x.requires_grad)
     rows = x.to(torch.complex64 if is_single(mesh) else torch.complex128, copy=recorded)
-    y = fields(hardware.number, " ".join(flaws), p, rows.reshape(-1, x.shape[-1]))
-    return (y.clone() if recorded else y).reshape_as(x)
+    flat = x.dim() == 2
+    y = fields(hardware.number, " ".join(flaws), p, rows if flat else rows.reshape(-1, x.shape[-1]))
+    y = y.clone() if recorded else y
+    return y if flat else y.reshape_as(x)
 
 
 class MeshModule(torch.nn.Module):

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
@@ -25,20 +24,11 @@ def _apply(like: Operation, name: str, *arguments: Any) -> list[Any]:
     return list(_primitive.bind(*arguments, operation=replace(like, name=name)))
 
 
-@_primitive.def_impl
-def _run(*arguments: Any, operation: Operation) -> list[Any]:
-    return [jax.device_put(result) for result in operation([*map(np.asarray, arguments)])]
-
-
 @_primitive.def_abstract_eval
 def _types(*arguments: Any, operation: Operation) -> list[Any]:
     shapes = operation.result_shapes([argument.shape for argument in arguments], jnp)
     dtype = np.result_type(arguments[0].dtype, np.complex64)
-    return [jax.core.ShapedArray(shape, dtype) for shape in shapes]
-
-
-def _lower(context: Any, *operands: Any, operation: Operation) -> Any:
-    return _ffi.lower(context, operands, operation)
+    return [arguments[-1].update(shape=shape, dtype=dtype, weak_type=False) for shape in shapes]
 
 
 def _jvp(arguments: Any, tangents: Any, *, operation: Operation) -> tuple[list[Any], list[Any]]:
@@ -69,7 +59,9 @@ def _batch(arguments: Any, axes: Any, *, operation: Operation) -> tuple[list[Any
     return results, [0] * len(results)
 
 
-mlir.register_lowering(_primitive, _lower, platform="cpu")
+_primitive.def_impl(_ffi.run_now)
+mlir.register_lowering(_primitive, _ffi.lower_elsewhere)
+mlir.register_lowering(_primitive, _ffi.lower, platform="cpu")
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
 batching.primitive_batchers[_primitive] = _batch

@@ -1,6 +1,6 @@
 """The S-matrix in PyTorch, as an operator. Its complex gradient is the conjugate of our adjoint."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -13,65 +13,47 @@ from ._host import REFUSAL, Operation, mapped, setting_of
 __all__ = ["s_matrix"]
 
 
-@torch.library.custom_op("fdfd::operate", mutates_args=(), device_types="cpu")
 def _operate(name: str, number: int, setting: list[float], arguments: list[Tensor]) -> list[Tensor]:
     arrays = [tensor.numpy(force=True) for tensor in arguments]
     return [*map(torch.from_numpy, Operation(name, number, tuple(setting))(arrays))]
 
 
-@_operate.register_fake
-def _(name: str, number: int, setting: list[float], arguments: list[Tensor]) -> list[Tensor]:
+def _fake_results(
+    name: str, number: int, setting: list[float], arguments: list[Tensor]
+) -> list[Tensor]:
     shapes = Operation(name, 0, tuple(setting)).result_shapes([a.shape for a in arguments], torch)
     dtype = torch.promote_types(arguments[0].dtype, torch.complex64)
     return [arguments[0].new_empty(shape, dtype=dtype) for shape in shapes]
 
 
-def _remember(ctx: Any, call: Sequence[Any], arguments: Sequence[Tensor], results: Any) -> Tensor:
-    """The state goes through `save_for_backward`, so that `backward` frees it."""
-    ctx.call, ctx.shape, ctx.is_real = call, arguments[-1].shape, not arguments[-1].is_complex()
-    ctx.set_materialize_grads(False)
-    state: Tensor = results[1] if call[0] == "solve" else arguments[0]
-    ctx.save_for_backward(state)
-    return state
-
-
-def _gradients(ctx: Any, grads: Sequence[Any]) -> list[Any]:
-    """A gradient of the state is only a mark. It reaches `solve` if `eps` is asked for again."""
-    (name, *rest), (state,), found = ctx.call, ctx.saved_tensors, None
-    if name == "solve" and grads[1] is not None:
-        raise NotImplementedError(REFUSAL)
-    if grads[0] is not None:
-        other = "push" if name == "pull" else "pull"
-        found = _Operate.apply(other, *rest, state, grads[0].conj())[0].sum_to_size(ctx.shape)
-        found = found.real if ctx.is_real else found.conj().resolve_conj()
-    return [found] if name == "solve" else [state.new_zeros(()).expand_as(state), found]
-
-
-def _setup(ctx: Any, inputs: Any, output: Any) -> None:
-    _remember(ctx, inputs[:3], inputs[3], output)
-
-
-def _backward(ctx: Any, grads: list[Any]) -> tuple[Any, ...]:
-    return None, None, None, _gradients(ctx, grads)
-
-
-_operate.register_autograd(_backward, setup_context=_setup)
-
-
 class _Operate(torch.autograd.Function):
-    """The operator, with the rules that one cannot have: for `torch.func` and forward mode."""
+    """A tangent or gradient of the state is only a mark that `eps` is differentiated again."""
 
     @staticmethod
     def forward(name: str, number: int, setting: Any, *arguments: Tensor) -> tuple[Tensor, ...]:
-        return tuple(_operate(name, number, list(setting), list(arguments)))
+        with torch._C._AutoDispatchBelowAutograd():
+            return tuple(torch.ops.fdfd.operate.default(name, number, setting, arguments))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        ctx.save_for_forward(_remember(ctx, inputs[:3], inputs[3:], output))
+        """The state goes through `save_for_backward`, so that `backward` frees it."""
+        ctx.call, ctx.shape, ctx.is_real = inputs[:3], inputs[-1].shape, not inputs[-1].is_complex()
+        state = output[1] if inputs[0] == "solve" else inputs[3]
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(state)
+        ctx.save_for_forward(state)
 
     @staticmethod
     def backward(ctx: Any, *grads: Any) -> tuple[Any, ...]:
-        return None, None, None, *_gradients(ctx, grads)
+        (name, *rest), (state,), found = ctx.call, ctx.saved_tensors, None
+        if name == "solve" and grads[1] is not None:
+            raise NotImplementedError(REFUSAL)
+        if grads[0] is not None:
+            other = "push" if name == "pull" else "pull"
+            found = _Operate.apply(other, *rest, state, grads[0].conj())[0].sum_to_size(ctx.shape)
+            found = found.real if ctx.is_real else found.conj().resolve_conj()
+        marks = [] if name == "solve" else [state.new_zeros(()).expand_as(state)]
+        return None, None, None, *marks, found
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> tuple[Any, ...]:
@@ -86,6 +68,21 @@ class _Operate(torch.autograd.Function):
     def vmap(info: Any, axes: Any, *inputs: Any) -> Any:
         results = _Operate.apply(*inputs[:3], *mapped(inputs[3:], axes[3:], torch))
         return results, (0,) * len(results)
+
+
+def _with_autograd(name: str, number: int, setting: Any, arguments: list[Tensor]) -> list[Tensor]:
+    """`torch.library.register_autograd` has no forward mode, and would drop tangents silently."""
+    return list(_Operate.apply(name, number, setting, *arguments))
+
+
+_library = torch.library.Library("fdfd", "DEF")
+_library.define(
+    "operate(str name, SymInt number, float[] setting, Tensor[] arguments) -> Tensor[]",
+    tags=[torch.Tag.pt2_compliant_tag],
+)
+_library.impl("operate", _operate, "CPU")
+_library.impl("operate", _with_autograd, "Autograd")
+torch.library.register_fake("fdfd::operate", _fake_results, lib=_library)
 
 
 @torch.compiler.allow_in_graph

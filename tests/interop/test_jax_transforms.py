@@ -221,3 +221,53 @@ def test_one_core_and_an_exit_with_work_under_way():
             slope(p, x)
     """)
     assert output.split() == ["True"]
+
+
+def test_the_way_for_accelerators(rng, monkeypatch):
+    """It is a host callback, so it runs on a CPU too."""
+    from fastmesh.interop import _ffi
+
+    mesh, (x, delta) = fm.clements(130, seed=rng), field(rng, 2, 3, 130)
+    monkeypatch.setattr(_ffi, "lower", _ffi.lower_elsewhere)
+    slope = jax.jit(jax.grad(lambda p: (propagate(mesh, p, x) * delta).real.sum()))
+    assert "callback" in slope.lower(mesh.phases).as_text()
+    assert_close(slope(mesh.phases), mesh.gradient(x, delta))
+
+
+def test_on_several_devices():
+    code = """
+        import jax, numpy as np, fastmesh as fm
+        from fastmesh.interop.jax import propagate
+        from fdfd.interop.jax import s_matrix
+        from support import assert_close, small_device
+
+        mesh, (sim, ports) = fm.clements(4, seed=0), small_device()
+        x, phases = np.arange(24.0).reshape(2, 3, 4), np.stack([mesh.phases, 2 * mesh.phases])
+        slope = jax.grad(lambda p, x: propagate(mesh, p, x).real.sum())
+        transmission = jax.grad(lambda t: s_matrix(sim, t * eps, ports)[1, 0].real)
+        eps, scales = sim.eps, np.array([1.0, 1.1])
+        for f, arguments, axes in [
+            (slope, (phases, x), 0),
+            (slope, (phases, x[0]), (0, None)),
+            (slope, (phases[0], x), (None, 0)),
+            (transmission, (scales,), 0),
+        ]:
+            expected = jax.vmap(f, axes)(*arguments)
+            assert_close(np.asarray(jax.pmap(f, in_axes=axes)(*arguments)), expected, 1e-4)
+
+        grid, spec = jax.sharding.Mesh(jax.devices(), "d"), jax.sharding.PartitionSpec
+        spread = jax.device_put(x, jax.sharding.NamedSharding(grid, spec("d")))
+        assert_close(np.asarray(jax.jit(slope)(phases[0], spread)), slope(phases[0], x), 1e-5)
+        if hasattr(jax, "shard_map"):
+            def each(p, x):
+                return propagate(mesh, p, x)
+            each = jax.shard_map(each, mesh=grid, in_specs=(spec(), spec("d")), out_specs=spec("d"))
+            total = jax.jit(jax.grad(lambda p: each(p, spread).real.sum()))(phases[0])
+            assert_close(np.asarray(total), slope(phases[0], x), 1e-5)
+            def each(t):
+                return s_matrix(sim, t[0] * eps, ports)[1, :1].real
+            each = jax.shard_map(each, mesh=grid, in_specs=spec("d"), out_specs=spec("d"))
+            slopes = jax.jit(jax.grad(lambda t: each(t).sum()))(scales)
+            assert_close(np.asarray(slopes), expected, 1e-4)
+    """
+    run_python(code, XLA_FLAGS="--xla_force_host_platform_device_count=2")

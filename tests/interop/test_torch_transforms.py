@@ -13,6 +13,8 @@ import fastmesh as fm
 
 torch = pytest.importorskip("torch")
 
+from torch.fx.experimental.proxy_tensor import make_fx  # noqa: E402
+
 from fastmesh.interop.torch import MeshModule, propagate  # noqa: E402
 from fastmesh.mesh import hardware_of  # noqa: E402
 from fdfd.interop._host import setting_of  # noqa: E402
@@ -65,6 +67,7 @@ FIRST = {
     "jacrev": func.jacrev,
     "jacfwd": func.jacfwd,
     "dual tensors": with_duals,
+    "traced": lambda f: lambda t: make_fx(recorded_gradient(f))(2 * t)(t),
     "functional jvp": lambda f: lambda t: functional.jvp(f, t, t.cos())[1],
     "vmap of grad": lambda f: lambda t: func.vmap(func.grad(f))(torch.stack([t, 2 * t])),
     "grad of vmap": lambda f: func.grad(lambda t: func.vmap(f)(torch.stack([t, 2 * t])).prod()),
@@ -183,6 +186,14 @@ def test_compiled_transforms(transform, rng):
     ours, theirs = (transform(lambda p, f=f: f(mesh, p, x)[0].real) for f in (propagate, plain))
     phases = torch.tensor(mesh.phases)
     close(torch.compile(ours, fullgraph=True, backend="aot_eager")(phases), theirs(phases))
+
+
+def test_a_captured_graph_keeps_its_tangents(rng):
+    module = MeshModule(fm.clements(3, seed=rng)).requires_grad_(False)
+    x = torch.tensor(field(rng, 2, 3))
+    compiled = torch.compile(module, fullgraph=True, backend="aot_eager")
+    for captured in (compiled, torch.export.export(module, (x,)).module()):
+        close(with_duals(captured)(x), module(x.cos()))
 
 
 def test_autocast(rng):
