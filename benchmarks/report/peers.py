@@ -148,6 +148,8 @@ def on_maxwell(nx: int, ny: int, rounds: int) -> None:
         "ceviche.solve with MKL": lambda: with_ceviche(True),
         "ceviche.solve without MKL": lambda: with_ceviche(False),
     }
+    if min(nx, ny) < 70:  # so near its other kind of PML, ceviche's fields cannot be compared
+        calls = {name: call for name, call in calls.items() if "ceviche" not in name}
     expected = inside(calls["fdfd"]())
     for name, call in calls.items():
         _require(name, _error(inside(call()), expected), 1e-2 if "ceviche" in name else 1e-9)
@@ -176,7 +178,7 @@ def main() -> None:
         for size in [(4, 8, 3)] if small else [(16, 64, 200), (256, 256, 5)]:
             inside_jax(*size, rounds)
     if arguments.only in (None, "maxwell"):
-        for grid in [(80, 70), (600, 300)][: 1 if small else None]:
+        for grid in [(80, 70)] if small else [(40, 40), (600, 300)]:
             on_maxwell(*grid, rounds)
 
 

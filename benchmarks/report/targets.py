@@ -138,6 +138,29 @@ def trim_training() -> None:
         print(f"TRIM training, {task}: {times['trim'] / times['adjoint']:.1f}×", flush=True)
 
 
+def general_kernels() -> None:
+    import torch
+
+    from fastmesh.interop.torch import propagate
+
+    mesh, *arrays = workloads.mesh_problem(256, 256)
+    phases, x, delta = map(torch.tensor, arrays)
+    errors, loss = torch.tensor(mesh.splitter_error), torch.tensor(mesh.loss_db)
+
+    def value(phases: Any, flaws: Any) -> Any:
+        return (propagate(mesh, phases, x, **flaws) * delta).real.sum()
+
+    slope, flaws = torch.func.grad(value), {"splitter_error": errors, "loss_db": loss}
+    times = compare(
+        {
+            "": workloads.mesh(256, 256)["vjp"],
+            "by errors and loss": lambda: torch.func.grad(value, 1)(phases, flaws),
+            "Hessian-vector": lambda: torch.func.jvp(lambda p: slope(p, {}), (phases,), (phases,)),
+        }
+    )
+    print("over a vjp at 256:", *(f"{k} {t / times['']:.1f}×;" for k, t in times.items() if k))
+
+
 def the_rest() -> None:
     runs = {
         layout: workloads.decomposition(1024, layout)
@@ -163,6 +186,6 @@ def the_rest() -> None:
 if __name__ == "__main__":
     # `the_rest` comes first: a child's peak memory starts at that of its parent.
     parts = the_rest, against_the_yardstick, variants, architectures, scaling
-    for part in (*parts, changes_of_method, on_a_busy_machine, trim_training):
+    for part in (*parts, changes_of_method, on_a_busy_machine, trim_training, general_kernels):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()
