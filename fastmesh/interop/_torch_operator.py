@@ -24,9 +24,9 @@ class _Holder(np.ndarray[Any, Any]):
     hardware: Hardware
 
 
-def _ticket(number: int) -> Tensor:
-    holder = np.array([number]).view(_Holder)
-    holder.hardware = Hardware.numbered(number)
+def _ticket(number: Tensor) -> Tensor:
+    holder = np.array([int(number)]).view(_Holder)
+    holder.hardware = Hardware.numbered(int(holder[0]))
     return torch.from_numpy(holder)
 
 
@@ -43,8 +43,8 @@ def _is_watched(tensors: Sequence[Tensor]) -> bool:
     return is_in_torch_dispatch_mode() or not {*map(type, tensors)} <= {Tensor, torch.nn.Parameter}
 
 
-def _fake_ticket(number: int) -> Tensor:
-    return torch.empty(1, dtype=torch.int64, device="cpu")
+def _fake_ticket(number: Tensor) -> Tensor:
+    return torch.empty_like(number)
 
 
 def _fake_results(name: str, flaws: str, arguments: list[Tensor]) -> list[Tensor]:
@@ -144,12 +144,12 @@ def _with_autograd(name: str, flaws: str, arguments: list[Tensor]) -> list[Tenso
 
 
 _library = torch.library.Library("fastmesh", "DEF")
-_library.define("ticket(SymInt number) -> Tensor", tags=[torch.Tag.pt2_compliant_tag])
+_library.define("ticket(Tensor number) -> Tensor", tags=[torch.Tag.pt2_compliant_tag])
 _library.define(
     "operate(str name, str flaws, Tensor[] arguments) -> Tensor[]",
     tags=[torch.Tag.pt2_compliant_tag],
 )
-_library.impl("ticket", _ticket, "CompositeExplicitAutograd")
+_library.impl("ticket", _ticket, "CPU")
 _library.impl("operate", _operate, "CPU")
 _library.impl("operate", _with_autograd, "Autograd")
 torch.library.register_fake("fastmesh::ticket", _fake_ticket, lib=_library)
@@ -160,7 +160,7 @@ vars(_Operate.forward)["__signature__"] = inspect.signature(_Operate.forward)
 
 
 @torch.compiler.allow_in_graph
-def fields(number: int, flaws: str, p: Tensor, x: Tensor) -> Tensor:
+def fields(number: Tensor, flaws: str, p: Tensor, x: Tensor) -> Tensor:
     """The compiler's front end cannot follow a `jvp` rule. Its back end traces this whole."""
     held = (torch.ops.fastmesh.ticket.default if _is_watched([p, x]) else _ticket)(number)
     return _apply(flaws, held, "fields", p, x)[0]

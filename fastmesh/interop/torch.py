@@ -42,8 +42,19 @@ def propagate(
     Splitter errors and loss, if given, replace the mesh's own.
     """
     _checks.instance("mesh", mesh, Mesh, "clements(n)")
-    hardware, given = hardware_of(mesh), zip(FLAWS, (splitter_error, loss_db), strict=True)
+    given = zip(FLAWS, (splitter_error, loss_db), strict=True)
     flaws = {name: values for name, values in given if values is not None}
+    return _propagate(mesh, _number_of(mesh), phases, x, flaws)
+
+
+def _number_of(mesh: Mesh) -> torch.Tensor:
+    return torch.full((1,), hardware_of(mesh).number, dtype=torch.int64, device="cpu")
+
+
+def _propagate(
+    mesh: Mesh, number: torch.Tensor, phases: torch.Tensor, x: torch.Tensor, flaws: dict[str, Any]
+) -> torch.Tensor:
+    hardware = hardware_of(mesh)
     for name, values in {"phases": phases, "x": x, **flaws}.items():
         _check(name, values)
         if name != "x" and values.is_complex():
@@ -56,7 +67,7 @@ def propagate(
     recorded = torch.is_grad_enabled() and (p.requires_grad or x.requires_grad)
     rows = x.to(torch.complex64 if is_single(mesh) else torch.complex128, copy=recorded)
     flat = x.dim() == 2
-    y = fields(hardware.number, " ".join(flaws), p, rows if flat else rows.reshape(-1, x.shape[-1]))
+    y = fields(number, " ".join(flaws), p, rows if flat else rows.reshape(-1, x.shape[-1]))
     y = y.clone() if recorded else y
     return y if flat else y.reshape_as(x)
 
@@ -67,13 +78,21 @@ class MeshModule(torch.nn.Module):
     def __init__(self, mesh: Mesh) -> None:
         super().__init__()
         _checks.instance("mesh", mesh, Mesh, "clements(n)")
-        self._mesh = mesh
+        self._take(mesh)
         self.phases = torch.nn.Parameter(
             torch.tensor(mesh.phases.astype(np.finfo(mesh.dtype).dtype))
         )
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
-        return propagate(self._mesh, self.phases, x)
+        return _propagate(self._mesh, self._number, self.phases, x, {})
+
+    def _take(self, mesh: Mesh) -> None:
+        """The number is kept as a tensor: a module is compiled anew for each of its integers."""
+        self._mesh, self._number = mesh, _number_of(mesh)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._take(self._mesh)
 
     def to_mesh(self) -> Mesh:
         """The mesh with the present phases."""
@@ -103,8 +122,8 @@ class MeshModule(torch.nn.Module):
                 f"the state is of a mesh with n={n:g}, depth={depth:g}{other}, not of {mesh}"
             )
         shapes = mesh.splitter_error.shape, mesh.loss_db.shape
-        self._mesh = mesh.with_hardware(
-            *map(np.reshape, (errors, loss), shapes if loss.size else ())
+        self._take(
+            mesh.with_hardware(*map(np.reshape, (errors, loss), shapes if loss.size else ()))
         )
 
 

@@ -15,6 +15,7 @@ import fastmesh as fm
 jax = pytest.importorskip("jax")
 
 from fastmesh.interop.jax import propagate  # noqa: E402
+from fastmesh.mesh import hardware_of  # noqa: E402
 from fdfd.interop.jax import s_matrix  # noqa: E402
 
 jnp, plain = jax.numpy, functools.partial(oracle.plain, jax.numpy)
@@ -169,16 +170,16 @@ def test_eager_calls_compile_once_and_keep_nothing():
         mesh, (sim, ports) = fm.clements(3).with_hardware(0.1), small_device()
         jax.grad(lambda p: propagate(mesh, p, np.ones(3))[0].real)(mesh.phases)
         jax.grad(lambda e: s_matrix(sim, e, ports)[0, 0].real)(eps)
-        return weakref.ref(sim)
+        return weakref.ref(sim), weakref.ref(hardware_of(mesh))
 
     step()
     jax.monitoring.register_event_duration_secs_listener(
         lambda name, *a, **k: compiles.append(name)
     )
-    simulations = [step(), step()]
+    references = [*step(), *step()]
     gc.collect()
     assert not [name for name in compiles if "backend_compile" in name]
-    assert [sim() for sim in simulations] == [None, None]
+    assert [reference() for reference in references] == [None] * 4
 
 
 def test_a_compiled_program_outlives_its_mesh_and_simulation(rng, monkeypatch):

@@ -1,5 +1,6 @@
 """Our operators under PyTorch's transforms, against the same mesh in plain PyTorch."""
 
+import copy
 import functools
 import gc
 import tracemalloc
@@ -146,7 +147,7 @@ def test_opcheck(name, rng):
     x = field(rng, 2, 3)
     rest = {"gradient": [x, x, mesh.phases], "pull": [x, mesh(x), x]}.get(name, [x])
     tensors = [torch.tensor(value, requires_grad=True) for value in (mesh.phases, *rest)]
-    operators, number = torch.ops.fastmesh, hardware_of(mesh).number
+    operators, number = torch.ops.fastmesh, torch.tensor([hardware_of(mesh).number])
     torch.library.opcheck(operators.ticket, (number,))
     torch.library.opcheck(operators.operate, (name, "", [operators.ticket(number), *tensors]))
 
@@ -166,14 +167,17 @@ def test_compile(backend, rng):
     x, weights = torch.tensor(field(rng, 2, 5, 4))
 
     @torch.compile(fullgraph=True, backend=backend)
-    def loss(module, x):
-        return (module(module(x)) * weights).real.sum()
+    def loss(module, mesh, x):
+        return (propagate(mesh, module.phases, module(x)) * weights).real.sum()
 
-    for _ in range(3):  # another mesh of the same shape must not get the first one's hardware
+    for _ in range(10):  # each has its own hardware, and more than eight compilations would raise
         mesh = scrambled(fm.clements(4), rng, 0.1, 1)
-        module, phases = MeshModule(mesh), torch.tensor(mesh.phases, requires_grad=True)
+        module, phases = (
+            MeshModule(copy.deepcopy(mesh)),
+            torch.tensor(mesh.phases, requires_grad=True),
+        )
         expected = (plain(mesh, phases, plain(mesh, phases, x)) * weights).real.sum()
-        value, parameter = loss(module, x), module.phases
+        value, parameter = loss(module, mesh, x), module.phases
         del mesh, module
         gc.collect()
         close(value, expected)
@@ -194,6 +198,15 @@ def test_a_captured_graph_keeps_its_tangents(rng):
     compiled = torch.compile(module, fullgraph=True, backend="aot_eager")
     for captured in (compiled, torch.export.export(module, (x,)).module()):
         close(with_duals(captured)(x), module(x.cos()))
+
+
+def test_a_compiled_s_matrix_follows_the_wavelength():
+    sim, ports = small_device()
+    compiled = torch.compile(lambda e: s_matrix(sim, e, ports), fullgraph=True, backend="aot_eager")
+    for wavelength in (1.5, 1.52, 1.54):
+        sim.update(wavelength=wavelength)
+        expected = sim.s_matrix(ports)
+        assert_close(compiled(torch.tensor(sim.eps)).numpy(), expected)
 
 
 def test_autocast(rng):
