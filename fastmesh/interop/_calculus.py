@@ -99,21 +99,25 @@ def adjoints(
     return found
 
 
+def stacked(arrays: Sequence[Any], axes: Sequence[int | None], xp: Any) -> list[Any]:
+    """Each with one more leading axis: the one that `vmap` maps, or one of length 1."""
+    pairs = zip(arrays, axes, strict=True)
+    return [array[None] if axis is None else xp.moveaxis(array, axis, 0) for array, axis in pairs]
+
+
 def mapped(
     apply: Apply, operation: str, arguments: Sequence[Any], axes: Sequence[int | None], xp: Any
 ) -> tuple[list[Any], list[int]]:
     """The results under `vmap`, and their mapped axes. `xp` is `jax.numpy` or `torch`."""
-    pairs = list(zip(arguments, axes, strict=True))
     varying = [index for index, axis in enumerate(axes) if axis is not None]
     if models(operation) != [1] or not all(is_field(operation, index) for index in varying):
-        stacked = [a[None] if axis is None else xp.moveaxis(a, axis, 0) for a, axis in pairs]
-        results = list(apply(operation, *stacked))
+        results = list(apply(operation, *stacked(arguments, axes, xp)))
         return results, [0] * len(results)
 
     # All meet the same matrices, so they become one batch.
     size, joined = arguments[varying[0]].shape[axes[varying[0]]], list(arguments)
     for index in _FIELD_ARGUMENTS[operation]:
-        array, axis = pairs[index]
+        array, axis = arguments[index], axes[index]
         array = array[..., None, :, :] if axis is None else xp.moveaxis(array, axis, -3)
         *leading, _, samples, n = array.shape
         array = xp.broadcast_to(array, (*leading, size, samples, n))

@@ -139,7 +139,7 @@ def _stacked(array: Array, leading: tuple[int, ...]) -> Array:
 
 def check_shapes(hardware: Hardware, phases: Any, x: Any, flaws: dict[str, Any]) -> None:
     """For either library's arrays, which may be traced."""
-    n, count = hardware.architecture.layout.n, hardware.architecture.n_phases
+    (n,), (count,) = hardware.shapes["x"], hardware.shapes["phases"]
     if tuple(phases.shape) != (count,):
         raise ValueError(f"phases must have shape ({count},), got {tuple(phases.shape)}")
     if tuple(x.shape[-1:]) != (n,):

@@ -64,8 +64,6 @@ def _conjugate(tensor: Tensor | None) -> Tensor | None:
 class _Sum(torch.autograd.Function):
     """Plain arithmetic in a `jvp` rule would be hidden from an outer forward mode, and give 0."""
 
-    generate_vmap_rule = True
-
     @staticmethod
     def forward(like: Tensor, *terms: Tensor) -> Tensor:
         """Of `like`, only the shape and the type count."""
@@ -75,7 +73,6 @@ class _Sum(torch.autograd.Function):
     def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
         ctx.shapes = [term.shape for term in inputs[1:]]
         ctx.save_for_forward(output)
-        ctx.save_for_backward(output)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Any, ...]:
@@ -85,12 +82,17 @@ class _Sum(torch.autograd.Function):
     def jvp(ctx: Any, _: Any, *tangents: Tensor) -> Any:
         return _Sum.apply(*ctx.saved_tensors, *tangents)
 
+    @staticmethod
+    def vmap(info: Any, axes: Any, *tensors: Tensor) -> tuple[Any, int]:
+        return _Sum.apply(*_calculus.stacked(tensors, axes, torch)), 0
+
 
 class _Operate(torch.autograd.Function):
     @staticmethod
     def forward(*inputs: Any) -> tuple[Tensor, ...]:
         name, flaws, *tensors = inputs
-        if not _is_watched(tensors):
+        # A tensor of zeros may have no memory at all. The dispatcher gives it some.
+        if not _is_watched(tensors) and all(tensor.data_ptr() for tensor in tensors):
             return tuple(_operate(name, flaws, tensors))
         with torch._C._AutoDispatchBelowAutograd():
             return tuple(torch.ops.fastmesh.operate.default(name, flaws, tensors))

@@ -104,6 +104,7 @@ class Hardware:
         self.transmission = _transmission(loss[None])[0] if lossy else _NOTHING
         self.schedule = Schedule.plan(layout.depth, loss if lossy else None)
         self.shapes = {"splitter_error": errors.shape, "loss_db": loss.shape}
+        self.shapes |= {"phases": (architecture.n_phases,), "x": (layout.n,)}
         self._enrol()
 
     def _enrol(self) -> None:

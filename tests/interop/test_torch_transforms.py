@@ -209,6 +209,13 @@ def test_a_compiled_s_matrix_follows_the_wavelength():
         assert_close(compiled(torch.tensor(sim.eps)).numpy(), expected)
 
 
+def test_zeros_without_memory():
+    mesh, x = fm.clements(3), torch._efficientzerotensor((50, 3), dtype=torch.complex128)
+    for _ in range(5):
+        np.full((50, 3), 1j)  # what NumPy would find in their place
+        assert not propagate(mesh, torch.tensor(mesh.phases), x).any()
+
+
 def test_autocast(rng):
     before, module = torch.nn.Linear(3, 4), MeshModule(fm.clements(4, dtype=np.complex64))
     with torch.autocast("cpu"):
