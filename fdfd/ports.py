@@ -22,6 +22,8 @@ from ._checks import Array
 from .modes import Mode, guided_mode, step_of, weight_of
 from .operator import Operator
 
+DIRECTIONS = ("+x", "-x", "+y", "-y")
+
 
 @dataclass(frozen=True)
 class Port:
@@ -39,7 +41,7 @@ class Port:
         object.__setattr__(self, "center", _checks.point("center", self.center))
         object.__setattr__(self, "width", _checks.length("width", self.width))
         object.__setattr__(self, "mode", _checks.count("mode", self.mode))
-        _checks.choice("direction", self.direction, ("+x", "-x", "+y", "-y"))
+        _checks.choice("direction", self.direction, DIRECTIONS)
 
 
 class Line:

@@ -72,24 +72,14 @@ class Propagator:
     def vjp(self, x: Array) -> tuple[Array, Pullback]:
         if not self._is_dense(x, "vjp"):
             return self._small_vjp(x) if self._is_small(x) else self._sweep_vjp(x)
-        # The gradient depends on the batch only through Σ x δᵀ, whose rows act as the
-        # adjoints of the n unit vectors.
-        transposed, unit_pullback = self.vjp(np.eye(self.n, dtype=self.dtype))
-        kept = np.empty_like(x)  # the caller may reuse its array before it calls the pullback
-        y = products(x, transposed, copy=kept)[0]
-
-        def pullback(delta: Array) -> tuple[Array, Array]:
-            gamma, sums = products(delta, transposed.T.copy(), partners=kept)
-            return unit_pullback(sums)[0], gamma
-
-        return y, pullback
+        transposed, pullback = self._dense_vjp(kept := np.empty_like(x))
+        # The caller may reuse its array before it calls the pullback.
+        return products(x, transposed, copy=kept)[0], pullback
 
     def pull_back(self, x: Array, y: Array, delta: Array) -> tuple[Array, Array]:
         """What the pullback of `vjp(x)` gives, for a caller who kept only `y = W x`."""
         if self._is_dense(x, "vjp"):
-            transposed, unit_pullback = self.vjp(np.eye(self.n, dtype=self.dtype))
-            gamma, sums = products(delta, transposed.T.copy(), partners=x)
-            return unit_pullback(sums)[0], gamma
+            return self._dense_vjp(x)[1](delta)
         if len(self.schedule.segment_steps) > 2:
             return self.vjp(x)[1](delta)
         gamma, (sweep, shares, _) = np.empty_like(delta), self._plan_tapes(x)
@@ -205,6 +195,20 @@ class Propagator:
             real = np.finfo(self.dtype).dtype
             self._program = new_program(self.n, self.n_mzi, self.schedule, real)
         return TileSweep(self.circuit, self.schedule, self._program)
+
+    def _dense_vjp(self, x: Array) -> tuple[Array, Pullback]:
+        """`Wᵀ`, and the pullback of the batch that `x` holds by the time that it is called.
+
+        The gradient depends on the batch only through Σ x δᵀ, whose rows act as the adjoints of
+        the n unit vectors.
+        """
+        transposed, unit_pullback = self.vjp(np.eye(self.n, dtype=self.dtype))
+
+        def pullback(delta: Array) -> tuple[Array, Array]:
+            gamma, sums = products(delta, transposed.T.copy(), partners=x)
+            return unit_pullback(sums)[0], gamma
+
+        return transposed, pullback
 
     def _small_vjp(self, x: Array) -> tuple[Array, Pullback]:
         circuit = self.circuit

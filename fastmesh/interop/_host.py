@@ -67,9 +67,8 @@ class Operation:
         x, *rest = (_ready(array, complex) for array in fields)
         if not rest:
             return [sweep.forward(x)]
-        whole = (count, *x.shape[1:])
-        y, delta = (np.array(np.broadcast_to(array, whole), order="C") for array in rest)
-        return list(sweep.pull_back(x, y, delta))
+        y, delta = (np.broadcast_to(array, (count, *x.shape[1:])) for array in rest)
+        return list(sweep.pull_back(x, y.copy(), delta))  # the kernel's `y` must be writable
 
     def _on_one(self, name: str, arguments: Sequence[Array]) -> list[Array]:
         if name == "push" or (name == "pull" and self.flaws):

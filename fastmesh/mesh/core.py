@@ -176,9 +176,7 @@ class Mesh:
         return f"<Mesh {kind}, n={self.n}, depth={self.depth}, {self.dtype}{flaws}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        hardware, layout = self._hardware, self._layout
-        errors = hardware.splitter_error if hardware.splitters.size else 0.0
-        loss = hardware.loss_db if hardware.transmission.size else 0.0
+        layout, (errors, loss) = self._layout, self._hardware.flaws
         shape = self.layout, self.n, self.depth
         columns = (layout.pairs(), layout.sizes) if self.layout == "columns" else ()
         return checked_mesh, (

@@ -119,9 +119,13 @@ class Hardware:
         return hardware
 
     def __reduce__(self) -> tuple[Any, ...]:
+        return _restored, (self.architecture.layout, self.architecture.cell.name, *self.flaws)
+
+    @property
+    def flaws(self) -> tuple[ArrayLike, ArrayLike]:
+        """The splitter errors and the loss, each as one 0 if there is none, for pickles."""
         errors = self.splitter_error if self.splitters.size else 0.0
-        loss = self.loss_db if self.transmission.size else 0.0
-        return _restored, (self.architecture.layout, self.architecture.cell.name, errors, loss)
+        return errors, self.loss_db if self.transmission.size else 0.0
 
     def varied(self, errors: Array, loss_db: Array | None) -> Iterator["Hardware"]:
         """Copies with each of these checked errors, and with each loss if that is given."""

@@ -25,12 +25,17 @@ class LowLightWarning(RuntimeWarning):
     """The result is right as arithmetic, but no detector could read it."""
 
 
+def ends_in(layers: Iterable[Layer], *kinds: type) -> bool:
+    """Whether the last layer that does more than pick or shut ports is of one of these kinds."""
+    acting = [layer for layer in layers if type(layer) not in (Select, Dropout)]
+    return bool(acting) and isinstance(acting[-1], kinds)
+
+
 def output_power(layers: Iterable[Layer], output: Array) -> Array:
     """The power that leaves these layers, per example. A final `AbsSquared` gives it directly."""
-    acting = [layer for layer in layers if type(layer) not in (Select, Dropout)]
     values = np.abs(output).astype(np.float64, copy=False)
     with np.errstate(over="ignore"):
-        powers = values if acting and isinstance(acting[-1], AbsSquared) else values**2
+        powers = values if ends_in(layers, AbsSquared) else values**2
     return np.asarray(powers.sum(axis=-1))
 
 

@@ -9,7 +9,8 @@ from .. import _checks, _memory
 from .._checks import Array
 from .activations import Abs, AbsSquared
 from .compiled import NO_NOISE, Chain, can_compile, output_of
-from .layer import Dropout, Layer, Pullback, Select, as_field
+from .layer import Dropout, Layer, Pullback, as_field
+from .light import ends_in
 from .losses import Classification, Loss, as_parts, has_formula
 from .network import Network, leaves, on_chip
 
@@ -60,8 +61,7 @@ class Objective:
 
     def _with_loss(self, chain: Chain) -> Chain | None:
         """The loss joins unless it is the user's, or might have to refuse the output."""
-        acting = [layer for layer in chain.layers if type(layer) not in (Select, Dropout)]
-        powers = bool(acting) and isinstance(acting[-1], (Abs, AbsSquared))
+        powers = ends_in(chain.layers, Abs, AbsSquared)
         if not has_formula(self.loss) or (isinstance(self.loss, Classification) and not powers):
             return None
         chain.loss = self.loss.formula(chain.dtype)

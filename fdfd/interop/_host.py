@@ -16,12 +16,12 @@ import numpy as np
 
 from .._checks import Array
 from ..operator import Operator
-from ..ports import Port, Scattering
+from ..ports import DIRECTIONS, Port, Scattering
 from ..simulation import Simulation, check_simulation, number_of, numbered, operator_of, scatter
 
 REFUSAL = "an fdfd S-matrix has only first derivatives by eps"
 
-_DIRECTIONS, _POLARIZATIONS = ("+x", "-x", "+y", "-y"), ("Ez", "Hz")
+_POLARIZATIONS = ("Ez", "Hz")
 _GRID, _PORT = 7, 5  # numbers in a setting
 
 
@@ -37,7 +37,7 @@ def setting_of(sim: Simulation, shape: Sequence[int], ports: Iterable[Port]) -> 
     for index, port in enumerate(ports):
         if not isinstance(port, Port):
             raise TypeError(f"ports[{index}] must be a fdfd.Port, got {port!r}")
-        values += [*port.center, port.width, _DIRECTIONS.index(port.direction), port.mode]
+        values += [*port.center, port.width, DIRECTIONS.index(port.direction), port.mode]
     if len(values) == _GRID:
         raise ValueError("ports must hold at least one port, got none")
     return number_of(sim), tuple(float(value) for value in values)
@@ -52,7 +52,7 @@ class Operation:
     @property
     def ports(self) -> list[Port]:
         rows = (self.setting[at : at + _PORT] for at in range(_GRID, len(self.setting), _PORT))
-        return [Port((x, y), width, _DIRECTIONS[int(d)], int(m)) for x, y, width, d, m in rows]
+        return [Port((x, y), width, DIRECTIONS[int(d)], int(m)) for x, y, width, d, m in rows]
 
     @property
     def _has_adjoints(self) -> bool:
