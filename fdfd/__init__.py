@@ -3,11 +3,23 @@
 The names in `__all__`, here, in `fdfd.devices` and in `fdfd.interop`, are the public interface.
 """
 
+from .doubts import AccuracyWarning
 from .interference import TrimResult, trim
 from .ports import Port
 from .simulation import Simulation
 from .solver.backend import SolverError
 from .solver.checked import Solver
 from .sweeps import sweep
+from .touchstone import write_touchstone
 
-__all__ = ["Port", "Simulation", "Solver", "SolverError", "TrimResult", "sweep", "trim"]
+__all__ = [
+    "AccuracyWarning",
+    "Port",
+    "Simulation",
+    "Solver",
+    "SolverError",
+    "TrimResult",
+    "sweep",
+    "trim",
+    "write_touchstone",
+]

@@ -79,6 +79,13 @@ def exact(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     return finite(name, array)
 
 
+def wavelengths(value: Any) -> Array:
+    array = numbers_of("wavelengths", value)
+    if array.ndim != 1:
+        raise ValueError(f"wavelengths must be a list of numbers, got shape {array.shape}")
+    return np.array([length("each of wavelengths", each) for each in array.tolist()])
+
+
 def memory(size: float, what: str) -> None:
     """Raise MemoryError unless `size` bytes are free."""
     if size > 2**26 and size > (free := free_memory()):

@@ -8,9 +8,13 @@ from numpy.typing import ArrayLike
 
 from . import _checks, fields
 from ._checks import Array
-from .ports import Port, Ports, lines_of
+from .doubts import doubt
+from .ports import Port, lines_of
+from .scattering import Ports
 from .simulation import Simulation, check_simulation, operator_of, solver_of
 from .solver.checked import lock_of
+
+_MOST_MISSED = 0.1  # of the power of δ, in a device that absorbs none
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,14 +28,29 @@ class TrimResult:
     adjoint: Array
     """The field of `δ`, sent in at the outputs."""
     time_reversed: Array
-    """The field of `conj(Wᵀδ)`, sent in at the inputs. Without loss it is `conj(adjoint)`."""
+    """The field of the conjugate of all that `δ` sends out, each part sent back into its port.
+
+    Without loss it is `conj(adjoint)`.
+    """
 
     @property
     def similarity(self) -> float:
         """The cosine of the angle between the two maps, or NaN if one is zero."""
-        exact, measured = self.adjoint_gradient, self.trim_gradient
+        exact, measured = self._compared()
         scale = np.linalg.norm(exact) * np.linalg.norm(measured)
         return float(np.vdot(exact, measured) / scale) if scale else float("nan")
+
+    @property
+    def error(self) -> float:
+        """The distance between the two maps over the exact one's size, or NaN if that is zero."""
+        exact, measured = self._compared()
+        scale = np.linalg.norm(exact)
+        return float(np.linalg.norm(measured - exact) / scale) if scale else float("nan")
+
+    def _compared(self) -> tuple[Array, Array]:
+        """The two maps where intensities are read."""
+        read = self.trim_gradient != 0
+        return self.adjoint_gradient[read], self.trim_gradient[read]
 
 
 def _regions(bank: Ports) -> tuple[Array, Array]:
@@ -39,9 +58,8 @@ def _regions(bank: Ports) -> tuple[Array, Array]:
 
     A field jumps at its source, and behind a port the launched wave is absent by construction.
     """
-    (nx, ny), (px, py) = bank.operator.shape, bank.operator.pml
-    clear, monitored = np.ones((nx, ny), bool), np.zeros((nx, ny), bool)
-    monitored[px : nx - px, py : ny - py] = True
+    clear, monitored = np.ones(bank.operator.shape, bool), np.zeros(bank.operator.shape, bool)
+    monitored[bank.operator.interior] = True
     for line in bank.lines:
         line.cut(clear, slice(line.face - 1, line.face + 1))[...] = False
         behind = slice(line.face) if line.sign > 0 else slice(line.face, None)
@@ -54,25 +72,43 @@ def trim(
 ) -> TrimResult:
     """Measure the gradient of `Re(δᵀ W x)` as a chip would, in three solves.
 
-    `W` is the part of the S-matrix from `inputs` to `outputs`.
+    `W` is the part of the S-matrix from `inputs` to `outputs`. A port may be in both lists. Light
+    is sent back through every port that is listed, so list all by which it can leave.
     """
+    return trim_through(sim, inputs, outputs, x, delta, every_port=True)
+
+
+def trim_through(
+    sim: Simulation,
+    inputs: Iterable[Port],
+    outputs: Iterable[Port],
+    x: ArrayLike,
+    delta: ArrayLike,
+    every_port: bool,
+) -> TrimResult:
+    """Without `every_port`, light goes back through the inputs alone, as in the paper."""
     check_simulation(sim)
     with lock_of(solver_of(sim)):
         operator = operator_of(sim)
         if not solver_of(sim).symmetric:
             raise ValueError("TRIM needs a reciprocal system, but sim has a Bloch phase")
         near, far = lines_of(operator, inputs, "inputs"), lines_of(operator, outputs, "outputs")
-        bank, count = Ports(operator, near + far), len(near)
-        drives = np.zeros((2, count + len(far)), complex)
-        drives[0, :count] = _checks.exact("x", x, (count,))
-        drives[1, count:] = _checks.exact("delta", delta, (len(far),))
+        place = {line.port: index for index, line in enumerate(near)}
+        lines = near + [line for line in far if line.port not in place]
+        fresh = iter(range(len(near), len(lines)))
+        ends = [place[line.port] if line.port in place else next(fresh) for line in far]
+        bank, drives = Ports(operator, lines), np.zeros((2, len(lines)), complex)
+        drives[0, : len(near)] = _checks.exact("x", x, (len(near),))
+        np.add.at(drives[1], ends, _checks.exact("delta", delta, (len(far),)))
         # Equal powers give the deepest fringes, so a tiny δ is not lost to rounding.
         sizes = np.linalg.norm(drives, axis=1)
         drives /= np.where(sizes > 0, sizes, 1)[:, None]
 
-        original, adjoint = sim.solve(bank.source(drives))
-        returned = bank.read(adjoint, drives[1]).conj()
-        returned[count:] = 0
+        sources = [bank.source(drives[0]), bank.source(drives[1], adjoint=True)]
+        original, adjoint = sim.solve(sources)
+        returned = bank.read(adjoint, drives[1], adjoint=True).conj()
+        missed = 1 - np.linalg.norm(returned) ** 2
+        returned[len(near) :] *= every_port
         time_reversed = sim.solve(bank.source(returned))
 
     # Sending x − i·x_tr gives the sum of the two fields. The background is that of the
@@ -82,10 +118,18 @@ def trim(
     scale = sizes.prod() * abs(bank.readout) * operator.k0**2
     clear, monitored = _regions(bank)
     exact = operator.sensitivity(original, bank.readout * adjoint).real
-    return TrimResult(
+    result = TrimResult(
         adjoint_gradient=sizes.prod() * exact * clear,
         trim_gradient=scale * (i_sum - i_x - i_tr) / 2 * monitored,
         original=sizes[0] * original,
         adjoint=sizes[1] * adjoint,
         time_reversed=sizes[1] * time_reversed,
     )
+    if sizes.all() and missed > _MOST_MISSED and not operator.eps.imag.any():
+        doubt(
+            "trim",
+            f"{missed:.0%} of the power of delta reaches no port and cannot be sent back, so "
+            f"trim_gradient is {result.error:.0%} off; if it leaves in a guide or a diffraction "
+            "order, list a port for that, with an amplitude of 0",
+        )
+    return result

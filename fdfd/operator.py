@@ -4,24 +4,21 @@
 
 Fields and ε live at cell centres, and derivatives on the faces between cells. An axis of `n`
 cells has `n + 1` faces. In the PML each derivative is divided by a complex stretch `s`, and
-each row is multiplied by `s_x·s_y`, which makes the matrix symmetric.
+each row is multiplied by `s_x·s_y`, which makes the matrix symmetric. With outlines, the `ε⁻¹`
+of Hz is a tensor, whose off-diagonal entry links the cells that meet at a corner.
 """
 
 import cmath
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from . import _checks
+from . import _checks, pml
 from ._checks import Array
-
-_PML_ORDER = 3
-_PML_DECAY = 20.0  # −ln of the amplitude that returns from the back wall, head-on in vacuum
-_FEWEST_CELLS_PER_WAVELENGTH = 10
+from .media import Edges, Outlines
 
 
 def bytes_needed(shape: tuple[int, ...], lean: bool) -> float:
@@ -38,6 +35,7 @@ class Operator:
     pml: tuple[int, int]
     polarization: str
     bloch: tuple[float, float]
+    outlines: Outlines | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -47,47 +45,33 @@ class Operator:
     def k0(self) -> float:
         return 2 * math.pi / self.wavelength
 
-    def check(self) -> None:
-        """Refuse a set-up that has no meaningful solution, and warn of a poor one."""
-        for name, cells, pml, bloch in zip("xy", self.shape, self.pml, self.bloch, strict=True):
-            if 2 * pml >= cells:
-                raise ValueError(
-                    f"pml of {pml} cells on each side leaves no interior in the {cells} cells "
-                    f"along {name}; the PML lies inside the array"
-                )
-            if pml and bloch:
-                raise ValueError(
-                    f"bloch needs a periodic axis, but {name} has a pml of {pml} cells"
-                )
-        sizes = f"dl = {self.dl:g} and wavelength = {self.wavelength:g}"
-        if self.dl >= self.wavelength / 2:
-            raise ValueError(
-                f"{sizes} give at most two cells per wavelength; do their units differ?"
-            )
-        if max(self.shape) * self.dl < self.wavelength / 100:
-            message = f"{sizes} make the grid under 1% of a wavelength; do their units differ?"
-            warnings.warn(message, stacklevel=4)
-        densest = math.sqrt(max(self.eps.real.max(), 1))
-        resolution = self.wavelength / (densest * self.dl)
-        if resolution < _FEWEST_CELLS_PER_WAVELENGTH:
-            warnings.warn(
-                f"only {resolution:.1f} cells per wavelength in the densest material; with fewer "
-                f"than {_FEWEST_CELLS_PER_WAVELENGTH} the phase error is large, so reduce dl",
-                stacklevel=4,
-            )
-        if self.polarization == "Hz":
-            for axis in range(2):
-                if not (faces := self._face_eps(axis)).all():
-                    where = np.argwhere(faces == 0)[0].tolist()
-                    raise ValueError(f"Hz divides by eps, which averages to 0 beside cell {where}")
+    @property
+    def interior(self) -> tuple[slice, slice]:
+        (nx, ny), (px, py) = self.shape, self.pml
+        return slice(px, nx - px), slice(py, ny - py)
 
-    def _stretch(self, axis: int, on_faces: bool = False) -> Array:
+    @property
+    def edges(self) -> Edges | None:
+        periodic = not self.pml[0], not self.pml[1]
+        return None if self.outlines is None else self.outlines.edges(periodic)
+
+    def bloch_factor(self, axis: int) -> float:
+        """Differences along a periodic axis are divided by this, to be exact for the Bloch wave.
+
+        Near grazing, the normal wave number is a small remainder, which their error would swamp.
+        """
+        half_turn = min(abs(self.bloch[axis]) * self.dl, 1) / 2
+        return (math.sin(half_turn) / half_turn) ** 2 if half_turn else 1.0
+
+    def stretch(self, axis: int, on_faces: bool = False) -> Array:
         """`s` along one axis, shaped to broadcast over the grid."""
-        cells, pml = self.shape[axis], self.pml[axis]
+        cells, layer = self.shape[axis], self.pml[axis]
+        if on_faces and not layer:
+            return np.expand_dims(np.full(cells + 1, self.bloch_factor(axis) + 0j), 1 - axis)
         position = np.arange(cells + 1.0) if on_faces else np.arange(cells) + 0.5
-        depth = np.maximum(np.maximum(pml - position, position - (cells - pml)), 0) / max(pml, 1)
-        peak = (_PML_ORDER + 1) * _PML_DECAY / (2 * self.k0 * self.dl * max(pml, 1))
-        return np.expand_dims(1 + 1j * peak * depth**_PML_ORDER, 1 - axis)
+        depth = np.maximum(np.maximum(layer - position, position - (cells - layer)), 0)
+        s = pml.stretch(depth / max(layer, 1), layer, self.k0 * self.dl, not self.pml[1 - axis])
+        return np.expand_dims(s, 1 - axis)
 
     def _turn(self, axis: int) -> complex:
         """The factor that a field gains over one period, and 0 where the axis ends in a wall."""
@@ -103,23 +87,46 @@ class Operator:
         )
         return np.concatenate([before, field], axis - 2), np.concatenate([field, after], axis - 2)
 
-    def _face_eps(self, axis: int) -> Array:
+    def face_eps(self, axis: int) -> Array:
         """The mean of the two cells, which keeps the tangential E continuous across a face."""
         widths = [(1, 1), (0, 0)] if axis == 0 else [(0, 0), (1, 1)]
         padded = (
             np.pad(self.eps, widths, "edge") if self.pml[axis] else np.pad(self.eps, widths, "wrap")
         )
-        return centred(padded, axis)
+        mean, edges = centred(padded, axis), self.edges
+        return mean if edges is None else mean + edges.faces[axis]
 
     def face_weight(self, axis: int) -> Array | float:
         """What multiplies the gradient in the equation: `1/ε` for Hz."""
-        return 1 / self._face_eps(axis) if self.polarization == "Hz" else 1.0
+        return 1 / self.face_eps(axis) if self.polarization == "Hz" else 1.0
 
     def slope(self, field: Array, axis: int, adjoint: bool = False) -> Array:
-        """The weighted derivative on each face. It is proportional to the other field."""
+        """The weighted derivative on each face."""
         before, after = self.sides(field, axis, adjoint)
-        factor = self.face_weight(axis) / (self._stretch(axis, on_faces=True) * self.dl)
+        factor = self.face_weight(axis) / (self.stretch(axis, on_faces=True) * self.dl)
         return np.asarray((after - before) * factor)
+
+    def flow(self, field: Array, axis: int) -> Array:
+        """`slope` with the tensor's off-diagonal part. It is proportional to the other field."""
+        slope, edges = self.slope(field, axis), self.edges
+        if edges is None:
+            return slope
+        before, after = self.sides(np.add(*self.sides(field, axis)) / 2, 1 - axis)
+        return np.asarray(slope + centred(edges.corners * (after - before), 1 - axis) / self.dl)
+
+    def _corner_links(self, corners: Array) -> Any:
+        """`∂x ∂y` at a corner is a quarter of the squared difference along one diagonal of the
+        four cells, less that along the other."""
+        (nx, ny), size = self.shape, self.eps.size
+        i, j = np.nonzero(corners[1:, 1:])
+        weights = sp.diags_array(corners[1:, 1:][i, j] / (2 * self.dl**2))
+
+        def cell(x: Array, y: Array) -> Any:
+            turn = np.where(x == nx, self._turn(0), 1) * np.where(y == ny, self._turn(1), 1)
+            return sp.csr_array((turn, (np.arange(len(x)), x % nx * ny + y % ny)), (len(x), size))
+
+        rising, falling = cell(i + 1, j + 1) - cell(i, j), cell(i + 1, j) - cell(i, j + 1)
+        return rising.conj().T @ weights @ rising - falling.conj().T @ weights @ falling
 
     def matrix(self) -> Any:
         (nx, ny), size = self.shape, self.eps.size
@@ -128,9 +135,9 @@ class Operator:
         columns = np.stack([cell - ny, cell - 1, cell, cell + 1, cell + ny])
         present = np.ones((5, nx, ny), bool)
         mass = self.eps if self.polarization == "Ez" else 1.0
-        values[2] = -(self.k0**2) * self._stretch(0) * self._stretch(1) * mass
+        values[2] = -(self.k0**2) * self.stretch(0) * self.stretch(1) * mass
         for axis in range(2):
-            link = self._stretch(1 - axis) / (self._stretch(axis, on_faces=True) * self.dl**2)
+            link = self.stretch(1 - axis) / (self.stretch(axis, on_faces=True) * self.dl**2)
             link = np.moveaxis(link * self.face_weight(axis), axis, 0)
             v, c, p = (np.moveaxis(array, axis + 1, 1) for array in (values, columns, present))
             v[axis], v[4 - axis] = -link[:-1], -link[1:]
@@ -143,20 +150,23 @@ class Operator:
         data, indices = (
             a.reshape(5, size).T[present.reshape(5, size).T] for a in (values, columns)
         )
-        return sp.csr_array((data, indices, pointers), (size, size))
+        matrix, edges = sp.csr_array((data, indices, pointers), (size, size)), self.edges
+        if edges is None or not edges.corners.any():
+            return matrix
+        return sp.csr_array(matrix.tocoo() + self._corner_links(edges.corners))
 
     def sensitivity(self, original: Array, adjoint: Array) -> Array:
         """`−adjointᵀ (∂A/∂ε) original` for each cell's ε, summed over any leading axes."""
         original, adjoint = (field.reshape(-1, *self.shape) for field in (original, adjoint))
         if self.polarization == "Ez":
             products = np.einsum("kxy,kxy->xy", original, adjoint)
-            return np.asarray(self.k0**2 * self._stretch(0) * self._stretch(1) * products)
+            return np.asarray(self.k0**2 * self.stretch(0) * self.stretch(1) * products)
         total = np.zeros(self.shape, complex)
         for axis in range(2):
             faces = np.einsum(
                 "kxy,kxy->xy", self.slope(original, axis), self.slope(adjoint, axis, True)
             )
-            faces *= self._stretch(axis, on_faces=True) * self._stretch(1 - axis)
+            faces *= self.stretch(axis, on_faces=True) * self.stretch(1 - axis)
             if self.pml[axis]:  # a face at the wall takes its ε from one cell, not two
                 np.moveaxis(faces, axis, 0)[[0, -1]] *= 2
             total += centred(faces, axis)

@@ -1,25 +1,15 @@
-"""Ports: launching a guided mode one way, and reading the one that comes back.
+"""Ports: where each lies on a grid, and which mode it stands for."""
 
-A port sits on a face of the grid. Its source fills the line of cells on each side, such that
-the mode appears in front and nothing behind. By reciprocity the same vector, times a constant,
-reads the outgoing amplitude, so a symmetric matrix gives `S = Sᵀ` to rounding.
-"""
-
-import cmath
 import math
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import combinations
-from typing import Any, NamedTuple
+from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
-from numpy.typing import ArrayLike
 
-from . import _checks
+from . import _checks, modes
 from ._checks import Array
-from .modes import Mode, guided_mode, step_of, weight_of
+from .modes import Mode
 from .operator import Operator
 
 DIRECTIONS = ("+x", "-x", "+y", "-y")
@@ -27,9 +17,10 @@ DIRECTIONS = ("+x", "-x", "+y", "-y")
 
 @dataclass(frozen=True)
 class Port:
-    """A line across a straight guide. `direction` points into the device.
+    """A line across a straight guide, or a whole periodic axis. `direction` points into the device.
 
-    `mode` counts the guided modes from 0. Phases refer to the grid line nearest to `center`.
+    `mode` counts the guided modes, or the plane waves that travel, from 0. Phases refer to the
+    grid line nearest to `center`.
     """
 
     center: tuple[float, float]
@@ -59,6 +50,10 @@ class Line:
             math.floor(np.clip(position / dl, -(2**53), 2**53) + 0.5 + 1e-6)
             for position in (port.center[axis], across - port.width / 2, across + port.width / 2)
         )
+        cells = operator.shape[1 - axis]
+        self.spans_period = not operator.pml[1 - axis] and high - low >= cells
+        if self.spans_period:
+            low, high = 0, cells
         self.window = slice(low, high)
         self.front, self.back = (self.face, self.face - 1)[:: self.sign]
         for along, start, stop in ((axis, self.face - 1, self.face + 1), (1 - axis, low, high)):
@@ -69,7 +64,7 @@ class Line:
                     f"{self.label}: it lies {where}, at {'xy'[along]} = {start * dl:g} to "
                     f"{stop * dl:g}; the interior is {pml * dl:g} to {(cells - pml) * dl:g}"
                 )
-        if high - low < 3:
+        if high - low < 3 and not self.spans_period:
             raise ValueError(f"{self.label}: it is too narrow, under three cells of dl = {dl:g}")
 
     def cut(self, array: Array, position: int | slice) -> Array:
@@ -82,18 +77,52 @@ class Line:
         across, ny = np.arange(self.window.start, self.window.stop), self.operator.shape[1]
         return position * ny + across if self.axis == 0 else across * ny + position
 
+    @cached_property
+    def section(self) -> modes.Section:
+        operator, both = self.operator, slice(self.face - 1, self.face + 1)
+        eps, edges = self.cut(operator.eps, both).mean(axis=self.axis), operator.edges
+        extra = []
+        if edges is not None:
+            across = np.moveaxis(edges.faces[1 - self.axis], self.axis, 0)[both].mean(axis=0)
+            extra = [
+                self.cut(edges.faces[self.axis], self.face),
+                across[self.window.start : self.window.stop + 1],
+            ]
+        plain = modes.section_of(eps, operator.polarization, *extra)
+        return plain._replace(
+            weight=plain.weight / operator.bloch_factor(self.axis),
+            links=plain.links / operator.bloch_factor(1 - self.axis),
+        )
+
+    @property
+    def is_plane(self) -> bool:
+        eps = self.section.eps
+        open_ended = self.spans_period and not self.operator.bloch[self.axis]
+        return open_ended and bool(np.abs(eps - eps[0]).max() <= 1e-9 * abs(eps[0]))
+
+    @cached_property
+    def guided(self) -> modes.Guided:
+        return modes.guided_modes(self.section, self.operator.k0 * self.operator.dl)
+
+    def count_modes(self) -> int:
+        self.mode()
+        if self.is_plane:
+            return len(modes.open_orders(self.operator, 1 - self.axis, self.section.eps[0]))
+        return len(self.guided.values)
+
     def mode(self) -> Mode:
-        operator = self.operator
-        front, back = (self.cut(operator.eps, position) for position in (self.front, self.back))
-        if np.abs(front - back).max() > 0.02 * np.abs(front).max():
-            message = f"{self.label}: the guide is not straight there, so its readings are inexact"
-            warnings.warn(message, stacklevel=4)
+        operator, port, across = self.operator, self.port, 1 - self.axis
         try:
-            return guided_mode(
-                (front + back) / 2, self.port.mode, operator.k0, operator.dl, operator.polarization
-            )
+            if self.is_plane:
+                eps = self.section.eps[0]
+                return modes.plane_wave(operator, across, eps, port.mode, port.center[across])
+            return modes.guided_mode(self.section, self.guided, port.mode, operator.k0, operator.dl)
         except ValueError as error:
-            raise ValueError(f"{self.label}: {error}") from None
+            hint = ""
+            if not operator.pml[across] and not self.is_plane:
+                period = operator.shape[across] * operator.dl
+                hint = f". A port for plane waves spans the period, {period:g}, in one material"
+            raise ValueError(f"{self.label}: {error}{hint}") from None
 
 
 def lines_of(operator: Operator, ports: Iterable[Port], name: str = "ports") -> list[Line]:
@@ -103,72 +132,3 @@ def lines_of(operator: Operator, ports: Iterable[Port], name: str = "ports") -> 
     if not lines:
         raise ValueError(f"{name} must hold at least one port, got none")
     return lines
-
-
-def readout(operator: Operator) -> complex:
-    """The factor that turns a source into a reader of the outgoing amplitude."""
-    return 1j * operator.dl**2 / (4 * operator.k0)
-
-
-class Scattering(NamedTuple):
-    """An S-matrix, and what its derivative needs: each port's field under `A` and under `Aᵀ`."""
-
-    operator: Operator
-    s: Array
-    forward: Array
-    backward: Array
-
-    def push(self, change: Array) -> Array:
-        """The change of `S` for this change of ε."""
-        sensitivity = self.operator.sensitivity
-        sums = [[np.sum(change * sensitivity(f, b)) for f in self.forward] for b in self.backward]
-        return np.asarray(readout(self.operator) * np.array(sums))
-
-    def pull(self, delta: ArrayLike) -> Array:
-        """The complex `Σ δ·∂S/∂ε` per cell."""
-        weights = readout(self.operator) * _checks.exact("delta", delta, self.s.shape)
-        return self.operator.sensitivity(self.forward, np.tensordot(weights.T, self.backward, 1))
-
-
-class Ports:
-    """Several ports on one grid, as sparse rows."""
-
-    def __init__(self, operator: Operator, lines: list[Line]) -> None:
-        self.operator, self.lines = operator, lines
-        self.readout = readout(operator)
-        sources, launched = [], []
-        for line in lines:
-            mode = line.mode()
-            half = cmath.exp(0.5j * step_of(mode))
-            current = weight_of(mode) * mode.profile / operator.dl**2
-            front = self._row(line, line.front, current / half)
-            sources.append(front - self._row(line, line.back, current * half))
-            launched.append(self._row(line, line.front, mode.profile * half))
-        self.sources = sp.vstack(sources, format="csr")
-        self.echo = self.readout * (self.sources @ sp.vstack(launched).T).toarray()
-        """What each port reads of a wave that is launched on its own line, and must ignore."""
-        self._check_distinct()
-
-    def _row(self, line: Line, position: int, values: Array) -> Any:
-        shape = 1, self.operator.eps.size
-        return sp.csr_array((values, line.cells(position), [0, len(values)]), shape)
-
-    def _check_distinct(self) -> None:
-        own = np.sqrt(np.abs(self.echo.diagonal()))
-        overlap = np.abs(self.echo) / np.outer(own, own)
-        for (i, first), (j, second) in combinations(enumerate(self.lines), 2):
-            if max(overlap[i, j], overlap[j, i]) > 0.01:
-                raise ValueError(f"{first.label} overlaps {second.label}")
-
-    def source(self, amplitudes: Array) -> Array:
-        """The right-hand sides that launch amplitudes of shape (..., ports)."""
-        shape = (*amplitudes.shape[:-1], *self.operator.shape)
-        _checks.memory(80 * math.prod(shape), f"fields of shape {shape}")
-        rows = sp.csr_array(amplitudes.reshape(-1, len(self.lines))) @ self.sources
-        return np.asarray(rows.toarray().reshape(shape))
-
-    def read(self, fields: Array, launched: Array) -> Array:
-        """Outgoing amplitudes, (..., ports), of the fields that `launched` produced."""
-        flat = fields.reshape(-1, self.operator.eps.size)
-        readings = np.array([self.sources @ field for field in flat]).reshape(launched.shape)
-        return np.asarray(self.readout * readings - launched @ self.echo.T)

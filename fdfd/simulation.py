@@ -12,21 +12,15 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks, fields
+from . import _checks, audit, fields, port_audit
 from ._checks import Array
+from .media import Smoothed, cells_of, resolve
 from .modes import Mode
 from .operator import Operator, bytes_needed, centred
 from .ordering import dissection
-from .ports import Line, Port, Ports, Scattering, lines_of
+from .ports import Line, Port, lines_of
+from .scattering import Ports, Scattering
 from .solver.checked import Solver, Statistics, choose_backend, lock_of
-
-
-def _owned(eps: Array) -> Array:
-    copy = _checks.finite(
-        "eps", np.array(eps, complex if eps.dtype.kind == "c" else float, order="C")
-    )
-    copy.setflags(write=False)
-    return copy
 
 
 class Simulation:
@@ -34,7 +28,7 @@ class Simulation:
 
     Args:
         eps: Relative permittivity, (nx, ny). Cell `[i, j]` is centred at `((i+½)·dl, (j+½)·dl)`.
-            A lossy medium has a positive imaginary part.
+            A lossy medium has a positive imaginary part. It may also come from `devices.smooth`.
         wavelength: In vacuum, in the same unit as `dl`.
         dl: The side of a cell.
         pml: Absorbing cells at each end of each axis, inside the array: one number, or one per
@@ -46,7 +40,7 @@ class Simulation:
 
     def __init__(
         self,
-        eps: ArrayLike,
+        eps: ArrayLike | Smoothed,
         wavelength: float = 1.55,
         dl: float = 0.04,
         pml: int | tuple[int, int] = 15,
@@ -55,7 +49,7 @@ class Simulation:
         bloch: tuple[float, float] = (0.0, 0.0),
         backend: str | None = None,
     ) -> None:
-        array = _checks.numbers_of("eps", eps)
+        array = cells_of(eps)
         if array.ndim != 2 or array.size == 0:
             raise ValueError(f"eps must have shape (nx, ny), with no empty axis, got {array.shape}")
         wavelength, dl = _checks.length("wavelength", wavelength), _checks.length("dl", dl)
@@ -67,9 +61,12 @@ class Simulation:
         lean = choose_backend(backend) == "pardiso" and not any(bloch)
         nx, ny = array.shape
         _checks.memory(bytes_needed(array.shape, lean), f"a grid of {nx:,} × {ny:,} cells")
-        self._operator = Operator(_owned(array), wavelength, dl, layers, polarization, bloch)
-        self._operator.check()
-        ordering = dissection((nx, ny), (not px, not py))
+        cells, outlines = resolve(eps, polarization, dl)
+        self._operator = Operator(cells, wavelength, dl, layers, polarization, bloch, outlines)
+        audit.check_sizes(self._operator)
+        audit.check_materials(self._operator)
+        edges = self._operator.edges
+        ordering = dissection((nx, ny), (not px, not py), edges.corners if edges else None)
         self._solver = Solver(self._operator.matrix(), backend=backend, ordering=ordering)
         self._number = next(_numbers)
         _numbered[self._number] = self
@@ -108,18 +105,27 @@ class Simulation:
         """The sparse matrix `A` of `A @ field.ravel() = b.ravel()`."""
         return self._operator.matrix()
 
-    def update(self, eps: ArrayLike | None = None, wavelength: float | None = None) -> None:
+    def update(
+        self, eps: ArrayLike | Smoothed | None = None, wavelength: float | None = None
+    ) -> None:
         """Change the permittivity, the wavelength or both. The solver's analysis is kept."""
         with lock_of(self._solver):
-            operator = self._operator
+            old = new = self._operator
             if eps is not None:
-                operator = replace(operator, eps=_owned(_checks.exact("eps", eps, operator.shape)))
-            if wavelength is not None:
-                operator = replace(operator, wavelength=_checks.length("wavelength", wavelength))
-            if operator.wavelength != self.wavelength or not np.array_equal(operator.eps, self.eps):
-                operator.check()
-                self._solver.update(operator.matrix())
-                self._operator = operator
+                _checks.exact("eps", cells_of(eps), old.shape)
+                cells, outlines = resolve(eps, old.polarization, old.dl)
+                if outlines is not old.outlines or not np.array_equal(cells, old.eps):
+                    new = replace(new, eps=cells, outlines=outlines)
+            if (
+                wavelength is not None
+                and _checks.length("wavelength", wavelength) != old.wavelength
+            ):
+                new = replace(new, wavelength=float(wavelength))
+            if new is not old:
+                audit.check_sizes(new)
+                audit.check_materials(new)
+                self._solver.update(new.matrix())
+                self._operator = new
 
     def solve(self, b: ArrayLike, *, transpose: bool = False) -> Array:
         """The field of each source in `b`, of shape (..., nx, ny). The first call factorizes.
@@ -128,7 +134,9 @@ class Simulation:
         """
         sources = self._operator.fields("b", b)
         columns = sources.reshape(-1, self.eps.size).T
-        return self._solver.solve(columns, transpose=transpose).T.reshape(sources.shape)
+        found = self._solver.solve(columns, transpose=transpose).T.reshape(sources.shape)
+        audit.check_fields(self._operator, found, transpose)
+        return found
 
     def gradient(self, e_og: ArrayLike, e_aj: ArrayLike) -> Array:
         """`dL/dε` per cell for `L = Re Σ c·e_og`, where `e_aj = solve(c, transpose=True)`.
@@ -144,8 +152,12 @@ class Simulation:
         return operator.sensitivity(original, adjoint).real.copy()
 
     def mode(self, port: Port) -> Mode:
-        """The port's guided mode: its `profile` and effective `index`."""
-        return Line(self._operator, port).mode()
+        """The port's mode: its `profile`, its effective `index` and any diffraction `order`."""
+        return port_audit.checked_mode(Line(self._operator, port))
+
+    def all_modes(self, port: Port) -> list[Port]:
+        """A port like this one for each guided mode or plane wave that travels there."""
+        return [replace(port, mode=k) for k in range(Line(self._operator, port).count_modes())]
 
     def source(self, port: Port) -> Array:
         """The `b` that launches the port's mode with amplitude 1, and so with power 1."""
@@ -228,14 +240,17 @@ def numbered(number: int) -> Simulation | None:
 
 def recipe(sim: Simulation) -> Callable[..., Simulation]:
     """Makes a simulation like this one, without its factors."""
-    return functools.partial(Simulation, **vars(sim._operator), backend=sim._backend)
+    options = vars(sim._operator).copy()
+    if (outlines := options.pop("outlines")) is not None:
+        options["eps"] = Smoothed(options["eps"], outlines)
+    return functools.partial(Simulation, **options, backend=sim._backend)
 
 
 def scatter(
     sim: Simulation,
     ports: Iterable[Port],
     adjoints: bool,
-    eps: ArrayLike | None = None,
+    eps: ArrayLike | Smoothed | None = None,
     wavelength: float | None = None,
 ) -> Scattering:
     with lock_of(sim._solver):  # no other update between the modes and the solves
@@ -245,9 +260,11 @@ def scatter(
         bank = Ports(operator, lines_of(operator, ports))
         each = np.eye(len(bank.lines))
         forward = backward = sim.solve(bank.source(each))
-        if adjoints and not sim._solver.symmetric:
-            backward = sim.solve(bank.source(each), transpose=True)
-    return Scattering(operator, bank.read(forward, each).T, forward, backward)
+        if adjoints and not (sim._solver.symmetric and bank.is_own_dual):
+            backward = sim.solve(bank.source(each, adjoint=True), transpose=True)
+    s = bank.read(forward, each).T
+    port_audit.check_passive(bank.lines, s)
+    return Scattering(operator, s, forward, backward)
 
 
 def check_simulation(sim: object) -> None:

@@ -1,3 +1,6 @@
+import os
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
@@ -14,6 +17,13 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 pytest.register_assert_rewrite("support")
+
+
+@pytest.fixture(autouse=True)
+def _own_environment():
+    """Dask leaves thread counts in the environment, which later tests' children would obey."""
+    with mock.patch.dict(os.environ):
+        yield
 
 
 @pytest.fixture

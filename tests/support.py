@@ -114,7 +114,7 @@ def run_python(code, cwd=None, **environment):
 
 def run_program(code, name):
     """Run a program of the manual, unless it needs an extra that is not installed."""
-    for extra in re.findall(r"^(?:import|from) (torch|jax|dask)\b", code, re.M):
+    for extra in re.findall(r"^(?:import|from) (torch|jax|dask|sax)\b", code, re.M):
         pytest.importorskip(extra)
     exec(compile(code, name, "exec"), {"__name__": "manual"})
 

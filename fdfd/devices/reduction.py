@@ -17,7 +17,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._checks import Array
-from ..ports import Port, Scattering, readout
+from ..ports import Port
+from ..scattering import Scattering, readout
 from ..simulation import Simulation, operator_of, scatter
 
 Region = tuple[slice, slice]

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Array
-from ..modes import guided_mode, step_of
+from ..modes import guided_mode, guided_modes, section_of, step_of
 from ..ports import Line
 from ..simulation import Simulation, operator_of
 from .mzi import MziMesh, balanced_coupler, mzi_positions, platform_of
@@ -31,7 +31,9 @@ def _calibration(device: MziMesh, fill: Array) -> tuple[Chebyshev, Array]:
     def per_cell(shift: float) -> float:
         eps = operator.eps[line.front].copy()
         eps[rows] += shift * fill[0]
-        return step_of(guided_mode(eps[line.window], 0, operator.k0, operator.dl, "Ez")).real
+        section = section_of(eps[line.window], "Ez")
+        found = guided_modes(section, operator.k0 * operator.dl)
+        return step_of(guided_mode(section, found, 0, operator.k0, operator.dl)).real
 
     rest = per_cell(0)
     reach = 1.25 * np.pi / (len(fill) * (per_cell(1e-3) - rest) / 1e-3)

@@ -16,7 +16,8 @@ import numpy as np
 
 from .._checks import Array
 from ..operator import Operator
-from ..ports import DIRECTIONS, Port, Scattering
+from ..ports import DIRECTIONS, Port
+from ..scattering import Scattering
 from ..simulation import Simulation, check_simulation, number_of, numbered, operator_of, scatter
 
 REFUSAL = "an fdfd S-matrix has only first derivatives by eps"
@@ -29,6 +30,11 @@ def setting_of(sim: Simulation, shape: Sequence[int], ports: Iterable[Port]) -> 
     """The simulation's number, and its grid and ports as numbers, which keep nothing alive."""
     check_simulation(sim)
     grid = operator_of(sim)
+    if grid.outlines is not None:
+        raise ValueError(
+            "sim has the outlines of devices.smooth, which an array for eps would drop; "
+            "use sim.s_matrix_vjp, or make sim from a plain array"
+        )
     if tuple(shape) != (expected := grid.shape):
         raise ValueError(f"eps must have shape {expected}, got {tuple(shape)}")
     if not isinstance(ports, Iterable):
@@ -56,7 +62,9 @@ class Operation:
 
     @property
     def _has_adjoints(self) -> bool:
-        return any(self.setting[5:_GRID])
+        """With a Bloch phase, or a port that may be an oblique plane wave."""
+        periodic = not all(self.setting[2:4])
+        return any(self.setting[5:_GRID]) or (periodic and any(self.setting[_GRID + 4 :: _PORT]))
 
     def result_shapes(self, shapes: Sequence[Any], xp: Any) -> list[tuple[int, ...]]:
         count, grid = (len(self.setting) - _GRID) // _PORT, shapes[0][-2:]

@@ -63,7 +63,7 @@ def library() -> Any:
     return mkl
 
 
-def thread_count() -> int:
+def thread_count(with_mkl: bool = True) -> int:
     """The count that a task or the user set, or else MKL's own within our share of the cores."""
     context = contextvars.copy_context()
     if fixed := TASK_THREADS.get() or next(
@@ -73,7 +73,7 @@ def thread_count() -> int:
     text = os.environ.get("FASTMESH_NUM_THREADS", "").strip()
     if text and not (text.isdecimal() and 1 <= int(text) <= 1024):
         raise ValueError(f"FASTMESH_NUM_THREADS must be an integer from 1 to 1024, got {text!r}")
-    return int(text or min(library().MKL_Get_Max_Threads(), cores()))
+    return int(text or (min(library().MKL_Get_Max_Threads(), cores()) if with_mkl else cores()))
 
 
 @functools.lru_cache(1)

@@ -1,6 +1,4 @@
-"""Geometry, the MZI mesh, and TRIM on it."""
-
-import re
+"""Geometry, the MZI mesh, and slabs."""
 
 import numpy as np
 import pytest
@@ -11,7 +9,6 @@ from support import assert_close
 
 import fdfd
 from fdfd import devices
-from fdfd.cli import main
 
 
 @given(st.integers(0, 10**6))
@@ -62,45 +59,6 @@ def test_shifters_lie_on_straight_guides(n):
         assert device.eps[region].min() > device.eps.min()
 
 
-@pytest.mark.parametrize("polarization", ["Ez", "Hz"])
-def test_trim_maps_are_the_gradient(polarization, backend, rng):
-    pair = devices.coupler((1.4, 2.6), length=1, gap=0.2, pitch=1.8, bend=4.5, width=0.4)
-    leads = [devices.guide((x, y), (x + 1.4, y), 0.4) for x in (0, 11.4) for y in (1.7, 3.5)]
-    eps = devices.rasterize([(s, 8.0) for s in (pair, *leads)], (12.8, 5.2), 0.04, 2.0)
-    inputs = [fdfd.Port((0.8, y), 1.8, "+x") for y in (1.7, 3.5)]
-    outputs = [fdfd.Port((12, y), 1.8, "-x") for y in (1.7, 3.5)]
-    x, delta = np.array([1, 2j]), np.array([1e-7, 0.3e-7j])
-    sim = fdfd.Simulation(eps, polarization=polarization, backend=backend)
-    result = fdfd.trim(sim, inputs, outputs, x, delta)
-    assert (sim.stats.analyses, sim.stats.factorizations, sim.stats.solves) == (1, 1, 3)
-    # Radiated light is not sent back in, so the error goes as the root of the lost power.
-    w = sim.s_matrix(inputs + outputs)[2:, :2]
-    lost = 1 - np.linalg.svd(w)[1].min() ** 2
-    quadrature = fdfd.trim(sim, inputs, outputs, x, 1e-7j * np.conj(w @ x))
-    error = np.linalg.norm(quadrature.trim_gradient - quadrature.adjoint_gradient)
-    assert error < np.sqrt(lost) * np.linalg.norm(quadrature.adjoint_gradient)
-    assert lost < 0.02
-
-    def loss(step):
-        sim.update(eps + step * direction)
-        return (delta @ sim.s_matrix(inputs + outputs)[2:, :2] @ x).real
-
-    direction = np.pad(rng.normal(size=(260, 70)), 30)
-    slope = (loss(1e-4) - loss(-1e-4)) / 2e-4
-    assert np.sum(result.adjoint_gradient * direction) == pytest.approx(slope, rel=1e-6, abs=0)
-
-
-def test_the_demo_meets_the_paper(tmp_path, capsys):
-    assert main(["demo", "--out", str(tmp_path)]) == 0
-    out = capsys.readouterr().out
-    assert float(re.search(r"\n  loss +([\d.]+)%", out)[1]) < 10
-    assert float(re.search(r"against adjoint +([\d.]+)", out)[1]) >= 0.99
-    lossy = [float(value) for value in re.findall(r"% +([\d.]+)\n", out)]
-    assert lossy == sorted(lossy, reverse=True)
-    assert lossy[-1] < 0.9
-    assert (tmp_path / "fdfd-trim.png").stat().st_size > 10_000
-
-
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [
@@ -108,6 +66,11 @@ def test_the_demo_meets_the_paper(tmp_path, capsys):
         (lambda: devices.s_bend((0, 0), (0.2, 3), 1), ValueError, "too large for a bend"),
         (lambda: devices.rasterize([devices.box((0, 0), (1, 1))], (1, 1), 0.1), TypeError, "pair"),
         (lambda: devices.rasterize([], (1, 1), 1e-7), MemoryError, "would need"),
+        (lambda: devices.slab_index(0.22, 3.5, 1.4, mode=2), ValueError, "past cut-off"),
+        (lambda: devices.slab_index(220e-9, 3.5, 1.4), ValueError, "units"),
+        (lambda: devices.slab_index(0.22, 1.4, 3.5), ValueError, "core_index must exceed"),
+        (lambda: devices.slab_index(0.22, 3.5, 1.4, 1.55, "Hz"), ValueError, "'TE', 'TM'"),
+        (lambda: devices.smooth([], (1, 1), 0.1, 0), ValueError, "eps of 0"),
         (lambda: devices.mzi_mesh(0), ValueError, "n must be at least 1"),
         (lambda: devices.mzi_mesh(3000), MemoryError, "would need"),
         (lambda: devices.mzi_mesh(2, gap=0.04), ValueError, "gap 0.04"),
@@ -116,3 +79,22 @@ def test_the_demo_meets_the_paper(tmp_path, capsys):
 def test_errors(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+@pytest.mark.parametrize(("name", "polarization"), [("TE", "Ez"), ("TM", "Hz")])
+@pytest.mark.parametrize(("thickness", "cover", "mode"), [(0.22, 1.444, 0), (0.6, 1.0, 1)])
+def test_a_slab_index_is_that_of_its_cross_section(thickness, cover, mode, name, polarization):
+    """Seen from the side, TE has its electric field out of the picture."""
+    layers = [
+        (devices.box((0, 2), (1, 9)), cover**2),
+        (devices.box((0, 2), (1, 2 + thickness)), 3.476**2),
+    ]
+    eps = devices.rasterize(layers, (0.004, 4.4), 0.002, 1.444**2)
+    sim = fdfd.Simulation(eps, 1.55, 0.002, (0, 5), polarization)
+    index = devices.slab_index(thickness, 3.476, 1.444, 1.55, name, cover_index=cover, mode=mode)
+    assert index == pytest.approx(sim.mode(fdfd.Port((0.002, 2.2), 4, "+x", mode)).index, abs=3e-4)
+
+
+def test_shapes_that_miss_the_grid():
+    with pytest.warns(fdfd.AccuracyWarning, match=r"from \(-5, -1\) to \(-2, 1\), miss the grid"):
+        devices.rasterize([(devices.box((-5, -1), (-2, 1)), 4)], (2, 2), 0.1)

@@ -11,6 +11,7 @@ from support import assert_close, field
 import fdfd
 
 POLARIZATIONS = pytest.mark.parametrize("polarization", ["Ez", "Hz"])
+ROUGH_PML = pytest.mark.filterwarnings("ignore:eps changes along")
 
 
 def point_source(cells, dl, eps, polarization):
@@ -102,6 +103,7 @@ def test_hz_against_ceviche():
 @pytest.mark.parametrize(
     ("pml", "bloch"), [(5, (0, 0)), ((5, 0), (0, 0)), ((0, 5), (1.3, 0)), (0, (0.4, -2.0))]
 )
+@ROUGH_PML
 def test_gradient(pml, bloch, polarization, backend, rng):
     eps = 2 + 4 * rng.random((22, 18)) + 0.1j * rng.random((22, 18))
     sim = fdfd.Simulation(eps, 1.55, 0.05, pml, polarization, bloch=bloch, backend=backend)
@@ -127,6 +129,7 @@ def test_the_smallest_periodic_grids(shape):
 
 
 @POLARIZATIONS
+@ROUGH_PML
 def test_an_update_equals_a_fresh_simulation(polarization, backend, rng):
     first, second = 1 + 5 * rng.random((2, 50, 40))
     b = field(rng, 3, 1, 50, 40)

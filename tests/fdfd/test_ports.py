@@ -92,6 +92,7 @@ def test_s_is_symmetric_and_passive(polarization, rng):
 
 @POLARIZATIONS
 @pytest.mark.parametrize("bloch", [0, 0.9])
+@pytest.mark.filterwarnings("ignore:.*y is periodic", "ignore:the S-matrix gives")
 def test_gradient_of_an_objective_of_s(bloch, polarization, rng):
     eps, ports = crossing(rng)
     options = {"pml": (15, 0), "bloch": (0, bloch)} if bloch else {}
@@ -147,3 +148,27 @@ def test_a_port_on_a_step_warns():
     eps[:25] = straight(0.4)[:25]
     with pytest.warns(UserWarning, match="not straight"):
         fdfd.Simulation(eps).mode(ends()[0])
+
+
+def test_all_modes_of_a_guide():
+    sim = fdfd.Simulation(straight(0.96))
+    assert sim.all_modes(ends(1, 2.8)[0])[:3] == [ends(mode, 2.8)[0] for mode in range(3)]
+
+
+@POLARIZATIONS
+@pytest.mark.parametrize("loss", [0, 0.05j])
+@pytest.mark.parametrize("gap", [0.2, 0.5, 4])
+def test_a_mode_keeps_its_sign_across_a_band(gap, loss, polarization):
+    """With the widest gap, the first lobe of mode 1 is far below rounding."""
+    cores = [devices.box((0, 1.4), (1, 1.88)), devices.box((0, 1.88 + gap), (1, 2.2 + gap))]
+    eps = devices.rasterize([(c, CORE + loss) for c in cores], (0.4, 3.6 + gap), 0.04, CLADDING)
+    sim = fdfd.Simulation(eps, pml=4, polarization=polarization)
+    profiles = []
+    for wavelength in np.linspace(1.2, 1.7, 12):
+        sim.update(wavelength=wavelength)
+        ports = [Port((0.2, 1.88 + gap / 2), 3 + gap, "+x", mode) for mode in (0, 1)]
+        profiles.append([sim.mode(port).profile for port in ports])
+    profiles = np.array(profiles) / np.linalg.norm(profiles, axis=-1, keepdims=True)
+    assert np.sum(profiles[1:] * profiles[:-1].conj(), axis=-1).real.min() > 0.9
+    assert profiles[:, 0].real.sum(axis=-1).min() > 0
+    assert profiles[:, 1].real.sum(axis=-1).max() < 0  # its main lobe is its second

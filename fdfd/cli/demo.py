@@ -1,15 +1,14 @@
-"""The `fdfd` command."""
+"""Measure gradients by TRIM: on a full-wave 3x3 mesh, as in the paper's Fig. 3, and on a mirror."""
 
 import argparse
-import sys
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from .devices import MziMesh, mzi_mesh
-from .interference import trim
-from .simulation import Simulation
+from ..devices import MziMesh, mzi_mesh
+from ..devices.bragg import bragg_grating
+from ..interference import trim, trim_through
+from ..simulation import Simulation
 
 _X, _DELTA = [0, 0, 1], [0, 1, 0]
 _ABSORPTIONS = (0.003, 0.01, 0.03, 0.1)  # imaginary parts of the core's permittivity
@@ -23,10 +22,9 @@ def _losses(sim: Simulation, device: MziMesh) -> tuple[float, float]:
     return float(lost.mean()), float(np.ptp(lost))
 
 
-def _demo(folder: Path) -> None:
-    from . import plot
+def _mesh(folder: Path) -> list[Path]:
+    from .. import plot
 
-    folder.mkdir(parents=True, exist_ok=True)
     print("A 3x3 MZI mesh on Maxwell's equations, with x = [0 0 1] and delta = [0 1 0]", flush=True)
     device = mzi_mesh(3)
     with device.simulation() as sim:
@@ -59,21 +57,32 @@ def _demo(folder: Path) -> None:
     pictures = folder / "fdfd-trim.png", folder / "fdfd-loss.png"
     plot.trim_panels(device, result).savefig(pictures[0])
     plot.agreement_against_loss(rows).savefig(pictures[1])
+    return [*pictures]
+
+
+def _backscatter(folder: Path) -> Path:
+    from .. import plot
+
+    sim, ports = bragg_grating()
+    with sim:
+        problem = sim, ports[:1], ports[1:], [1], [1j]
+        whole, partial = trim(*problem), trim_through(*problem, every_port=False)
+        reflected = abs(sim.s_matrix(ports)[0, 0]) ** 2
+    print(
+        f"\nA guide with a Bragg grating that reflects {reflected:.0%}\n"
+        "  light sent back through  error of TRIM\n"
+        f"  the input alone          {partial.error:.1%}\n"
+        f"  both ports               {whole.error:.2%}"
+    )
+    plot.backscatter_panels(sim, whole, partial).savefig(picture := folder / "fdfd-backscatter.png")
+    return picture
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """It has none of its own."""
+
+
+def run(options: argparse.Namespace) -> None:
+    options.out.mkdir(parents=True, exist_ok=True)
+    pictures = *_mesh(options.out), _backscatter(options.out)
     print("\nPictures:", *pictures)
-
-
-def main(argv: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(prog="fdfd", description="A 2D Maxwell solver.")
-    summary = "Measure a gradient by TRIM on a full-wave 3x3 mesh, as in the paper's Fig. 3."
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    demo = commands.add_parser("demo", help=summary, description=summary, allow_abbrev=False)
-    where = "where the pictures go (default: %(default)s)"
-    demo.add_argument("--out", type=Path, default="fastmesh-output", metavar="FOLDER", help=where)
-    try:
-        _demo(parser.parse_args(argv).out)
-    except (ValueError, OSError, MemoryError) as error:
-        print(f"fdfd: error: {error}", file=sys.stderr)
-        return 1
-    except KeyboardInterrupt:
-        return 130
-    return 0

@@ -1,0 +1,38 @@
+"""Warnings that a result may be wrong. They point at the user's line, and can cross processes."""
+
+import contextvars
+import inspect
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_OURS = ("fdfd", "fdfd.devices", "fdfd.interop")
+
+
+class AccuracyWarning(UserWarning):
+    """The set-up can be solved, but its numbers probably do not mean what they seem to."""
+
+
+_kept: contextvars.ContextVar[dict[str, str] | None] = contextvars.ContextVar("kept", default=None)
+
+
+def doubt(topic: str, message: str) -> None:
+    """Warn. Doubts with one `topic` differ only in their figures."""
+    if (kept := _kept.get()) is not None:
+        kept.setdefault(topic, message)
+        return
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__package__", "") in _OURS:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+@contextmanager
+def held_back() -> Iterator[dict[str, str]]:
+    """Collect this thread's doubts by topic, in place of warning."""
+    kept: dict[str, str] = {}
+    token = _kept.set(kept)
+    try:
+        yield kept
+    finally:
+        _kept.reset(token)
