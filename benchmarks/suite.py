@@ -148,6 +148,15 @@ class Maxwell:
         self.runs["solves"]()
 
 
+class Spectrum:
+    def setup(self) -> None:
+        _needs("fdfd.rational")
+        self.sweep = workloads.ring_spectrum()
+
+    def time_ring(self) -> None:
+        self.sweep(1e-4)
+
+
 class FullWave:
     """A tunable 3×3 device."""
 

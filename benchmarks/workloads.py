@@ -174,6 +174,18 @@ def maxwell(nx: int, ny: int, polarization: str = "Ez") -> Workloads:
     }
 
 
+def ring_spectrum() -> Callable[..., Any]:
+    """601 wavelengths of a ring beside a guide, over three of its resonances."""
+    import fdfd
+    from fdfd import devices
+
+    shapes = devices.guide((0, 1.6), (9, 1.6), 0.3), devices.arc((3.6, 4.2), 2.1, (0, 360), 0.3)
+    eps = devices.rasterize([(shape, 2.85**2) for shape in shapes], (7.2, 7.6), 0.04, 1.44**2)
+    ports = [fdfd.Port((0.8, 1.6), 1.8, "+x"), fdfd.Port((6.4, 1.6), 1.8, "-x")]
+    band = np.linspace(1.45, 1.65, 601)
+    return lambda *more, **options: fdfd.sweep(fdfd.Simulation(eps), band, ports, *more, **options)
+
+
 def tunable(n: int) -> Any:
     """A full-wave device, and its reduced model. This is the set-up."""
     from fdfd import devices

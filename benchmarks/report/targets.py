@@ -161,6 +161,25 @@ def general_kernels() -> None:
     print("over a vjp at 256:", *(f"{k} {t / times['']:.1f}×;" for k, t in times.items() if k))
 
 
+def spectra() -> None:
+    sweep, solved, found = workloads.ring_spectrum(), [], {}
+    sweep(1e-4, progress=solved.append)
+    times = compare(
+        {
+            "filled": lambda: found.update(filled=sweep(1e-4)),
+            "all": lambda: found.update(all=sweep()),
+            "one core": lambda: sweep(threads=1),
+        },
+        rounds=1,
+    )
+    print(
+        f"ring: {len(solved)} solves, {times['filled']:.1f} s, error "
+        f"{abs(found['filled'] - found['all']).max():.0e}; solving all "
+        f"{times['all'] / times['filled']:.1f}×, on one core "
+        f"{times['one core'] / times['filled']:.1f}×"
+    )
+
+
 def the_rest() -> None:
     runs = {
         layout: workloads.decomposition(1024, layout)
@@ -185,7 +204,7 @@ def the_rest() -> None:
 
 if __name__ == "__main__":
     # `the_rest` comes first: a child's peak memory starts at that of its parent.
-    parts = the_rest, against_the_yardstick, variants, architectures, scaling
+    parts = the_rest, against_the_yardstick, variants, architectures, scaling, spectra
     for part in (*parts, changes_of_method, on_a_busy_machine, trim_training, general_kernels):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()
