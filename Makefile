@@ -15,7 +15,7 @@ run: $(VENV)/.has-run
 	$(BIN)/fdfd demo
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 $(ARGS)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

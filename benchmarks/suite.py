@@ -96,6 +96,22 @@ class Decompose:
         self.run()
 
 
+class Lab:
+    def setup(self) -> None:
+        _needs("fastmesh", "calibrate")
+        self.problem, self.chip = workloads.flawed_chip(64, "mzi", 0), workloads.unknown_chip(16, 0)
+
+    def time_program(self) -> None:
+        import fastmesh as fm
+
+        fm.program(*self.problem)
+
+    def time_calibrate(self) -> None:
+        import fastmesh as fm
+
+        fm.calibrate(fm.SimulatedChip(self.chip, photons=1e7, seed=0), fm.clements(16))
+
+
 class Training:
     param_names = ["ports, batch, meshes", "gradient"]
     params = [["ring", *workloads.TRAINING_SIZES], ["adjoint", "trim"]]

@@ -100,6 +100,23 @@ def decomposition(n: int, layout: str) -> Callable[[], Any]:
     return lambda: fm.decompose(unitary, layout)
 
 
+def flawed_chip(n: int, cell: str, seed: int) -> Any:
+    """A mesh with splitter errors of 0.02, and the Haar-random matrix that it should have."""
+    import fastmesh as fm
+
+    rng = np.random.default_rng(seed)
+    mesh = fm.clements(n, seed=rng, cell=cell)
+    return mesh.with_hardware(rng.normal(0, 0.02, mesh.splitter_error.shape)), mesh.matrix()
+
+
+def unknown_chip(n: int, seed: int) -> Any:
+    import fastmesh as fm
+
+    mesh, rng = fm.clements(n, seed=0), np.random.default_rng(seed)
+    errors, loss = rng.normal(0, 0.03, (mesh.n_mzi, 2)), rng.uniform(0, 0.3, (n, n))
+    return mesh.with_hardware(errors, loss, rng.uniform(0, 2 * np.pi, n * n))
+
+
 class Training(NamedTuple):
     network: Any
     x: NDArray[Any]

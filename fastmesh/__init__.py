@@ -5,10 +5,21 @@ names them.
 """
 
 from . import _released as _released
+from .insitu.calibration import calibrate
 from .insitu.chip import Chip
 from .insitu.on_chip import OnChip, trim_gradient
 from .insitu.simulated import SimulatedChip
-from .mesh import Ensemble, Mesh, butterfly, clements, from_columns, from_settings, reck
+from .mesh import (
+    Ensemble,
+    Mesh,
+    across_band,
+    butterfly,
+    clements,
+    coupler_error,
+    from_columns,
+    from_settings,
+    reck,
+)
 from .nn.activations import Abs, AbsSquared, Activation, ElectroOptic, Kerr, ModReLU, Square
 from .nn.layer import Dropout, Layer, Select
 from .nn.linear import Linear
@@ -17,11 +28,11 @@ from .nn.network import Network
 from .nn.optimizers import Adam, GradientDescent
 from .nn.result import FitResult, TrainingDiverged, TrainingInterrupted
 from .nn.training import fit
-from .programming import correct, decompose, from_blocks
+from .programming import correct, decompose, from_blocks, program
 from .storage import load, save
 from .studies import fit_many, monte_carlo
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Abs",
@@ -50,9 +61,12 @@ __all__ = [
     "Square",
     "TrainingDiverged",
     "TrainingInterrupted",
+    "across_band",
     "butterfly",
+    "calibrate",
     "clements",
     "correct",
+    "coupler_error",
     "decompose",
     "fit",
     "fit_many",
@@ -61,6 +75,7 @@ __all__ = [
     "from_settings",
     "load",
     "monte_carlo",
+    "program",
     "reck",
     "save",
     "trim_gradient",

@@ -34,7 +34,8 @@ def elements(mesh):
     further = itertools.count(n + 2 * count)
 
     def shifter(port, index):
-        return [port], np.exp(1j * phases[index]).reshape(1, 1), index
+        turn = np.exp(1j * phases[index]) * np.exp(1j * mesh.phase_offset[index])
+        return [port], turn.reshape(1, 1), index
 
     screen = [shifter(p, p) for p in range(n)]
     chain, mzi = [] if mesh.cell == "mzi-input" else screen, 0
@@ -106,7 +107,8 @@ def plain(xp, mesh, phases, x, splitter_error=None, loss_db=None):
     """W x in plain operations of `jax.numpy` or `torch`, which they can differentiate."""
     errors = xp.asarray(mesh.splitter_error.copy()) if splitter_error is None else splitter_error
     loss = xp.asarray(mesh.loss_db.copy()) if loss_db is None else loss_db
-    angles, turns, gains = np.pi / 4 + errors.reshape(-1), xp.exp(1j * phases), 10 ** (loss / -20)
+    turns = xp.exp(1j * (phases + xp.asarray(mesh.phase_offset.copy())))
+    angles, gains = np.pi / 4 + errors.reshape(-1), 10 ** (loss / -20)
     rows, couplers, column = [x[..., port] + 0j for port in range(mesh.n)], 0, 0
     for ports, block, index in elements(mesh):
         if index is not None:

@@ -27,11 +27,12 @@ def assert_close(actual, expected, tolerance=1e-11):
     assert np.abs(actual - expected).max(initial=0) <= tolerance * scale
 
 
-def scrambled(mesh, rng, errors=0.0, loss_db=0.0):
+def scrambled(mesh, rng, errors=0.0, loss_db=0.0, offsets=False):
     """Uniform phases, normal splitter errors, and a loss from 0 to `loss_db` in each place."""
     mesh = mesh.with_phases(rng.uniform(-7, 7, mesh.phases.size))
     loss = rng.uniform(0, loss_db, (mesh.depth, mesh.n))
-    return mesh.with_hardware(rng.normal(0, errors, mesh.splitter_error.shape), loss)
+    errors = rng.normal(0, errors, mesh.splitter_error.shape)
+    return mesh.with_hardware(errors, loss, rng.uniform(-9, 9, mesh.phases.size) if offsets else 0)
 
 
 def check(mesh, x, delta, tolerance=1e-11):
@@ -116,7 +117,13 @@ def run_program(code, name):
     """Run a program of the manual, unless it needs an extra that is not installed."""
     for extra in re.findall(r"^(?:import|from) (torch|jax|dask|sax)\b", code, re.M):
         pytest.importorskip(extra)
-    exec(compile(code, name, "exec"), {"__name__": "manual"})
+    if "import sax" in code:
+        sys.modules["jax"].config.update("jax_enable_x64", True)
+    try:
+        exec(compile(code, name, "exec"), {"__name__": "manual"})
+    finally:
+        if "import sax" in code:  # which turns on 64-bit mode for the whole process
+            sys.modules["jax"].config.update("jax_enable_x64", False)
 
 
 def small_device(**options):

@@ -12,9 +12,20 @@ def example(name):
 
 
 def test_in_situ_training_beats_copying():
-    copied, corrected, in_situ = example("in_situ_or_copy")["study"]([0.2], 1, 15)[0, 0, 0]
-    assert copied < corrected < in_situ
+    scores, _, pulses = example("in_situ_or_copy")["study"]([0.2], 1, 15)[:, 0, 0]
+    copied, corrected, in_situ, programmed = scores
+    assert copied < corrected < min(in_situ, programmed)
     assert in_situ > 0.85
+    assert 0 < 100 * pulses[3] < pulses[2]
+
+
+def test_bandwidth():
+    script = example("bandwidth")
+    curve = script["simulated_coupler"]()
+    assert abs(np.interp(1.55, *curve)) < 2e-3
+    assert (np.diff(curve[1]) > 0).all()  # modes spread at longer wavelengths
+    small, large = (script["bandwidth"](script["errors"](n, curve)) for n in (4, 16))
+    assert 0 < large < small / 1.5
 
 
 def test_gradient_quality(tmp_path, monkeypatch):

@@ -69,9 +69,33 @@ def test_version_2_pickles_still_open():
     assert_close(abs(chips.matrix()), expected["ensemble"])
 
 
-@pytest.mark.parametrize(("model", "version"), [(fm.reck(3), 1), (fm.reck(3, cell="3-mzi"), 2)])
-def test_a_file_has_the_oldest_version_that_can_describe_it(model, version, tmp_path):
-    fm.save(tmp_path / "model", fm.Network([model]))
+def test_version_3_files_and_pickles_still_open():
+    expected = json.loads((FIXTURES / "v3-expected.json").read_text())
+    chips, sim, gold = pickle.loads((FIXTURES / "v3-pickles.pkl").read_bytes())
+    for ensemble in (chips, fm.load(FIXTURES / "v3-ensemble.npz")):
+        assert_close(ensemble.matrix().real, expected["ensemble"])
+        assert_close(ensemble.mesh.matrix().real, expected["mesh"])
+    assert_close(sim.solve(np.ones((12, 12)))[6].real, expected["field"], 1e-9)
+    whole = type(sim)(gold, pml=0, polarization="Hz").eps
+    assert set(whole.round(6).ravel()) == {-10, 1}
+
+
+def test_a_version_3_torch_state_still_opens():
+    torch = pytest.importorskip("torch")
+    from fastmesh.interop.torch import MeshModule
+
+    module = MeshModule(fm.clements(3))
+    module.load_state_dict(torch.load(FIXTURES / "v3-torch.pt"))
+    expected = json.loads((FIXTURES / "v3-expected.json").read_text())
+    assert_close(module.to_mesh().matrix().real, expected["mesh"])
+
+
+PLAIN, THREE, SHIFTED = fm.reck(3), fm.reck(3, cell="3-mzi"), fm.reck(3).with_hardware(0, 0, 1)
+
+
+@pytest.mark.parametrize(("layers", "version"), [([PLAIN], 1), ([THREE], 2), ([SHIFTED, THREE], 3)])
+def test_a_file_has_the_oldest_version_that_can_describe_it(layers, version, tmp_path):
+    fm.save(tmp_path / "model", fm.Network(layers))
     with np.load(tmp_path / "model") as archive:
         assert json.loads(archive["manifest"].tobytes())["version"] == version
 

@@ -10,7 +10,7 @@ LEVELS = [
     "cli",
     "interop plot storage studies",
     *"paper classifier data nn insitu programming mesh engine kernels simd".split(),  # noqa: SIM905
-    "_files _memory",
+    "_files _memory _progress",
     "_checks _cgroup",
 ]
 LEVEL = {room: level for level, rooms in enumerate(LEVELS) for room in rooms.split()}

@@ -4,13 +4,16 @@ import itertools
 import os
 import subprocess
 import sys
+import time
 import timeit
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+import fastmesh as fm
 from fastmesh._cgroup import cores
 from fastmesh.cli.timing import compare
 from fastmesh.engine import methods
@@ -161,6 +164,39 @@ def general_kernels() -> None:
     print("over a vjp at 256:", *(f"{k} {t / times['']:.1f}×;" for k, t in times.items() if k))
 
 
+def programming() -> None:
+    vjp = workloads.mesh(64, 64)["vjp"]
+    for cell in ("mzi", "mzi-input", "3-mzi", "symmetric"):
+        errors = []
+        for seed in range(20):
+            mesh, target = workloads.flawed_chip(64, cell, seed)
+            found = fm.correct(mesh), fm.program(mesh, target)
+            errors.append([np.linalg.norm(m.matrix() - target) / 8 for m in found])
+        times = compare(
+            {"vjp": vjp, "program": partial(fm.program, *workloads.flawed_chip(64, cell, 0))}
+        )
+        before, after = np.sqrt(np.mean(np.square(errors), axis=0))
+        print(
+            f"{cell}: correct {before:.2g}, program {after:.2g}, worst {np.max(errors, 0)[1]:.2g}; "
+            f"{times['program'] / times['vjp']:.0f} vjps, {times['program']:.2f} s",
+            flush=True,
+        )
+
+
+def calibration() -> None:
+    for n in (4, 8, 16, 32, 64):
+        rows = []
+        for seed in range(1 + 19 * (n < 64)):
+            true = workloads.unknown_chip(n, seed)
+            chip, start = fm.SimulatedChip(true, photons=1e7, seed=seed), time.perf_counter()
+            twin = fm.calibrate(chip, fm.clements(n))
+            seconds, phases = time.perf_counter() - start, true.phases[::-1] * 1e3
+            w, model = (m.with_phases(phases).matrix() for m in (true, twin))
+            rows.append([chip.measurements, np.linalg.norm(model - w) / np.linalg.norm(w), seconds])
+        pulses, error, _ = np.max(rows, axis=0)
+        print(f"n = {n}: {pulses:.0f} pulses, {error:.2%} at worst, {np.median(rows, 0)[2]:.2f} s")
+
+
 def spectra() -> None:
     sweep, solved, found = workloads.ring_spectrum(), [], {}
     sweep(1e-4, progress=solved.append)
@@ -204,7 +240,16 @@ def the_rest() -> None:
 
 if __name__ == "__main__":
     # `the_rest` comes first: a child's peak memory starts at that of its parent.
-    parts = the_rest, against_the_yardstick, variants, architectures, scaling, spectra
+    parts = (
+        the_rest,
+        against_the_yardstick,
+        variants,
+        architectures,
+        scaling,
+        spectra,
+        programming,
+        calibration,
+    )
     for part in (*parts, changes_of_method, on_a_busy_machine, trim_training, general_kernels):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()

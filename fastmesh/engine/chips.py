@@ -26,10 +26,16 @@ class ChipSweep:
     """Arrays have a leading axis of chips, of length 1 where all share one."""
 
     def __init__(
-        self, form: tuple[int, int, int, int], elements: Array, count: int, *arrays: Array
+        self,
+        form: tuple[int, int, int, int],
+        elements: Array,
+        count: int,
+        offsets: Array,
+        *arrays: Array,
     ) -> None:
         """`form` is n, the MZIs, the cell and its couplers. `arrays`: phases, errors and gains."""
         self.form, self.elements, self.count = form, elements, count
+        self.offsets = offsets.copy()
         self.arrays: Any = [_plain(array) for array in arrays]
 
     def forward(self, x: Array, transposed: bool = False) -> Array:
@@ -47,7 +53,7 @@ class ChipSweep:
         dense, work = self._work(samples, pulling)
         if work > _NATIVE_WORK:
             return None
-        tables = self.arrays[1][0], self.arrays[2][0], self.elements
+        tables = self.arrays[1][0], self.arrays[2][0], self.offsets, self.elements
         n = self.form[0]
         sizes = blocks.room_size(n, len(self.elements), dense), blocks.scratch_size(n)
         header = np.array([*self.form, dense, self.count, *map(len, tables), *sizes], np.int64)
@@ -89,6 +95,7 @@ class ChipSweep:
                 self.elements.copy(),
                 splitters,
                 np.empty((0, 2)),
+                self.offsets,
                 room,
                 scratch,
             )

@@ -1,1 +1,1 @@
-"""Gradients that a chip measures itself."""
+"""What is measured on a chip: its gradients, and its flaws."""

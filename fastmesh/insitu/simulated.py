@@ -14,7 +14,7 @@ _POISSON_LIMIT = 1e12  # photon counts above this are drawn from a normal distri
 
 
 class SimulatedChip:
-    """A `Chip` made of a mesh, with its splitter errors and loss, and of these flaws.
+    """A `Chip` made of a mesh, with all its hardware, and of these flaws.
 
     Args:
         photons: Detected in a pulse of power 1. This sets the shot noise; None means none.
@@ -22,6 +22,7 @@ class SimulatedChip:
             a shifter, and of the complex amplitude at a port.
         uneven_loss_db: Each waveguide loses a fixed extra amount in each column, uniform from
             0 to this.
+        random_offset: Each shifter adds a fixed further phase, uniform from 0 to this.
         port_amplitude_error: The standard deviation of the fixed relative error of each port's
             modulator and of its receiver.
         port_phase_error: The same for their phases, in radians.
@@ -38,6 +39,7 @@ class SimulatedChip:
         photons: float | None = None,
         detector_noise: float = 0.0,
         uneven_loss_db: float = 0.0,
+        random_offset: float = 0.0,
         port_amplitude_error: float = 0.0,
         port_phase_error: float = 0.0,
         phase_bits: int | None = None,
@@ -55,7 +57,10 @@ class SimulatedChip:
         self._rng, ports, losses = _checks.generator(seed).spawn(3)
         if _checks.not_negative("uneven_loss_db", uneven_loss_db):
             extra = losses.uniform(0, uneven_loss_db, mesh.loss_db.shape)
-            mesh = mesh.with_hardware(mesh.splitter_error, mesh.loss_db + extra)
+            mesh = mesh.with_hardware(mesh.splitter_error, mesh.loss_db + extra, mesh.phase_offset)
+        if _checks.not_negative("random_offset", random_offset):
+            extra = losses.spawn(1)[0].uniform(0, random_offset, mesh.phases.size)
+            mesh = mesh.with_hardware(mesh.splitter_error, mesh.loss_db, mesh.phase_offset + extra)
         self._port_gains = None  # by direction, then modulators and receivers
         if amplitude or phase:
             size, turn = ports.standard_normal((2, 2, 2, mesh.n))

@@ -60,7 +60,7 @@ class Operation:
         hardware = self.hardware
         errors = hardware.splitter_error[None] if hardware.splitters.size else None
         loss = hardware.loss_db[None] if hardware.transmission.size else None
-        return chip_sweep(hardware.architecture, count, phases, errors, loss)
+        return chip_sweep(hardware.architecture, count, phases, errors, loss, hardware.offsets)
 
     def _on_chips(self, count: int, p: Array, *fields: Array) -> list[Array]:
         sweep = self.sweep(count, _checks.finite("phases", p.astype(float, copy=False)))
@@ -120,6 +120,7 @@ class Operation:
         ):
             _checks.finite(name, part)
         errors += np.pi / 4
+        angles[: hardware.offsets.size] += hardware.offsets
         return Jets(design.gates, angles, loss, list(values[1:]))
 
 

@@ -6,7 +6,7 @@ from .. import _checks, _memory
 from ..engine.methods import is_tiled
 from ..engine.sweeps import aligned, new_program, tile_shape
 from ..kernels.embedded import Workspace, forward, gradient
-from ..mesh import Mesh, engine_of
+from ..mesh import Mesh, engine_of, hardware_of
 
 __all__ = ["forward", "gradient", "workspace"]
 
@@ -26,4 +26,5 @@ def workspace(mesh: Mesh, batch: int) -> Workspace:
         aligned((states * tiled, *tile_shape(max(batch, 1), mesh.n, real)), real),
         np.zeros((states * (not tiled), batch, 2, circuit.plane)),
         batch,
+        hardware_of(mesh).offsets,
     )

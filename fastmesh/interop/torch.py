@@ -14,7 +14,7 @@ from ._torch_operator import fields
 
 __all__ = ["MeshModule", "propagate"]
 
-_VERSION = 2  # of the state
+_VERSION = 3  # of the state
 
 
 def _check(name: str, tensor: Any) -> None:
@@ -73,7 +73,7 @@ def _propagate(
 
 
 class MeshModule(torch.nn.Module):
-    """A mesh whose `phases` are a parameter. Its state also holds the splitter errors and loss."""
+    """A mesh whose `phases` are a parameter. Its state also holds the hardware's flaws."""
 
     def __init__(self, mesh: Mesh) -> None:
         super().__init__()
@@ -104,34 +104,37 @@ class MeshModule(torch.nn.Module):
     def get_extra_state(self) -> torch.Tensor:
         """One tensor, as tools that handle a state expect: a header, then any hardware errors."""
         mesh = self._mesh
-        flaws = [mesh.splitter_error, mesh.loss_db] * bool(
-            mesh.splitter_error.any() or mesh.loss_db.any()
-        )
-        return torch.from_numpy(np.concatenate([_header(mesh), *flaws], axis=None))
+        flaws = [mesh.splitter_error, mesh.loss_db, mesh.phase_offset]
+        version = 3 if mesh.phase_offset.any() else 2
+        flaws = flaws[:version] * any(flaw.any() for flaw in flaws)
+        return torch.from_numpy(np.concatenate([_header(mesh, version), *flaws], axis=None))
 
     def set_extra_state(self, state: torch.Tensor) -> None:
         mesh, values = self._mesh, _view("the state", state)
         if values[0] < -_VERSION:
             raise ValueError(f"the state has version {-values[0]:g}; upgrade fastmesh")
-        size = 2 if values[0] > 0 else 4
-        header, errors, loss = np.split(values, [size, size + mesh.splitter_error.size])
-        if not np.array_equal(header.round(), _header(mesh)):
+        shapes = mesh.splitter_error.shape, mesh.loss_db.shape, mesh.phases.shape
+        ends = np.cumsum([2 if values[0] > 0 else 4, mesh.splitter_error.size, mesh.loss_db.size])
+        header, *flaws = np.split(values, ends)
+        version = 3 if values[0] == -3 else 2
+        if not np.array_equal(header.round(), _header(mesh, version)):
             n, depth = header[-2:]
             other = " and another layout or cell" * ((n, depth) == (mesh.n, mesh.depth))
             raise ValueError(
                 f"the state is of a mesh with n={n:g}, depth={depth:g}{other}, not of {mesh}"
             )
-        shapes = mesh.splitter_error.shape, mesh.loss_db.shape
-        self._take(
-            mesh.with_hardware(*map(np.reshape, (errors, loss), shapes if loss.size else ()))
-        )
+        count = version * (len(values) > len(header))
+        self._take(mesh.with_hardware(*map(np.reshape, flaws[:count], shapes)))
 
 
-def _header(mesh: Mesh) -> Array:
-    """`n` and `depth`. Version 2, for other architectures, first has −2 and their checksum."""
-    if mesh.cell == "mzi" and mesh.layout in ("clements", "reck"):
+def _header(mesh: Mesh, version: int) -> Array:
+    """`n` and `depth`, after minus the version and a checksum of the architecture.
+
+    Version 1 has neither, and serves where it can. Version 2 has no offsets.
+    """
+    if version < 3 and mesh.cell == "mzi" and mesh.layout in ("clements", "reck"):
         return np.array([mesh.n, mesh.depth], float)
     checksum = zlib.crc32(mesh.cell.encode())
     for pairs in mesh.columns:
         checksum = zlib.crc32(pairs.astype("<i4").tobytes() + b"|", checksum)
-    return np.array([-_VERSION, checksum % 2**23, mesh.n, mesh.depth], float)  # exact in float32
+    return np.array([-version, checksum % 2**23, mesh.n, mesh.depth], float)  # exact in float32

@@ -51,6 +51,8 @@ class Blocks(NamedTuple):
     splitters: Array
     gains: Array
     """(count, 2), in the same order: what reaches the element of each input. Empty without loss."""
+    offsets: Array
+    """Added to the phases, unless it is empty."""
     room: Array
     """`room_size` floats that keep this mesh's state from `begin` to `end`."""
     scratch: Array
@@ -212,11 +214,14 @@ def begin(mesh: Blocks, phases: Array, with_gradient: bool) -> None:
     """Take new phases, which must be finite."""
     room, stride = mesh.room, _row_length(len(mesh.elements))
     for k in range(0, phases.size + LANES, LANES):
-        angles = load(phases, k, phases.size - k)
+        angles = load(phases, k, phases.size - k) + load(mesh.offsets, k, mesh.offsets.size - k)
         store_split(room, _TURNS * stride + k, stride, LANES, phasor(angles))
         if any_lane(absolute(angles) > PHASE_LIMIT):
             for index in range(k, min(k + LANES, phases.size)):
-                room[index], room[stride + index] = math.cos(phases[index]), math.sin(phases[index])
+                offset = mesh.offsets[index] if mesh.offsets.size else 0.0
+                turn = complex(math.cos(phases[index]), math.sin(phases[index]))
+                turn *= complex(math.cos(offset), math.sin(offset))
+                room[index], room[stride + index] = turn.real, turn.imag
     for mzi in range(0, mesh.n_mzi, LANES):
         turns, at = _turns(mesh, stride, mzi), _TABLE * stride + mzi
         t11, t12 = top_row(mesh.cell, mesh.splitters, mzi, turns)

@@ -25,6 +25,8 @@ class Workspace(NamedTuple):
     planar: Array
     """The same for the column kernels. One of the two is empty."""
     samples: int
+    offsets: Array
+    """Added to the phases, unless it is empty."""
 
 
 @allocating
@@ -41,11 +43,11 @@ def _advance(work: Workspace, phases: Array, x: Array, keep: bool) -> None:
         raise ValueError("phases must have the shape of the mesh's phases")
     for index in range(phases.size):
         phase = float(phases[index])
-        if not abs(phase) <= PHASE_LIMIT:
+        if not abs(phase) <= PHASE_LIMIT - math.tau:
             if not math.isfinite(phase):
                 raise ValueError("phases must be finite")
             phase = math.atan2(math.sin(np.float64(phase)), math.cos(np.float64(phase)))
-        circuit.phases[index] = phase
+        circuit.phases[index] = phase + (work.offsets[index] if work.offsets.size else 0.0)
     if work.tiled.size:
         for panel in range(work.program.done.size):
             work.program.done[panel] = 0

@@ -59,6 +59,7 @@ def run(
             mesh.elements,
             mesh.splitters,
             own,
+            mesh.offsets,
             mesh.room,
             mesh.scratch,
         )

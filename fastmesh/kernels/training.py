@@ -31,10 +31,11 @@ OPERATION = np.dtype(
         ("count", np.int64),
         ("settings", np.float64, 4),
         *((name, np.int64) for name in ("n_mzi", "cell", "dense", "splitters", "row", "gains")),
+        ("offsets", np.int64),
     ]
 )
 """For a mesh, `kept` is its room, and its first setting is its power transmission if its gradient
-is measured by TRIM. `splitters` and `gains` are positions in the plan, or −1."""
+is measured by TRIM. `splitters`, `gains` and `offsets` are positions in the plan, or −1."""
 
 
 class Plan(NamedTuple):
@@ -62,6 +63,7 @@ def _mesh(plan: Plan, index: int, arena: Array) -> blocks.Blocks:
         window(plan.integers, (op.integers, op.count, 4)),
         window(plan.reals, (op.splitters, 0, op.row)),
         window(plan.reals, (op.gains, op.count * (op.gains >= 0), 2)),
+        window(plan.reals, (op.offsets, op.parameters * (op.offsets >= 0))),
         window(arena, (op.kept, 0)),
         window(arena, (plan.scratch, 0)),
     )

@@ -2,7 +2,7 @@
 
 The structures are those of `xla/ffi/api/c_api.h`, read as 8-byte words. `interop/_ffi.py` reads
 the same ones from Python. The call's one attribute is a string of bytes that holds the mesh:
-`HEADER` integers, its splitter errors, gains and elements, and the message for bad phases.
+`HEADER` integers, its splitter errors, gains, offsets and elements, and the message for bad phases.
 """
 
 import numpy as np
@@ -13,8 +13,8 @@ from ..simd.pointers import call_address, words_at
 from . import blocks, ensemble
 from .cell import Array
 
-HEADER = 11
-"""n, the MZIs, the cell, its couplers, dense and the chips; the rows of the three tables; the
+HEADER = 12
+"""n, the MZIs, the cell, its couplers, dense and the chips; the rows of the four tables; the
 sizes of the room and the scratch."""
 
 _EXTENSION, _API, _STAGE, _ARGUMENTS, _RESULTS, _ATTRIBUTES = 1, 2, 4, 9, 14, 20  # in a frame
@@ -77,18 +77,22 @@ def handle(frame: int) -> int:
         return 0
     start = _word(_word(_word(frame, _ATTRIBUTES), 0), 0)
     header = words_at(start, HEADER, np.int64)
-    n, n_mzi, cell, couplers, dense, chips, flawed, lossy, count, room_size, scratch = header
+    n, n_mzi, cell, couplers, dense, chips, flawed, lossy, shifted, count, room_size, scratch = (
+        header
+    )
     errors = words_at(start + 8 * HEADER, flawed * couplers, np.float64)
     start += 8 * (HEADER + errors.size)
     gains = words_at(start, 2 * lossy, np.float64)
-    elements = words_at(start + 16 * lossy, 4 * count, np.int32)
+    offsets = words_at(start + 16 * lossy, shifted, np.float64)
+    start += 16 * lossy + 8 * shifted
+    elements = words_at(start, 4 * count, np.int32)
 
     arguments, results = _word(frame, _ARGUMENTS), _word(frame, _RESULTS)
     phases, x = _doubles(_word(arguments, 0)), _doubles(_word(arguments, 1))
     for phase in phases:
         if phase - phase != 0:
             error = np.zeros(4, np.int64)
-            error[0], error[2], error[3] = 28, start + 16 * (lossy + count), _INVALID
+            error[0], error[2], error[3] = 28, start + 16 * count, _INVALID
             return call_address(_word(_word(frame, _API), _CREATE_ERROR), error)
 
     size, samples = _side(_word(arguments, 0), 1), _side(_word(arguments, 1), 2)
@@ -107,6 +111,7 @@ def handle(frame: int) -> int:
         elements.reshape(count, 4),
         np.empty((2 * couplers, (n_mzi + LANES) * (flawed > 0))),
         np.empty((0, 2)),
+        offsets,
         room[skip + scratch :],
         room[skip : skip + scratch],
     )

@@ -1,6 +1,7 @@
 """What a mesh is: its layout, its cell, its hardware and its random start."""
 
 from .architecture import Architecture, architecture
+from .band import across_band, coupler_error
 from .cells import cell_named
 from .core import (
     Mesh,
@@ -24,6 +25,7 @@ __all__ = [
     "Hardware",
     "Layout",
     "Mesh",
+    "across_band",
     "architecture",
     "assemble",
     "butterfly",
@@ -32,6 +34,7 @@ __all__ = [
     "chip_sweep",
     "clements",
     "copies_of",
+    "coupler_error",
     "engine_of",
     "from_columns",
     "from_phases",

@@ -85,18 +85,29 @@ class Mesh:
         """(depth, n): the loss in each waveguide after each column. Read-only."""
         return self._hardware.loss_db.view()
 
+    @property
+    def phase_offset(self) -> Array:
+        """What each shifter adds to the phase that it is sent, in radians. Read-only."""
+        return self._hardware.phase_offset.view()
+
     def with_phases(self, phases: ArrayLike) -> "Mesh":
         """The same hardware with other phases."""
         checked = _checks.vector("phases", phases, self._phases.size)
         given, owned = np.ascontiguousarray(checked, np.float64), np.empty(checked.size)
         return assemble(self._hardware, owned, self.dtype, copy_within(given, PHASE_LIMIT, owned))
 
-    def with_hardware(self, splitter_error: ArrayLike = 0.0, loss_db: ArrayLike = 0.0) -> "Mesh":
+    def with_hardware(
+        self,
+        splitter_error: ArrayLike = 0.0,
+        loss_db: ArrayLike = 0.0,
+        phase_offset: ArrayLike = 0.0,
+    ) -> "Mesh":
         """The same phases on other hardware. An argument left out is reset to ideal.
 
-        `splitter_error` (radians) broadcasts to (n_mzi, couplers), `loss_db` to (depth, n).
+        `splitter_error` (radians) broadcasts to (n_mzi, couplers), `loss_db` to (depth, n), and
+        `phase_offset` (radians) to the phases.
         """
-        hardware = Hardware(self._hardware.architecture, splitter_error, loss_db)
+        hardware = Hardware(self._hardware.architecture, splitter_error, loss_db, phase_offset)
         return assemble(hardware, self._phases, self.dtype)
 
     def settings(self) -> Array:
@@ -172,6 +183,7 @@ class Mesh:
     def __repr__(self) -> str:
         flaws = ", splitter errors" * bool(self._hardware.splitters.size)
         flaws += ", loss" * bool(self._hardware.transmission.size)
+        flaws += ", offsets" * bool(self._hardware.offsets.size)
         kind = self.layout + f" of {self.cell}" * (self.cell != "mzi")
         return f"<Mesh {kind}, n={self.n}, depth={self.depth}, {self.dtype}{flaws}>"
 
@@ -179,6 +191,9 @@ class Mesh:
         layout, (errors, loss) = self._layout, self._hardware.flaws
         shape = self.layout, self.n, self.depth
         columns = (layout.pairs(), layout.sizes) if self.layout == "columns" else ()
+        rest = (
+            (*(columns or ((), ())), self.phase_offset) if self._hardware.offsets.size else columns
+        )
         return checked_mesh, (
             *shape,
             self.dtype.name,
@@ -186,7 +201,7 @@ class Mesh:
             errors,
             loss,
             self.cell,
-            *columns,
+            *rest,
         )
 
     @property
@@ -235,10 +250,12 @@ def assemble(
 ) -> Mesh:
     """A mesh that takes ownership of a float64 array of phases, perhaps known to be in range."""
     reduced = frozen(phases)
+    if hardware.offsets.size:
+        reduced, in_range = frozen(phases + hardware.offsets), False
     # The range test finds NaN, infinity and phases beyond the range of the kernels' sine.
-    if not (in_range or -PHASE_LIMIT <= phases.min() <= phases.max() <= PHASE_LIMIT):
+    if not (in_range or -PHASE_LIMIT <= reduced.min() <= reduced.max() <= PHASE_LIMIT):
         _checks.finite("phases", phases)
-        reduced = frozen(np.arctan2(np.sin(phases), np.cos(phases)))
+        reduced = frozen(hardware.reached(np.arctan2(np.sin(phases), np.cos(phases))))
     tables = hardware.architecture.tables
     circuit = Circuit(*tables, reduced, hardware.splitters, hardware.transmission)
     mesh = object.__new__(Mesh)
@@ -269,6 +286,7 @@ def checked_mesh(
     cell: str = "mzi",
     pairs: ArrayLike = (),
     sizes: ArrayLike = (),
+    phase_offset: ArrayLike = 0.0,
 ) -> Mesh:
     """A mesh from its stored parts. Pickles name this function.
 
@@ -289,7 +307,7 @@ def checked_mesh(
         layout = layouts.named(name, n, depth)
     design = architecture(layout, cell_named(cell))
     owned = _checks.vector("phases", phases, design.n_phases).astype(np.float64)
-    return assemble(Hardware(design, splitter_error, loss_db), owned, np.dtype(dtype))
+    return assemble(Hardware(design, splitter_error, loss_db, phase_offset), owned, np.dtype(dtype))
 
 
 def from_phases(design: Architecture, phases: ArrayLike) -> Mesh:

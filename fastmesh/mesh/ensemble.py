@@ -1,4 +1,4 @@
-"""Many copies of one mesh, which differ in their phases, their splitter errors or their loss."""
+"""Many copies of one mesh, which differ in their phases or their hardware."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -24,7 +24,7 @@ def _stacked(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Array:
     owned = _checks.finite(name, frozen(np.array(given, np.float64, order="C")))
     padded: Array = owned
     if owned.ndim == 1 and name != "phases":  # one number for all of a chip
-        padded = owned[:, None, None]
+        padded = owned.reshape(-1, *(1 for _ in shape))
     sides = zip(padded.shape[1:], shape, strict=False)
     fits = padded.ndim == len(shape) + 1 and all(
         side == full or (side == 1 and name != "phases") for side, full in sides
@@ -38,13 +38,22 @@ def _stacked(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Array:
 
 
 def chip_sweep(
-    design: Architecture, count: int, phases: Array, errors: Array | None, loss_db: Array | None
+    design: Architecture,
+    count: int,
+    phases: Array,
+    errors: Array | None,
+    loss_db: Array | None,
+    offsets: Array,
 ) -> ChipSweep:
-    """For checked stacks, each with `count` entries or with one. None stands for all zeros."""
+    """For checked stacks, each with `count` entries or with one. None stands for all zeros.
+
+    All chips share the `offsets`, which may be empty.
+    """
     return ChipSweep(
         (design.layout.n, design.layout.n_mzi, design.code, design.cell.couplers),
         design.elements(lossy=loss_db is not None),
         count,
+        offsets,
         phases,
         np.empty((1, 0, 0)) if errors is None else in_range(errors),
         np.empty((1, 0, 2)) if loss_db is None else gains_of(design, loss_db),
@@ -64,15 +73,17 @@ class Ensemble:
         phases: ArrayLike | None = None,
         splitter_error: ArrayLike | None = None,
         loss_db: ArrayLike | None = None,
+        phase_offset: ArrayLike | None = None,
     ) -> None:
         _checks.instance("mesh", mesh, Mesh, "clements(n)")
         given = {"phases": phases, "splitter_error": splitter_error, "loss_db": loss_db}
+        given["phase_offset"] = phase_offset
         own = {k: _stacked(k, v, getattr(mesh, k).shape) for k, v in given.items() if v is not None}
         counts = {name: len(stack) for name, stack in own.items()}
         if len(set(counts.values())) != 1:
             raise ValueError(
-                "give phases, splitter_error or loss_db, all for the same number of chips; "
-                f"got {counts or 'none of them'}"
+                "give phases, splitter_error, loss_db or phase_offset, all for the same number of "
+                f"chips; got {counts or 'none of them'}"
             )
         self._mesh, self._count, self._own = mesh, max(counts.values()), own
         _memory.require(
@@ -87,7 +98,10 @@ class Ensemble:
         if is_small(mesh.n, mesh.n_mzi):
             flawed = "splitter_error" in own or hardware_of(mesh).splitters.size
             flaws = errors if flawed else None, loss if lossy else None
-            self._sweep = chip_sweep(design, self._count, self._stack("phases"), *flaws)
+            sent, offsets = self._stack("phases"), hardware_of(mesh).offsets
+            if "phase_offset" in own:
+                sent, offsets = sent + own["phase_offset"], offsets[:0]
+            self._sweep = chip_sweep(design, self._count, sent, *flaws, offsets)
 
     def _stack(self, name: str) -> Array:
         """With one entry per chip, or with one that they share."""
@@ -113,6 +127,10 @@ class Ensemble:
     def loss_db(self) -> Array:
         return self._for_all("loss_db")
 
+    @property
+    def phase_offset(self) -> Array:
+        return self._for_all("phase_offset")
+
     def with_phases(self, phases: ArrayLike) -> "Ensemble":
         """The same hardware with other phases, of shape (K, phases)."""
         shape = self.phases.shape
@@ -130,7 +148,9 @@ class Ensemble:
         mesh = self._mesh.with_phases(self.phases[chip])
         if self._own.keys() == {"phases"}:
             return mesh
-        return mesh.with_hardware(self.splitter_error[chip], self.loss_db[chip])
+        return mesh.with_hardware(
+            self.splitter_error[chip], self.loss_db[chip], self.phase_offset[chip]
+        )
 
     def __iter__(self) -> Iterator[Mesh]:
         return map(self.__getitem__, range(self._count))
@@ -141,6 +161,11 @@ class Ensemble:
         if self._sweep is None:
             return np.array([mesh.matrix() for mesh in self])
         return self._typed(self._sweep.forward(units, transposed=True))
+
+    def s_matrix(self) -> Array:
+        """(K, 2n, 2n): the scattering matrices, with the inputs before the outputs."""
+        w = self.matrix()
+        return np.block([[np.zeros_like(w), w.swapaxes(1, 2)], [w, np.zeros_like(w)]])
 
     def __call__(self, x: ArrayLike) -> Array:
         """Every `W x`: (K, B, n). `x` is (B, n) for all chips, or (K, B, n); (n,) gives (K, n)."""

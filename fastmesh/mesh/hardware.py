@@ -1,4 +1,4 @@
-"""A chip's splitter errors and loss, checked and put in the form that the kernels read."""
+"""A chip's splitter errors, loss and offsets, checked and put in the form that the kernels read."""
 
 import itertools
 import secrets
@@ -21,7 +21,7 @@ from .architecture import Architecture, architecture
 from .cells import cell_named
 from .layout import Layout
 
-_NOTHING = frozen(np.empty((0, 0)))
+_NOTHING, _NO_OFFSETS = frozen(np.empty((0, 0))), frozen(np.empty(0))
 _OPAQUE_DB = 7000.0  # nothing that a float can hold gets through
 
 # A number from another process, as in an exported program, must not find hardware in this one.
@@ -29,7 +29,7 @@ _numbers = itertools.count(secrets.randbits(60))
 _numbered: "weakref.WeakValueDictionary[int, Hardware]" = weakref.WeakValueDictionary()
 
 
-def _broadcast(name: str, value: ArrayLike, shape: tuple[int, int], axes: str) -> Array:
+def _broadcast(name: str, value: ArrayLike, shape: tuple[int, ...], axes: str) -> Array:
     array = _checks.finite(name, frozen(_checks.real(name, value).astype(np.float64)))
     try:
         return np.broadcast_to(array, shape)
@@ -41,6 +41,10 @@ def in_range(errors: Array) -> Array:
     """Splitter errors that the kernels' sine can take."""
     large = max(errors.max(initial=0), -errors.min(initial=0)) > PHASE_LIMIT - 1
     return np.angle(np.exp(1j * errors)) if large else errors
+
+
+def _within_a_turn(angles: Array) -> Array:
+    return np.where(abs(angles) > 2 * np.pi, np.angle(np.exp(1j * angles)), angles)
 
 
 def check_loss(loss_db: Array) -> bool:
@@ -85,7 +89,11 @@ class Hardware:
     """Everything about a mesh that stays the same when its phases change."""
 
     def __init__(
-        self, architecture: Architecture, splitter_error: ArrayLike = 0.0, loss_db: ArrayLike = 0.0
+        self,
+        architecture: Architecture,
+        splitter_error: ArrayLike = 0.0,
+        loss_db: ArrayLike = 0.0,
+        phase_offset: ArrayLike = 0.0,
     ) -> None:
         self.architecture, layout, couplers = (
             architecture,
@@ -96,7 +104,10 @@ class Hardware:
             "splitter_error", splitter_error, (layout.n_mzi, couplers), f"(n_mzi, {couplers})"
         )
         loss = _broadcast("loss_db", loss_db, (layout.depth, layout.n), "(depth, n)")
-        self.splitter_error, self.loss_db = errors, loss
+        offset = _broadcast("phase_offset", phase_offset, (architecture.n_phases,), "(phases,)")
+        self.splitter_error, self.loss_db, self.phase_offset = errors, loss, offset
+        self.offsets = frozen(_within_a_turn(offset)) if np.any(phase_offset) else _NO_OFFSETS
+        """What the kernels add to the phases. Empty if there are none."""
         uneven, lossy = np.any(splitter_error) and errors.size, check_loss(loss)
         size = 24 * errors.size * bool(uneven) + 16 * loss.size * bool(lossy)
         _memory.require(size, "the tables of splitter errors and loss", "use a smaller mesh")
@@ -119,7 +130,12 @@ class Hardware:
         return hardware
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restored, (self.architecture.layout, self.architecture.cell.name, *self.flaws)
+        design, offsets = self.architecture, [self.phase_offset] * bool(self.offsets.size)
+        return _restored, (design.layout, design.cell.name, *self.flaws, *offsets)
+
+    def reached(self, phases: Array) -> Array:
+        """What the shifters do when they are sent these phases, on the last axis."""
+        return phases + self.offsets if self.offsets.size else phases
 
     @property
     def flaws(self) -> tuple[ArrayLike, ArrayLike]:
@@ -165,5 +181,5 @@ class Hardware:
         )
 
 
-def _restored(layout: Layout, cell: str, errors: ArrayLike, loss_db: ArrayLike) -> Hardware:
-    return Hardware(architecture(layout, cell_named(cell)), errors, loss_db)
+def _restored(layout: Layout, cell: str, *flaws: ArrayLike) -> Hardware:
+    return Hardware(architecture(layout, cell_named(cell)), *flaws)

@@ -101,6 +101,8 @@ class Chain:
             op.update(splitters=tables.append(tables.reals, splitters), row=splitters.shape[1])
             op.update(gains=tables.append(tables.reals, gains) if gains.size else -1, dense=dense)
             op.update(kept=tables.room(blocks.room_size(ports, len(elements), dense)))
+            offsets = hardware.offsets
+            op.update(offsets=tables.append(tables.reals, offsets) if offsets.size else -1)
             op.update(settings=(tau, 0, 0, 0))
         elif type(layer) is Select:
             op.update(kind=training.SELECT, count=len(layer.ports))

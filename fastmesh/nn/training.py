@@ -1,14 +1,12 @@
 """The training loop."""
 
-import contextlib
-import sys
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
+from .. import _checks, _progress
 from .._checks import Seed
 from ..insitu.gradients import METHODS
 from . import light
@@ -67,8 +65,7 @@ def fit(
         batch_size = _checks.integer("batch_size", batch_size, 1)
     _checks.choice("gradient", gradient, ("adjoint", *METHODS))
     hooks = _checked_callbacks(callbacks)
-    terminal = progress is None and getattr(sys.stderr, "isatty", bool)()
-    shown = terminal or (progress is not None and _checks.flag("progress", progress))
+    shown = _progress.wanted(progress)
 
     run = Run(_start(network, optimizer, seed), loss, optimizer, gradient, batch_size)
     run.training = run.examples("x", x, "targets", targets)
@@ -90,17 +87,10 @@ def fit(
 
 
 def _train(run: Run, epochs: int, hooks: tuple[Callback, ...], shown: bool) -> None:
-    with contextlib.ExitStack() as stack:
-        bar = None
-        if shown:
-            from tqdm import tqdm
-
-            bar = stack.enter_context(
-                tqdm(total=epochs, initial=run.epochs, unit="epoch", leave=False)
-            )
+    with _progress.bar(shown, total=epochs, initial=run.epochs, unit="epoch", leave=False) as bar:
         while run.epochs < epochs:
             run.advance(1 if hooks else epochs - run.epochs)
-            if bar is not None:
+            if shown:
                 bar.set_postfix({key: row[-1] for key, row in run.history.items()}, refresh=False)
                 bar.update(run.epochs - bar.n)
             if hooks:

@@ -63,7 +63,7 @@ def _guide_powers(mesh: Mesh, x: ArrayLike) -> Array:
     field: Any = np.linalg.qr(
         rows_of(mesh, "x", x)[0].astype(complex), "r"
     )  # the same sums of powers
-    turns, angles = np.exp(1j * mesh.phases), np.pi / 4 + mesh.splitter_error
+    turns, angles = np.exp(1j * (mesh.phases + mesh.phase_offset)), np.pi / 4 + mesh.splitter_error
     out = np.empty((design.cell.couplers + 1, mesh.depth, mesh.n))
     for column, pairs in enumerate(mesh.columns):
         lone = design.lone_steps == column

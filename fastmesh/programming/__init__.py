@@ -1,6 +1,8 @@
 """Phases for a wanted matrix."""
 
+from .coordinates import Coordinates
 from .correction import correct
 from .decomposition import decompose, from_blocks
+from .nearest import program
 
-__all__ = ["correct", "decompose", "from_blocks"]
+__all__ = ["Coordinates", "correct", "decompose", "from_blocks", "program"]

@@ -6,18 +6,18 @@ import numpy as np
 
 from .. import _checks, _memory
 from .._checks import Array
-from ..engine import blas
 from ..kernels.cell import encode
 from ..kernels.realize import blocks_of
 from ..mesh import Architecture, Ensemble, Mesh, cell_named, from_phases, hardware_of
 from .blocks import as_symmetric, in_runs, is_symmetric, mzi_phases, wrapped
+from .search import Search
 
 Chips = TypeVar("Chips", Mesh, Ensemble)
 
 _MOST_STEPS = 100
 
 
-def _corrected(design: Architecture, phases: Array, errors: Array) -> tuple[Array, bool]:
+def corrected(design: Architecture, phases: Array, errors: Array) -> tuple[Array, bool]:
     """For stacks of phases and errors. False means that the cells cannot take these phases."""
     screen, theta, phi = design.split(phases)
     code, symmetric = design.code, is_symmetric(design)
@@ -35,27 +35,18 @@ def _corrected(design: Architecture, phases: Array, errors: Array) -> tuple[Arra
     return wrapped(phases + change), exact
 
 
-@blas.on_our_threads()
 def _descended(design: Architecture, phases: Array, errors: Array) -> Array:
-    """The nearest phases that L-BFGS finds, where the cells cannot be corrected one by one."""
-    from scipy.optimize import minimize
-
-    ideal, unit = from_phases(design, phases), np.eye(design.layout.n)
-    flawed, target = ideal.with_hardware(errors), ideal(unit)
-
-    def error(trial: Array) -> tuple[float, Array]:
-        y, pullback = flawed.with_phases(trial).vjp(unit)
-        return 0.5 * np.vdot(y - target, y - target).real, pullback(np.conj(y - target))[0]
-
-    return wrapped(
-        minimize(error, phases, jac=True, method="L-BFGS-B", options={"maxiter": _MOST_STEPS}).x
-    )
+    """The nearest phases that a descent finds, where the cells cannot be corrected one by one."""
+    ideal = from_phases(design, phases)
+    search = Search(ideal.matrix())
+    search.descend(ideal.with_hardware(errors), _MOST_STEPS)
+    return wrapped((search.best or ideal).phases)
 
 
 def correct(mesh: Chips) -> Chips:
-    """The mesh, or ensemble, with new phases that undo its splitter errors as far as possible.
+    """The mesh, or ensemble, with new phases that undo its splitter errors and offsets.
 
-    The aim is the matrix that the present phases give on ideal splitters, so correct only once.
+    The aim is the matrix that the present phases give on ideal hardware, so correct only once.
     Loss is not corrected. The method is that of Bandyopadhyay et al. (arXiv:2103.04993).
     """
     if isinstance(mesh, Ensemble):
@@ -75,16 +66,18 @@ def correct(mesh: Chips) -> Chips:
         130 * design.n_phases + 16 * phases.size, "this correction", "use a smaller mesh"
     )
 
-    def corrected(chips: slice) -> Array:
+    def some(chips: slice) -> Array:
         start = phases[chips]
         if np.abs(start).max() > 1e3:  # whole turns of the float 2π would add up to an error
             start = np.angle(np.exp(1j * start))
-        found, exact = _corrected(design, start, errors[chips])
+        found, exact = corrected(design, start, errors[chips])
         if exact:
             return found
         return np.array(
             [_descended(design, *pair) for pair in zip(start, errors[chips], strict=True)]
         )
 
-    found = in_runs(corrected, len(phases), design)
+    found = in_runs(some, len(phases), design)
+    if mesh.phase_offset.any():
+        found = wrapped(found - mesh.phase_offset)
     return mesh.with_phases(found if isinstance(mesh, Ensemble) else found[0])

@@ -19,7 +19,7 @@ from .unitaries import nearest_unitaries
 _ADVICE = "; fastmesh.Linear takes any matrix"
 
 
-def _factors(layout: Layout, unitaries: Array) -> tuple[Array, Array]:
+def factors(layout: Layout, unitaries: Array) -> tuple[Array, Array]:
     """Each MZI's block, and the diagonal that follows them all. The unitaries are used up."""
     diagonals = np.ones(unitaries.shape[:2], complex)
     if layout.name == "butterfly" and layout.n > 1:
@@ -53,7 +53,7 @@ def decompose(unitary: ArrayLike, layout: str = "clements", *, cell: str = "mzi"
             _checks.finite("unitary", given).reshape(-1, n, n), name.format, _ADVICE
         )
         phases = in_runs(
-            lambda chips: ideal_phases(design, *_factors(design.layout, stack[chips])),
+            lambda chips: ideal_phases(design, *factors(design.layout, stack[chips])),
             len(stack),
             design,
         )

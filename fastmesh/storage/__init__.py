@@ -11,7 +11,7 @@ from .._files.archive import read_arrays
 from .._files.atomic import replacing
 from .records import Reader, Writer
 
-FORMAT, VERSION = "fastmesh", 2
+FORMAT, VERSION = "fastmesh", 3
 SIZE_LIMIT = 4 * 2**30
 
 

@@ -55,13 +55,16 @@ class Writer:
             record = {"type": "mesh", "layout": thing.layout, "n": thing.n, "depth": thing.depth}
             record |= {"dtype": thing.dtype.name, "phases": self._array(thing.phases)}
             if thing.cell != "mzi" or thing.layout not in ("clements", "reck"):
-                record["cell"], self.version = thing.cell, 2
+                record["cell"], self.version = thing.cell, max(self.version, 2)
+            if thing.phase_offset.any():
+                record["phase_offset"], self.version = self._array(thing.phase_offset), 3
             if thing.layout == "columns":
                 layout = hardware_of(thing).architecture.layout
                 record |= {"pairs": self._array(layout.pairs()), "sizes": self._array(layout.sizes)}
             return record | {"splitter_error": self._array(errors), "loss_db": self._array(loss)}
         if type(thing) is Ensemble:
-            own, self.version = {k: self._array(v) for k, v in own_arrays(thing).items()}, 2
+            own = {k: self._array(v) for k, v in own_arrays(thing).items()}
+            self.version = max(self.version, 2 + ("phase_offset" in own))
             return {"type": "ensemble", "mesh": self.record(thing.mesh, where), **own}
         if type(thing) is Network:
             layers = [self.record(x, f"{where}.layers[{i}]") for i, x in enumerate(thing.layers)]
@@ -141,14 +144,15 @@ class Reader:
         phases, errors, loss = (
             self.arrays.pop(record[key]) for key in ("phases", "splitter_error", "loss_db")
         )
-        columns = [self.arrays.pop(record[key]) for key in ("pairs", "sizes") if key in record]
+        optional = (key for key in ("pairs", "sizes", "phase_offset") if key in record)
+        more = {key: self.arrays.pop(record[key]) for key in optional}
         name, n, depth, dtype = (record[key] for key in ("layout", "n", "depth", "dtype"))
         cell = record.get("cell", "mzi")
-        return checked_mesh(name, n, depth, dtype, phases, errors, loss, cell, *columns)
+        return checked_mesh(name, n, depth, dtype, phases, errors, loss, cell, **more)
 
     def _ensemble(self, record: Any) -> Ensemble:
-        names = (name for name in ("phases", "splitter_error", "loss_db") if name in record)
-        own = {name: self.arrays.pop(record[name]) for name in names}
+        names = "phases", "splitter_error", "loss_db", "phase_offset"
+        own = {name: self.arrays.pop(record[name]) for name in names if name in record}
         return Ensemble(self._part(record["mesh"], Mesh), **own)
 
     def _network(self, record: Any) -> Network:

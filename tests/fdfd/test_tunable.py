@@ -102,3 +102,15 @@ def test_xor_on_a_coarse_grid(cli, tmp_path):
     assert report["reduction_error"] < 1e-3
     assert report["model_matrix_difference"] < 0.1
     assert (tmp_path / "fastmesh-output/fullwave-xor.png").exists()
+
+
+def test_a_twin_programs_it(device, mesh, rng):
+    chip, design = mesh.make_chip(), fm.clements(2)
+    twin, hadamard = fm.calibrate(chip, design), np.array([[1, 1], [1, -1]]) / np.sqrt(2)
+    for phases in rng.uniform(0, 2 * np.pi, (5, 4)):
+        w = mesh.with_phases(phases).matrix()
+        errors = [np.linalg.norm(m.with_phases(phases).matrix() - w) for m in (twin, design)]
+        assert errors[0] < min(0.01 * np.sqrt(2), errors[1])
+    tuned = mesh.with_phases(fm.program(twin, hadamard).phases)
+    w = tuned.simulation().s_matrix([*device.inputs, *device.outputs])[2:, :2]
+    assert_close(w * np.sqrt(2) / np.linalg.norm(w), hadamard, 0.01)

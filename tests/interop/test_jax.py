@@ -21,7 +21,7 @@ def tolerance(request):
 @pytest.mark.parametrize("wrap", [jax.jit, lambda f: f], ids=["jit", "eager"])
 @pytest.mark.parametrize(("layout", "cell"), [("clements", "mzi"), ("random", "symmetric")])
 def test_value_and_grad(layout, cell, wrap, tolerance, rng):
-    mesh = scrambled(architecture(layout, 6, cell, rng), rng, 0.1, 1)
+    mesh = scrambled(architecture(layout, 6, cell, rng), rng, 0.1, 1, offsets=cell != "mzi")
     x, delta = field(rng, 2, 3, 6)
 
     def loss(phases, x):

@@ -1,0 +1,146 @@
+"""Learning a model of a chip through the chip protocol, and checking it on other pulses."""
+
+import math
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _checks, _memory, _progress
+from .._checks import Array, Seed
+from ..mesh import Mesh
+from .chip import Chip
+from .rig import Rig
+from .twin import Pulses, as_mesh, first_guess, misfit_of, parameters_of, refined
+
+_PER_PORT, _FEWEST = 6, 32  # pulses in the first fit
+_CHECKS = 16  # pulses that are kept out of the fit; each is sent twice
+_MOST_GROWTH = 64
+_FRUITLESS_FITS = 2
+
+
+class _Verdict(NamedTuple):
+    error: float
+    """The twin's expected relative error at fresh phases."""
+    is_noise: bool
+    """Whether the readings' noise explains it."""
+
+
+def _measured(rig: Rig, phases: Array, sent: Array, bar: Any) -> Pulses:
+    received, powers = np.empty_like(sent), np.empty_like(phases)
+    for k, light in enumerate(rig.amplitude * sent[:, None]):
+        rig.chip.set_phases(phases[k].copy())
+        rig.chip.send_forward(light)
+        powers[k] = _checks.finite("chip.read_powers()", rig.powers())
+        received[k] = _checks.finite("chip.read_ports()", rig.ports(light))[0]
+        bar.update()
+    return Pulses(phases, sent, received / rig.amplitude, powers)
+
+
+def _random_pulses(rig: Rig, count: int, rng: np.random.Generator, bar: Any) -> Pulses:
+    n = rig.chip.n
+    sent = np.exp(2j * np.pi * rng.random((count, n))) / math.sqrt(n)
+    return _measured(rig, rng.uniform(0, 2 * np.pi, (count, rig.shifters)), sent, bar)
+
+
+def _verdict(twin: Mesh, fitted: int, check: Pulses, again: Pulses) -> _Verdict:
+    """The two readings of each check tell the noise from what the twin gets wrong."""
+    mean, parameters = (check.received + again.received) / 2, parameters_of(twin)
+    light = np.sum(abs(mean) ** 2)
+    noise = np.sum(abs(check.received - mean) ** 2) / light  # that is left in the mean
+    misfit = misfit_of(twin, check._replace(received=mean))
+    excess = 2 * misfit(parameters, False, True)[0] / light - noise
+    expected = 2 * noise * len(parameters) / max(2 * twin.n * fitted - len(parameters), 1)
+    doubt = 3 * noise * math.sqrt(2 / mean.size)
+    square = excess if excess > max(expected, doubt) else expected
+    return _Verdict(math.sqrt(square), bool(excess < 4 * expected + doubt))
+
+
+def _warn(verdict: _Verdict, pulses: int) -> None:
+    off = f"the twin is {verdict.error:.2%} off at phases that it was not fitted to"
+    if verdict.is_noise:
+        message = f"{off}: the chip is too noisy for {pulses:,} pulses; raise pulses or power"
+    else:
+        message = (
+            f"the model does not explain the chip: after {pulses:,} pulses {off}, more than noise "
+            "accounts for. Look for crosstalk, coarse or nonlinear phase drivers, drift, ports with "
+            "gain or errors, dead monitors, or a design with another layout or cell"
+        )
+    warnings.warn(message, stacklevel=3)
+
+
+def calibrate(
+    chip: Chip,
+    design: Mesh,
+    *,
+    tolerance: float = 0.01,
+    pulses: int | None = None,
+    power: float = 1.0,
+    seed: Seed = 0,
+    progress: bool | None = None,
+    return_error: bool = False,
+) -> Any:
+    """A twin: `design` with the offsets, splitter errors and loss that make it act as `chip` does.
+
+    Each pulse has random phases of its own. The chip is left at the design's phases.
+
+    Args:
+        design: Gives the layout and the cell. Its hardware is the first guess.
+        tolerance: The relative error of the matrix that is good enough. More pulses are sent
+            while they bring it nearer, and a warning says if it is missed.
+        pulses: The most that may be sent. By default, 64 times as many as the first fit takes.
+        power: Of each pulse.
+        seed: Of the phases and fields that are sent.
+        progress: Whether to draw a bar on standard error. None draws it on a terminal.
+        return_error: Give `(twin, error)`, with the error on pulses that were not fitted.
+    """
+    _checks.instance("chip", chip, Chip, "SimulatedChip(mesh)")
+    _checks.instance("design", design, Mesh, "clements(n)")
+    if chip.n != design.n:
+        raise ValueError(f"chip has {chip.n} ports, but design has {design.n}")
+    tolerance, rng = _checks.positive("tolerance", tolerance), _checks.generator(seed)
+    rig = Rig(chip, design.phases.size, _checks.positive("power", power))
+    _checks.flag("return_error", return_error)
+    unknowns = len(parameters_of(design))
+    count = max(_PER_PORT * design.n, 4 * unknowns // (2 * design.n), _FEWEST)
+    most = _MOST_GROWTH * count
+    if pulses is not None:
+        fewest = 2 * _CHECKS + unknowns // (2 * design.n) + 2
+        most = _checks.integer("pulses", pulses, fewest) - 2 * _CHECKS
+    count, best, fruitless, record, parameters = min(count, most), None, 0, None, None
+
+    with _progress.bar(_progress.wanted(progress), total=2 * _CHECKS, unit="pulse") as bar:
+        while True:
+            _memory.require(80 * count * rig.shifters, "this calibration", "allow fewer pulses")
+            bar.total = count + 2 * _CHECKS
+            if record is None:
+                check = _random_pulses(rig, _CHECKS, rng, bar)
+                if not np.sum(abs(check.received) ** 2) > 1e-200:
+                    raise ValueError("no light was read at the chip's ports")
+                again = _measured(rig, check.phases, check.sent, bar)
+                record = _random_pulses(rig, count, rng, bar)
+            else:
+                more = _random_pulses(rig, count - len(record.sent), rng, bar)
+                record = Pulses(*map(np.concatenate, zip(record, more, strict=True)))
+            bar.set_postfix_str("fitting")
+            if parameters is None:
+                parameters = first_guess(design, record, rng, bar.refresh)
+            parameters = refined(design, record, parameters)
+            twin = as_mesh(design, parameters)
+            verdict = _verdict(twin, count, check, again)
+            fruitless += bool(best and verdict.error > 0.85 * best[1].error)
+            best = (twin, verdict) if best is None or verdict.error < best[1].error else best
+            bar.set_postfix_str(f"error {best[1].error:.3g}")
+            if best[1].error <= tolerance or count == most or fruitless == _FRUITLESS_FITS:
+                break
+            # Noise falls as the root of the pulses. Anything else may be a false minimum.
+            growth = max(2, 1.5 * (verdict.error / tolerance) ** 2 * verdict.is_noise)
+            count, parameters = (
+                int(min(most, growth * count)),
+                parameters if verdict.is_noise else None,
+            )
+    chip.set_phases(design.phases.copy())
+    twin, verdict = best
+    if verdict.error > tolerance:
+        _warn(verdict, count + 2 * _CHECKS)
+    return (twin, verdict.error) if return_error else twin
