@@ -3,6 +3,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
+import threadpoolctl
 from hypothesis import HealthCheck, settings
 
 from fastmesh.engine import methods
@@ -56,6 +57,21 @@ def cli(capsys, tmp_path, monkeypatch):
 
 def pytest_addoption(parser):
     parser.addoption("--no-skips", action="store_true", help="count a skipped test as a failure")
+    parser.addoption("--slow", action="store_true", help="also run the tests that are marked slow")
+
+
+def pytest_configure(config):
+    if hasattr(config, "workerinput"):  # BLAS and OpenMP threads spin on the other workers' cores
+        import scipy.linalg  # noqa: F401
+
+        threadpoolctl.threadpool_limits(1, "blas")
+        os.environ.update(KMP_BLOCKTIME="0", OMP_WAIT_POLICY="passive")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--slow"):
+        config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("slow")])
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
 
 
 def pytest_sessionfinish(session):

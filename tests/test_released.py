@@ -21,6 +21,7 @@ def expected():
 
 
 @pytest.mark.parametrize("page", PROGRAMS)
+@pytest.mark.slow
 def test_programs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run_program("\n".join(PROGRAMS[page]), page)

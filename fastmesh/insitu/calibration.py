@@ -59,7 +59,7 @@ def _verdict(twin: Mesh, fitted: int, check: Pulses, again: Pulses) -> _Verdict:
 def _warn(verdict: _Verdict, pulses: int) -> None:
     off = f"the twin is {verdict.error:.2%} off at phases that it was not fitted to"
     if verdict.is_noise:
-        message = f"{off}: the chip is too noisy for {pulses:,} pulses; raise pulses or power"
+        message = f"{off}: too noisy for {pulses:,} pulses; raise pulses or power"
     else:
         message = (
             f"the model does not explain the chip: after {pulses:,} pulses {off}, more than noise "

@@ -149,6 +149,7 @@ def test_steps_and_their_counters(backend, rng):
 
 
 @pytest.mark.parametrize("close", [True, False])
+@pytest.mark.slow
 def test_memory_is_released(close, backend):
     matrix, kept, sizes = five_point(150, 5.0 + 1j), [], []
     for _ in range(14):  # the factors take over 10 MB, and the matrix 2 MB

@@ -32,6 +32,7 @@ def test_kernels_release_the_gil():
 
 
 @pytest.mark.parametrize("method", multiprocessing.get_all_start_methods())
+@pytest.mark.slow
 def test_child_processes_before_and_after_first_use(method, tmp_path):
     (tmp_path / "job.py").write_text("""
 import numpy as np, fastmesh as fm
@@ -141,6 +142,7 @@ def test_one_variable_sets_the_threads_of_kernels_and_pardiso():
 
 
 @pytest.mark.skipif(not os.path.isdir("/proc/self/task"), reason="reads /proc")
+@pytest.mark.slow
 def test_one_thread_means_that_no_other_works():
     code = """
         import os, threading, numpy as np, scipy.linalg, fastmesh as fm

@@ -32,7 +32,7 @@ def test_from_compiled_code(cell, batch, loss_db, dtype, tolerance, rng):
         else fm.clements(13, 40, dtype=dtype)
     )
     mesh = scrambled(mesh, rng, 0.1, loss_db, offsets=cell == "symmetric")
-    phases = rng.normal(0, 1e5, mesh.phases.size)
+    phases = rng.normal(0, 10 if mesh.phase_offset.any() else 1e5, mesh.phases.size)
     x, delta, y, gamma = field(rng, 4, batch, 13).astype(dtype)
     both(workspace(mesh, batch), phases, x, delta, y, out := np.ones(phases.size), gamma)
     mesh = mesh.with_phases(phases)

@@ -127,6 +127,7 @@ def test_gradient_is_the_derivative(rng):
     assert_close(mesh.gradient(x, delta), expected, 1e-8)
 
 
+@pytest.mark.slow
 def test_the_other_vector_width():
     """AVX-512 machines use 64-byte vectors and the rest 32. LLVM runs either anywhere."""
     from fastmesh.simd.jit import VECTOR_BYTES

@@ -23,6 +23,7 @@ def test_import_is_quiet():
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 @pytest.mark.parametrize("loss_db", ["0", "np.arange(4096) % 2 * 12"])
+@pytest.mark.slow
 def test_a_gradient_at_4096_ports_stays_under_2_gib(loss_db):
     code = f"""
         import re, numpy as np, fastmesh as fm
@@ -41,6 +42,7 @@ def test_a_gradient_at_4096_ports_stays_under_2_gib(loss_db):
     assert int(run_python(code)) * 1024 < 2 * 2**30
 
 
+@pytest.mark.slow
 def test_the_cache_is_used_and_follows_the_kernels_helpers(tmp_path):
     shutil.copytree(
         ROOT / "fastmesh", tmp_path / "fastmesh", ignore=shutil.ignore_patterns("__pycache__")
@@ -58,6 +60,7 @@ def test_the_cache_is_used_and_follows_the_kernels_helpers(tmp_path):
     assert run_python(code, tmp_path).strip() == "True"
 
 
+@pytest.mark.slow
 def test_it_runs_where_no_cache_can_be_written(tmp_path):
     # Files in the place of the cache folders stop even root from writing there.
     shutil.copytree(
@@ -86,6 +89,7 @@ _KERNEL = """
 """
 
 
+@pytest.mark.slow
 def test_a_damaged_cache_costs_one_compilation(tmp_path):
     def compiles():
         return run_python(_KERNEL + "    run(float)", NUMBA_CACHE_DIR=str(tmp_path)) == "True\n"
