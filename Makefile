@@ -26,7 +26,7 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m pytest benchmarks/quick --benchmark-columns=min,median,iqr $(ARGS)
 
 regress: machine
-	$(BIN)/python -m benchmarks.regress '$(BASE)'
+	$(BIN)/python -m benchmarks.regress '$(BASE)' $(ARGS)
 
 history: machine
 	git rev-list --first-parent -n $(COMMITS) HEAD | $(ASV) run HASHFILE:- --skip-existing-successful --show-stderr $(ARGS)
@@ -46,5 +46,5 @@ $(VENV)/.has-run: pyproject.toml | $(BIN)/pip
 
 # .has-test installs the extra "test", and so on.
 $(VENV)/.has-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/python -m pip install --quiet --no-compile --editable '.[$*]'
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
 	@touch $@ $(VENV)/.has-run

@@ -1,36 +1,21 @@
-"""Compare HEAD with another commit through asv, and fail on a slowdown that repeats.
+"""Compare HEAD with another commit through asv, and fail on 10% more time or peak memory.
 
-A shared machine has slow spells that last for seconds. The two commits therefore take turns,
-and a workload counts as slower only if a second, independent comparison agrees.
+asv builds and installs HEAD and runs `suite.Gate`, which times it in turns with the other commit.
 """
 
 import argparse
-import re
+import compileall
+import io
+import json
+import os
+import shutil
 import subprocess
 import sys
+import time
+import zipfile
+from pathlib import Path
 
-FACTOR = 1.25
-_SAMPLING = ["rounds=4", "repeat=5", "sample_time=0.05", "warmup_time=0.1"]
-
-
-def flagged(table: str) -> set[str]:
-    """The benchmarks that asv's table marks as slower (+) or newly failing (!)."""
-    rows = ([cell.strip() for cell in line.split("|")] for line in table.splitlines())
-    return {cells[-2] for cells in rows if len(cells) > 5 and cells[1] in ("+", "!")}
-
-
-def _compare(base: str, head: str, patterns: list[str]) -> set[str]:
-    command = [sys.executable, "-m", "asv", "continuous", base, head, f"--factor={FACTOR}"]
-    command += ["--interleave-rounds", "--record-samples", "--no-only-changed", "--show-stderr"]
-    command += [f"--bench={p}" for p in patterns] + [f"--attribute={a}" for a in _SAMPLING]
-    output = ""
-    with subprocess.Popen(command, stdout=subprocess.PIPE, encoding="utf-8") as process:
-        for line in process.stdout or ():
-            print(line, end="", flush=True)
-            output += line
-    if process.returncode and not flagged(output):
-        raise SystemExit("regress: asv could not compare the two commits; see above")
-    return flagged(output)
+_FOLDER = Path(".asv/gate").resolve()  # always the same, so that Numba's cache serves again
 
 
 def _commit(name: str) -> str:
@@ -41,25 +26,49 @@ def _commit(name: str) -> str:
     return found
 
 
-def main() -> None:
+def _unpack(commit: str, target: Path) -> None:
+    archive = subprocess.run(
+        ["git", "archive", "--format=zip", commit], capture_output=True, check=True
+    )
+    zipfile.ZipFile(io.BytesIO(archive.stdout)).extractall(target)
+    shutil.rmtree(target / "benchmarks", ignore_errors=True)  # both run the present workloads
+    compileall.compile_dir(target, quiet=2)  # as pip does for HEAD
+
+
+def main() -> int:
+    from .gate.verdict import UNDECIDED, verdict
+
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("base")
-    base, head = _commit(parser.parse_args().base), _commit("HEAD")
+    parser.add_argument("--minutes", type=float, default=9, help="start no round after this long")
+    arguments = parser.parse_args()
+    deadline = time.time() + 60 * arguments.minutes
+    base, head = _commit(arguments.base), _commit("HEAD")
     if subprocess.run(["git", "diff", "--quiet", "HEAD"]).returncode:
-        print("regress: uncommitted changes are not measured")
+        print("regress: uncommitted changes are not measured", file=sys.stderr)
     if base == head:
         print("regress: BASE is HEAD, so there is nothing to compare")
-        return
-    slower = _compare(base, head, [r"suite\.Gate"])
-    if slower:
-        print("\nregress: measuring the flagged workloads again")
-        slower &= _compare(base, head, [re.escape(name) for name in slower])
-    if slower:
-        raise SystemExit(
-            f"regress: FAILED, over {FACTOR}× slower twice: {'; '.join(sorted(slower))}"
-        )
-    print("regress: passed")
+        return 0
+    shutil.rmtree(_FOLDER, ignore_errors=True)
+    _unpack(base, _FOLDER / "base")
+    (_FOLDER / "deadline.json").write_text(json.dumps(deadline))
+    command = [
+        sys.executable,
+        "-m",
+        "asv",
+        "run",
+        f"{head}^!",
+        r"--bench=suite\.Gate",
+        "--show-stderr",
+    ]
+    subprocess.run(command, env=os.environ | {"FASTMESH_GATE": str(_FOLDER)}, stdout=sys.stderr)
+    if not (result := _FOLDER / "result.json").exists():
+        print("regress: CANNOT TELL, as asv could not compare the two commits; see above")
+        return UNDECIDED
+    code, text = verdict(json.loads(result.read_text()), head, base)
+    print(f"\n{text}")
+    return code
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

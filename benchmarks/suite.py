@@ -1,7 +1,9 @@
 """The asv benchmarks. Each `setup` makes one call first, so that nothing times a compilation."""
 
 import importlib.util
+import os
 import time
+from pathlib import Path
 from typing import Any
 
 from . import workloads
@@ -227,41 +229,23 @@ class Start:
 
 
 class Gate:
-    """The quick subset that `make regress` compares."""
+    """HEAD over the commit that `make regress` has unpacked. Without one it is skipped."""
 
     param_names = ["workload"]
-    params = [
-        "Mesh.__call__",
-        "Mesh.vjp",
-        "Mesh.vjp, one sample",
-        "Mesh.vjp, large batch",
-        "butterfly",
-        "ring steps",
-        "small network steps",
-        "ensemble",
-        "fdfd",
-    ]
-    timeout = 300
+    params = [*workloads.GATED]
+    timeout = 3600
+    unit = "times the base"
 
-    def setup(self, workload: str) -> None:
-        if workload == "fdfd":
-            _needs("fdfd")
-            problem = workloads.guide(200, 100)
-            self.run = lambda: workloads.three_solves(*problem)
-        elif "steps" in workload:
-            self.run = workloads.training("ring" if "ring" in workload else (16, 64, 2), 100)
-        elif workload == "ensemble":
-            _needs("fastmesh", "Ensemble")
-            self.run = workloads.ensemble(16, 2000)["matrix"]
-        elif workload == "butterfly":
-            _needs("fastmesh", "butterfly")
-            self.run = workloads.architecture("butterfly", 256, 256)["vjp"]
-        else:
-            size = (
-                (512, 1) if "one" in workload else (64, 4096) if "large" in workload else (256, 256)
-            )
-            self.run = workloads.mesh(*size)["vjp" if "vjp" in workload else "forward"]
-        self.run()
+    def setup_cache(self) -> dict[str, float]:
+        if "FASTMESH_GATE" not in os.environ:
+            return {}
+        from .gate import comparison
 
-    def time_call(self, *_: Any) -> None:
-        self.run()
+        return comparison.run(Path(os.environ["FASTMESH_GATE"]))
+
+    def setup(self, ratios: dict[str, float], workload: str) -> None:
+        if workload not in ratios:
+            raise NotImplementedError
+
+    def track_time(self, ratios: dict[str, float], workload: str) -> float:
+        return ratios[workload]

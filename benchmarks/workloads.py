@@ -3,6 +3,7 @@
 asv runs these against old commits too, so each function imports only what it needs.
 """
 
+import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,6 +11,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 Workloads = dict[str, Callable[[], Any]]
+
+
+def on_one_thread(workload: Callable[[], Any]) -> Callable[[], Any]:
+    def run() -> Any:
+        before = os.environ.get("FASTMESH_NUM_THREADS", "")
+        os.environ["FASTMESH_NUM_THREADS"] = "1"
+        try:
+            return workload()
+        finally:
+            os.environ["FASTMESH_NUM_THREADS"] = before
+
+    return run
 
 
 def mesh_problem(n: int, batch: int, dtype: str = "complex128", flawed: bool = False) -> Any:
@@ -201,6 +214,37 @@ def ring_spectrum() -> Callable[..., Any]:
     ports = [fdfd.Port((0.8, 1.6), 1.8, "+x"), fdfd.Port((6.4, 1.6), 1.8, "-x")]
     band = np.linspace(1.45, 1.65, 601)
     return lambda *more, **options: fdfd.sweep(fdfd.Simulation(eps), band, ports, *more, **options)
+
+
+def _small_solves() -> Callable[[], Any]:
+    """PARDISO's threads spin while they wait, so on a busy machine their time means nothing."""
+    problem = guide(100, 70)
+    return on_one_thread(lambda: three_solves(*problem))
+
+
+def _large_solves() -> Callable[[], Any]:
+    problem = guide(600, 300)
+    return lambda: three_solves(*problem)
+
+
+GATED: dict[str, Callable[[], Callable[[], Any]]] = {
+    "forward": lambda: mesh(256, 256)["forward"],
+    "vjp": lambda: mesh(256, 256)["vjp"],
+    "vjp, one sample": lambda: mesh(512, 1)["vjp"],
+    "vjp, large batch": lambda: mesh(64, 4096)["vjp"],
+    "butterfly vjp": lambda: architecture("butterfly", 256, 256)["vjp"],
+    "ring steps": lambda: training("ring", 40),
+    "small network steps": lambda: training((16, 64, 2), 100),
+    "ensemble": lambda: ensemble(16, 1000)["matrix"],
+    "Maxwell solves": _small_solves,
+}
+"""What `make regress` times. Calls are short, so that some of them miss a machine's other work."""
+
+LARGE: dict[str, Callable[[], Callable[[], Any]]] = {
+    "vjp, 2048 ports": lambda: mesh(2048, 64)["vjp"],
+    "Maxwell solves, 600×300": _large_solves,
+}
+"""Of these it takes the peak memory of a whole process, and whether threads share the work."""
 
 
 def tunable(n: int) -> Any:

@@ -1,12 +1,10 @@
 """Print the tables of docs/performance.md that need no peer: all, or those named as arguments."""
 
 import itertools
-import os
 import subprocess
 import sys
 import time
 import timeit
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
@@ -22,17 +20,6 @@ from fastmesh.simd.access import LANES
 from .. import workloads
 
 _PEAK = "print(__import__('resource').getrusage(0).ru_maxrss / 2**20)"
-
-
-def _on_one_thread(workload: Callable[[], Any]) -> Callable[[], Any]:
-    def run() -> Any:
-        os.environ["FASTMESH_NUM_THREADS"] = "1"
-        try:
-            return workload()
-        finally:
-            del os.environ["FASTMESH_NUM_THREADS"]
-
-    return run
 
 
 def _passes(*arguments: Any, **options: Any) -> workloads.Workloads:
@@ -60,7 +47,7 @@ def variants() -> None:
     others = {
         "complex64": _passes(256, 256, "complex64"),
         "errors and loss": _passes(256, 256, flawed=True),
-        "one thread": {name: _on_one_thread(workload) for name, workload in plain.items()},
+        "one thread": {name: workloads.on_one_thread(workload) for name, workload in plain.items()},
     }
     others["gradient alone"] = {"vjp": workloads.mesh(256, 256)["gradient"]}
     others["TRIM"] = {"vjp": workloads.mesh(256, 256)["trim"]}

@@ -38,7 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: note(f"note: {message}")
             for category in (DataWarning, LowLightWarning):
                 warnings.simplefilter("always", category)
-            arguments.run(arguments)
+            code = arguments.run(arguments)
             sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as head, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -49,4 +49,4 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         note("interrupted")
         return 130
-    return 0
+    return int(code or 0)

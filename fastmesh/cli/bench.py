@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import functools
+import itertools
 import json
 import platform
 from collections.abc import Callable
@@ -13,15 +14,17 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from .. import __version__, _memory
+from .. import __version__, _checks, _memory
 from ..engine.threads import thread_count
 from ..mesh import Mesh, butterfly, clements, reck
 from ..mesh.cells import CELLS
 from ..simd.jit import VECTOR_BYTES
-from . import console
-from .timing import compare
+from . import against, console
+from .timing import in_rounds
 
-_ROUNDS = 4
+_ROUNDS, _RETRIES = 4, 2
+_SLOWER = 3  # the exit code
+_DEFAULTS = {"layout": "clements", "cell": "mzi", "dtype": "complex128"}
 _LAYOUTS: dict[str, Callable[..., Mesh]] = {
     "clements": clements,
     "reck": reck,
@@ -38,16 +41,13 @@ def _list_of_counts(text: str) -> list[int]:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     several: dict[str, Any] = {"type": _list_of_counts, "nargs": "+", "metavar": "N"}
-    add(
-        "--sizes",
-        default=[[128, 256, 512, 1024, 2048]],
-        help="ports (default: 128 to 2048)",
-        **several,
-    )
-    add("--batch", default=[[64]], help="samples (default: 64)", **several)
-    add("--layout", choices=[*_LAYOUTS], default="clements", help="butterfly is the universal one")
-    add("--cell", choices=[*CELLS], default="mzi")
-    add("--dtype", choices=["complex128", "complex64"], default="complex128")
+    add("--sizes", help="ports (default: 128 to 2048)", **several)
+    add("--batch", help="samples (default: 64)", **several)
+    add("--layout", choices=[*_LAYOUTS], help="butterfly is the universal one (default: clements)")
+    add("--cell", choices=[*CELLS], help="(default: mzi)")
+    add("--dtype", choices=["complex128", "complex64"], help="(default: complex128)")
+    text = f"repeat an earlier --json report and compare; exit with {_SLOWER} if this is slower"
+    add("--against", type=Path, metavar="FILE", help=text)
     add("--seconds", type=console.positive, default=0.4, help="per measurement (default: 0.4)")
     add("--json", action="store_true", help="print the report as one JSON object")
     console.add_output_folder(parser)
@@ -82,7 +82,42 @@ def _measure(n: int, batch: int, arguments: argparse.Namespace) -> dict[str, Any
         "vjp_seconds": lambda: mesh.with_phases(mesh.phases).vjp(x)[1](delta),
         "dense_seconds": lambda: x @ dense,
     }
-    return {"n": n, "batch": batch} | compare(calls, _ROUNDS, seconds / _ROUNDS)
+    with against.probe() as calls["probe"]:
+        return against.row_of(n, batch, in_rounds(calls, _ROUNDS, seconds / _ROUNDS))
+
+
+def _cases(arguments: argparse.Namespace, earlier: dict[str, Any] | None) -> list[tuple[int, int]]:
+    """Each `(batch, n)`. What the flags leave open comes from the earlier report, if there is one."""
+    for name, default in _DEFAULTS.items():
+        before = default if earlier is None else earlier.get(name, default)
+        if earlier is not None and getattr(arguments, name) not in (None, before):
+            raise ValueError(
+                f"{arguments.against} timed the {name} {before}, so leave out --{name}"
+            )
+        setattr(arguments, name, getattr(arguments, name) or before)
+    _checks.choice("layout", arguments.layout, tuple(_LAYOUTS))
+    sizes, batches = (
+        {n for part in x or () for n in part} for x in (arguments.sizes, arguments.batch)
+    )
+    if earlier is None:
+        return sorted(itertools.product(batches or {64}, sizes or {128, 256, 512, 1024, 2048}))
+    known = [(row["batch"], row["n"]) for row in earlier["results"]]
+    cases = sorted(
+        itertools.product(batches or {b for b, _ in known}, sizes or {n for _, n in known})
+    )
+    if not set(cases) & set(known):
+        listed = ", ".join(f"n={n} batch={batch}" for batch, n in known)
+        raise ValueError(f"{arguments.against} has none of these sizes; it has {listed}")
+    return cases if sizes or batches else known
+
+
+def _compared(n: int, batch: int, arguments: argparse.Namespace, earlier: Any) -> dict[str, Any]:
+    """A slow spell of the machine passes, so only a slowdown that repeats is reported."""
+    for _ in range(1 + _RETRIES):
+        row = _measure(n, batch, arguments)
+        if earlier is None or not against.add_changes(row, earlier):
+            break
+    return row
 
 
 def _table(report: dict[str, Any]) -> str:
@@ -103,18 +138,21 @@ def _table(report: dict[str, Any]) -> str:
     return "\n".join(lines)
 
 
-def run(arguments: argparse.Namespace) -> None:
+def run(arguments: argparse.Namespace) -> int:
     from ..plot.scaling import scaling
 
-    sizes, batches = (
-        sorted({n for part in x for n in part}) for x in (arguments.sizes, arguments.batch)
-    )
+    earlier = None if arguments.against is None else against.read(arguments.against)
+    cases = _cases(arguments, earlier)
     report: dict[str, Any] = _machine() | {"results": []}
-    report |= {name: getattr(arguments, name) for name in ("layout", "cell", "dtype")}
+    report |= {name: getattr(arguments, name) for name in _DEFAULTS}
     try:
-        for batch, n in tqdm([(b, n) for b in batches for n in sizes], disable=None, leave=False):
-            report["results"].append(_measure(n, batch, arguments))
+        for batch, n in tqdm(cases, disable=None, leave=False):
+            report["results"].append(_compared(n, batch, arguments, earlier))
     finally:  # what was measured before a size that does not fit, or Ctrl-C, is still reported
         if report["results"]:
-            print(json.dumps(report) if arguments.json else _table(report))
+            if earlier is not None:
+                report["against"] = against.summary(report, earlier)
+            text = _table(report) + (against.table(report) if earlier else "")
+            print(json.dumps(report) if arguments.json else text)
     console.write_pictures(arguments.out, {"scaling.png": scaling(report)})
+    return _SLOWER if earlier and report["against"]["verdict"] == "slower" else 0

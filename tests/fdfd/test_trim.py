@@ -40,6 +40,7 @@ def test_trim_maps_are_the_gradient(polarization, backend, rng):
     assert np.sum(result.adjoint_gradient * direction) == pytest.approx(slope, rel=1e-6, abs=0)
 
 
+@pytest.mark.slow
 def test_the_demo_meets_the_paper(tmp_path, capsys):
     assert main(["demo", "--out", str(tmp_path)]) == 0
     out = capsys.readouterr().out

@@ -31,6 +31,7 @@ def miss(model, true, rng):
 
 
 @pytest.mark.parametrize(("photons", "limit"), [(1e7, 0.01), (None, 1e-6)])
+@pytest.mark.slow
 def test_twenty_chips_of_16_ports(photons, limit):
     for rng in map(np.random.default_rng, range(20)):
         true = fabricated(fm.clements(16), rng)

@@ -64,6 +64,7 @@ def work(_=None):
         ("os", True, "TBB"),
     ],
 )
+@pytest.mark.slow
 def test_pardiso_after_a_fork_whatever_came_first(first, solved_before, layer):
     pytest.importorskip(first)
     code = f"""
@@ -128,6 +129,7 @@ def test_a_thread_may_outlive_the_main_one():
 
 
 @pytest.mark.skipif(not os.path.isdir("/proc/self/task"), reason="reads /proc")
+@pytest.mark.slow
 def test_one_variable_sets_the_threads_of_kernels_and_pardiso():
     code = """
         import os, numpy as np, fastmesh as fm, fdfd

@@ -23,7 +23,10 @@ def both(work, phases, x, delta, y, out, gamma):
 
 @pytest.mark.parametrize("batch", [0, 1, 7, 150])
 @pytest.mark.parametrize("loss_db", [0, 12])
-@pytest.mark.parametrize(("dtype", "tolerance"), [(np.complex128, 1e-11), (np.complex64, 1e-4)])
+@pytest.mark.parametrize(
+    ("dtype", "tolerance"),
+    [(np.complex128, 1e-11), pytest.param(np.complex64, 1e-4, marks=pytest.mark.slow)],
+)
 @pytest.mark.parametrize("cell", [None, "mzi-input", "symmetric"])
 def test_from_compiled_code(cell, batch, loss_db, dtype, tolerance, rng):
     mesh = (

@@ -33,7 +33,7 @@ def check_monitors(mesh, x, tolerance=1e-11):
         (32, 3, 9, np.complex128),
         (32, 60, 3, np.complex128),
         (16, 70, 0, np.complex64),
-        (64, 20, 0.5, np.complex64),
+        pytest.param(64, 20, 0.5, np.complex64, marks=pytest.mark.slow),
     ],
 )
 @pytest.mark.usefixtures("method")
@@ -65,6 +65,7 @@ def test_random_layouts(n, depth, batch, cell, loss_db):
 
 @given(st.integers(20, 70), st.integers(0, 99))
 @pytest.mark.usefixtures("method")
+@pytest.mark.slow
 def test_runs_of_neighbours_that_start_anywhere(n, seed):
     rng = np.random.default_rng(seed)
     ends = np.sort(rng.integers(0, n, (40, 2)))

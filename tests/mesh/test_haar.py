@@ -37,6 +37,7 @@ BUTTERFLY = functools.partial(fm.butterfly, universal=True)
         *itertools.product(["butterfly", "clements", "symmetric"], [4, 8]),
     ],
 )
+@pytest.mark.slow
 def test_entries_and_traces(name, n, rng):
     make = MAKERS.get(name, BUTTERFLY)
     samples = np.array([make(n, seed=rng).matrix() for _ in range(3000)])

@@ -105,6 +105,7 @@ def test_a_damaged_cache_costs_one_compilation(tmp_path):
         assert [compiles(), compiles()] == [True, False]
 
 
+@pytest.mark.slow
 def test_a_full_disk_costs_a_compilation(tmp_path):
     pytest.importorskip("resource")
     code = """
@@ -116,6 +117,7 @@ def test_a_full_disk_costs_a_compilation(tmp_path):
         assert run_python(_KERNEL + code, NUMBA_CACHE_DIR=str(tmp_path)) == "True\n"
 
 
+@pytest.mark.slow
 def test_processes_that_save_at_once_share_no_file(tmp_path):
     """Each saves to a folder of its own. Merging the folders is the worst that a race can do."""
     for dtype in ("float32", "float64"):
