@@ -14,7 +14,7 @@ _MOST_TILT_LOSS = 2e-3
 _MOST_POWER_ELSEWHERE = 0.02
 _MOST_RETURN = 0.01  # by amplitude, where something lies behind the port
 _MOST_STRAY = 0.03  # where nothing does: radiation that crosses the port's ends reads as this too
-_MOST_GAIN = 2e-3  # the 0.1% of a mode that each of two ports may leave out
+MOST_GAIN = 2e-3  # the 0.1% of a mode that each of two ports may leave out
 
 
 def _differs(line: Line, cells: Array) -> Array:
@@ -164,7 +164,7 @@ def check_passive(lines: list[Line], s: Array) -> None:
     if lines[0].operator.eps.imag.min() < 0:
         return
     _, sizes, inputs = np.linalg.svd(s)
-    if sizes[0] ** 2 > 1 + _MOST_GAIN:
+    if sizes[0] ** 2 > 1 + MOST_GAIN:
         lossy = any(line.section.eps.imag.any() for line in lines)
         doubt(
             "gain",

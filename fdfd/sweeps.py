@@ -16,6 +16,7 @@ from ._checks import Array
 from .doubts import doubt, held_back
 from .media import Smoothed, cells_of
 from .operator import bytes_needed
+from .port_audit import MOST_GAIN
 from .ports import Port, lines_of
 from .simulation import Simulation, check_simulation, operator_of, recipe
 from .solver import mkl
@@ -172,5 +173,9 @@ def sweep(
             found = solve(values)
         else:
             found = rational.fill(values, len(listed) ** 2, solve, tolerance)
+            # Only a solve can tell whether gain is a doubt, so the most of it must be solved.
+            gains = np.linalg.norm(found.reshape(-1, len(listed), len(listed)), 2, axis=(1, 2)) ** 2
+            if "gain" not in doubts and gains.max(initial=0) > 1 + MOST_GAIN:
+                found[[gains.argmax()]] = solve(values[[gains.argmax()]])
     _report(doubts)
     return found[places].reshape(-1, len(listed), len(listed))

@@ -1,12 +1,13 @@
 """The Python snippets of each page run in order, and its links lead somewhere."""
 
+import pkgutil
 import re
 
 import pytest
 from support import ROOT, run_program
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW = "full-wave", "embedding"
+SLOW = "full-wave", "embedding", "torch-and-jax"
 SNIPPETS = {
     page: re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S) for page in PAGES
 }
@@ -27,5 +28,44 @@ def test_snippets_run(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
-    for target in re.findall(r"\]\(([\w./-]+)(?:#[\w-]*)?\)", page.read_text("utf-8")):
-        assert (page.parent / target).exists(), target
+    for target, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", path.read_text("utf-8").lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles], anchor
+
+
+def test_the_readme_leads_to_every_page():
+    assert all(f"(docs/{page.name})" in PAGES[0].read_text("utf-8") for page in PAGES[1:])
+
+
+@pytest.mark.parametrize("package", ["fastmesh", "fdfd"])
+def test_the_index_leads_to_every_export(package):
+    root, exported = ROOT / package, set()
+    files = [*root.glob("interop/[a-z]*.py"), *root.glob("plot/__init__.py")]
+    for file in [root / "__init__.py", *root.glob("devices/__init__.py"), *files]:
+        names = re.search(r"__all__ = \[(.*?)\]", file.read_text("utf-8"), re.S)[1]
+        prefix = [part for part in file.relative_to(root).with_suffix("").parts if part[0] != "_"]
+        exported |= {".".join([*prefix, name]) for name in re.findall(r"\w+", names)}
+    index = (ROOT / "docs/reference.md").read_text("utf-8").split(f"## `{package}`")[1]
+    listed = set()
+    for names, page in re.findall(r"\| (`.*`) \| \[.*\]\(([\w.-]+)", index.split("\n## ")[0]):
+        for name in re.findall(r"`(.*?)`", names):
+            assert re.search(
+                rf"\b{name.split('.')[-1]}\b", (ROOT / "docs" / page).read_text("utf-8")
+            )
+            listed.add(name)
+    assert listed == exported
+
+
+def test_the_papers_page_names_real_functions_and_tests():
+    text = (ROOT / "docs/paper.md").read_text("utf-8")
+    tests, names = (
+        re.findall(r"\[`(test_\w+)`\]\(\.\./(.*?)\)", text),
+        re.findall(r"`((?:fastmesh|fdfd)\.[\w.]+)`", text),
+    )
+    assert min(len(tests), len(names)) > 20
+    for test, file in tests:
+        assert f"def {test}(" in (ROOT / file).read_text("utf-8")
+    assert all(callable(pkgutil.resolve_name(name)) for name in names)

@@ -1,4 +1,4 @@
-"""Measure the gate itself: `python -m benchmarks.gate.trial FOLDER`, which takes most of an hour.
+"""Measure the gate itself: `python -m benchmarks.gate.trial FOLDER`, which takes half an hour.
 
 In a clone, `make regress` judges ten commits that slow something down by about 10%, and ten that
 change nothing. Every other run shares the machine with a process that spins.

@@ -117,7 +117,7 @@ def table(report: dict[str, Any]) -> str:
         lines.append(f"Versions: {', '.join(found['versions_differ'])}")
     verdicts = {
         "slower": "SLOWER than before.",
-        "cannot tell": "No slowdown is certain, but one of 10% is not ruled out. Try more --seconds.",
+        "cannot tell": "No clear slowdown, but 10% is not ruled out. Try more --seconds.",
         "ok": "No slowdown.",
     }
     return "\n".join([*lines, verdicts[found["verdict"]]])

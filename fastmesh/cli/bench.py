@@ -87,7 +87,7 @@ def _measure(n: int, batch: int, arguments: argparse.Namespace) -> dict[str, Any
 
 
 def _cases(arguments: argparse.Namespace, earlier: dict[str, Any] | None) -> list[tuple[int, int]]:
-    """Each `(batch, n)`. What the flags leave open comes from the earlier report, if there is one."""
+    """Each `(batch, n)`. What the flags leave open comes from any earlier report."""
     for name, default in _DEFAULTS.items():
         before = default if earlier is None else earlier.get(name, default)
         if earlier is not None and getattr(arguments, name) not in (None, before):

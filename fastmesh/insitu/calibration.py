@@ -63,8 +63,8 @@ def _warn(verdict: _Verdict, pulses: int) -> None:
     else:
         message = (
             f"the model does not explain the chip: after {pulses:,} pulses {off}, more than noise "
-            "accounts for. Look for crosstalk, coarse or nonlinear phase drivers, drift, ports with "
-            "gain or errors, dead monitors, or a design with another layout or cell"
+            "accounts for. Look for crosstalk, coarse or nonlinear phase drivers, drift, ports "
+            "with gain or errors, dead monitors, or a design with another layout or cell"
         )
     warnings.warn(message, stacklevel=3)
 

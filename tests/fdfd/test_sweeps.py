@@ -11,7 +11,9 @@ from hypothesis import strategies as st
 from support import assert_close, field, small_device
 
 import fdfd
-from fdfd import Port, devices, rational
+from fdfd import Port, devices, port_audit, rational
+from fdfd.ports import lines_of
+from fdfd.simulation import operator_of
 
 BAND = np.linspace(1.5, 1.6, 601)
 
@@ -91,6 +93,19 @@ def test_a_dispersive_film_against_airy(tolerance):
     airy = 1 / (1 + ((n - 1 / n) / 2 * np.sin(np.pi * n / wavelengths)) ** 2)
     assert_close(abs(s[:, 1, 0]) ** 2, airy, 1e-3)
     assert (sim.eps == 1).all()
+
+
+def test_gain_between_the_solved_wavelengths_is_reported(monkeypatch):
+    def s_matrix(sim, ports):
+        s = np.eye(2) * (1.00101 - 100 * (sim.wavelength - 1.5437) ** 2)
+        port_audit.check_passive(lines, s)
+        return s
+
+    sim, ports = small_device()
+    lines = lines_of(operator_of(sim), ports)
+    monkeypatch.setattr(fdfd.Simulation, "s_matrix", s_matrix)
+    with pytest.warns(fdfd.AccuracyWarning, match="at wavelength 1.543.*gives 1.002 times"):
+        fdfd.sweep(sim, BAND, ports, 1e-4)
 
 
 def test_any_list_of_wavelengths():

@@ -1,0 +1,108 @@
+"""What `make regress` and `fastmesh bench --against` conclude from given timings."""
+
+import json
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import ROOT
+
+from benchmarks.gate import comparison, trial
+from benchmarks.gate.verdict import FAILED, PASSED, UNDECIDED, verdict
+from fastmesh.cli import bench
+
+
+@pytest.mark.parametrize("scatter", [0.01, 0.03, 0.1])
+@pytest.mark.parametrize(("truth", "wrong"), [(1.0, "slower"), (1.1, "ok")])
+def test_rounds_until_a_verdict_rarely_give_the_wrong_one(truth, wrong, scatter, rng):
+    verdicts = []
+    for logs in rng.normal(math.log(truth), scatter, (200, 30)).tolist():
+        found = (comparison.change_of(logs[:rounds]).verdict for rounds in range(1, 31))
+        verdicts.append(next((v for v in found if v != "cannot tell"), "cannot tell"))
+    assert verdicts.count(wrong) <= 6
+    assert scatter > 0.05 or "cannot tell" not in verdicts
+
+
+GOOD = {"time": [1.0, 0.97, 1.03], "memory": 1.0, "problems": []}
+
+
+@pytest.mark.parametrize(
+    ("row", "code", "text"),
+    [
+        (GOOD, PASSED, "| vjp | +0% (-3% to +3%) | +0% | ok |"),
+        (GOOD | {"time": [1.1, 1.06, 1.14]}, FAILED, "FAILED (vjp)"),
+        (GOOD | {"time": [1.0, 0.8, 1.25]}, UNDECIDED, "CANNOT TELL (vjp)"),
+        (GOOD | {"time": [1.0, 0, math.inf]}, UNDECIDED, "too few rounds"),
+        (GOOD | comparison._memory(10**6, 11 * 10**5), FAILED, "+10% | **more memory**"),
+        ({"problems": ["fails: KeyError"]}, FAILED, "**fails: KeyError**"),
+        ({"problems": [], "note": "not compared"}, PASSED, "not compared"),
+    ],
+)
+def test_the_verdict(row, code, text):
+    found = verdict({"forward": GOOD, "vjp": row}, "a" * 40, "b" * 40)
+    assert found[0] == code
+    assert text in found[1]
+
+
+def test_the_faults_of_the_trial_still_apply():
+    for _, file, old, _ in trial.FAULTS.values():
+        assert old is None or (ROOT / file).read_text("utf-8").count(old) == 1
+
+
+@pytest.fixture
+def timed(cli, monkeypatch):
+    """Run `bench` on a clock that gives each workload these times, round after round."""
+
+    def run(*flags, vjp=(1.0,), probe=1.0, spread=0.0):
+        tries = iter(vjp * 99)
+
+        def in_rounds(calls, rounds, _):
+            times = dict.fromkeys(calls, 1.0) | {"vjp_seconds": next(tries), "probe": probe}
+            return {k: list(t * (1 + spread * np.arange(rounds))) for k, t in times.items()}
+
+        monkeypatch.setattr(bench, "in_rounds", in_rounds)
+        return cli("bench", *flags)
+
+    Path("old.json").write_text(run("--sizes", 4, "--cell", "3-mzi", "--json")[1], "utf-16")
+    return run
+
+
+@pytest.mark.parametrize(
+    ("clock", "code", "text"),
+    [
+        ({}, 0, "No slowdown."),
+        ({"vjp": (1.1,)}, 3, "+10% (+5% to +16%)"),
+        ({"vjp": (0.5,)}, 0, "-50%"),
+        ({"vjp": (2.0, 1.0)}, 0, "No slowdown."),  # a slow spell
+        ({"vjp": (1.5,), "probe": 1.5}, 0, "cannot tell"),  # a slower machine
+        ({"vjp": (1.1,), "spread": 0.1}, 0, "cannot tell"),
+    ],
+)
+def test_against(clock, code, text, timed):
+    found = timed("--against", "old.json", **clock)
+    assert found[0] == code
+    assert text in found[1]
+    assert "3-mzi cells" in found[1]
+    assert "machines differ" not in found[1]
+
+
+def test_against_a_report_of_version_0_1_from_another_machine(timed):
+    row = {"n": 4, "batch": 64, "forward_seconds": 0.5, "vjp_seconds": 1, "dense_seconds": 1}
+    report = {"cpu": "Z80", "threads": 1, "dtype": "complex64", "results": [row]}
+    Path("old.json").write_text(json.dumps(report))
+    assert "machines differ, which may explain it: cpu Z80" in timed("--against", "old.json")[1]
+    code, out, _ = timed("--against", "old.json", "--json", "--sizes", 4, 6)
+    report = json.loads(out)
+    assert (code, report["dtype"], report["against"]["verdict"]) == (3, "complex64", "slower")
+    assert ["changes" in row for row in report["results"]] == [True, False]
+
+
+def test_reports_that_cannot_be_compared(timed):
+    assert "has none of these sizes" in timed("--against", "old.json", "--sizes", 8)[2]
+    assert "leave out --cell" in timed("--against", "old.json", "--cell", "mzi")[2]
+    assert "No such file" in timed("--against", "gone.json")[2]
+    for text in ("n batch", "[]", '{"results": [{"n": 4}]}', '{"results": 1}'):
+        Path("old.json").write_text(text)
+        code, _, message = timed("--against", "old.json")
+        assert (code, "not a report of fastmesh bench --json" in message) == (1, True)
