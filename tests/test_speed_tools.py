@@ -1,16 +1,16 @@
 """What `make regress` and `fastmesh bench --against` conclude from given timings."""
 
+import itertools
 import json
 import math
 from pathlib import Path
 
-import numpy as np
 import pytest
 from support import ROOT
 
 from benchmarks.gate import comparison, trial
 from benchmarks.gate.verdict import FAILED, PASSED, UNDECIDED, verdict
-from fastmesh.cli import bench
+from fastmesh.cli import against, bench
 
 
 @pytest.mark.parametrize("scatter", [0.01, 0.03, 0.1])
@@ -52,17 +52,28 @@ def test_the_faults_of_the_trial_still_apply():
 
 @pytest.fixture
 def timed(cli, monkeypatch):
-    """Run `bench` on a clock that gives each workload these times, round after round."""
+    """Run `bench` on a clock that gives the vjp these times, pass after pass."""
 
-    def run(*flags, vjp=(1.0,), probe=1.0, spread=0.0):
-        tries = iter(vjp * 99)
+    real = against.probed
 
-        def in_rounds(calls, rounds, _):
-            times = dict.fromkeys(calls, 1.0) | {"vjp_seconds": next(tries), "probe": probe}
-            return {k: list(t * (1 + spread * np.arange(rounds))) for k, t in times.items()}
+    def run(*flags, vjp=(1.0,), machine=1.0):
+        slowdowns, times = itertools.cycle(vjp), {}
 
-        monkeypatch.setattr(bench, "in_rounds", in_rounds)
-        return cli("bench", *flags)
+        def probed(calls, seconds):
+            times.update(dict.fromkeys(calls.values(), machine))
+            times[calls["vjp_seconds"]] *= next(slowdowns)
+            return real(calls, seconds)
+
+        def compare(calls, *_):
+            return {name: times[call] for name, call in calls.items()}
+
+        def one_call(call):
+            return (times.get(call, machine),) * 2
+
+        monkeypatch.setattr(against, "probed", probed)
+        monkeypatch.setattr(bench, "compare", compare)
+        monkeypatch.setattr(against, "one_call", one_call)
+        return cli("bench", "--seconds", 1e-9, *flags)
 
     Path("old.json").write_text(run("--sizes", 4, "--cell", "3-mzi", "--json")[1], "utf-16")
     return run
@@ -72,11 +83,11 @@ def timed(cli, monkeypatch):
     ("clock", "code", "text"),
     [
         ({}, 0, "No slowdown."),
-        ({"vjp": (1.1,)}, 3, "+10% (+5% to +16%)"),
+        ({"vjp": (1.1,)}, 3, "+10% (+4% to +16%)"),
         ({"vjp": (0.5,)}, 0, "-50%"),
-        ({"vjp": (2.0, 1.0)}, 0, "No slowdown."),  # a slow spell
-        ({"vjp": (1.5,), "probe": 1.5}, 0, "cannot tell"),  # a slower machine
-        ({"vjp": (1.1,), "spread": 0.1}, 0, "cannot tell"),
+        ({"vjp": (2, 1, 1, 1, 1)}, 0, "cannot tell"),  # a slow spell
+        ({"machine": 1.5}, 0, "+0% (-27% to +36%)"),
+        ({"machine": 1.5, "vjp": (1.5,)}, 3, "SLOWER"),
     ],
 )
 def test_against(clock, code, text, timed):

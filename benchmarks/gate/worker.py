@@ -1,16 +1,20 @@
 """One commit's side of a comparison. It answers each line of JSON with another."""
 
-import contextlib
 import json
 import os
+import runpy
 import sys
 import time
 import tracemalloc
 from collections.abc import Callable
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from .. import workloads
+
+# Read as a file, since the commit under test may not have it, and must not bring its own clock.
+_one_call = runpy.run_path(str(Path(__file__).parents[2] / "fastmesh/cli/timing.py"))["one_call"]
 
 
 @cache
@@ -29,33 +33,17 @@ def prepare(name: str) -> str:
     return ""
 
 
-def _queued() -> float:
-    """Seconds that our threads have waited for a core. Only Linux tells."""
-    total = 0
-    with contextlib.suppress(OSError, IndexError):
-        for thread in os.listdir("/proc/self/task"):
-            with open(f"/proc/self/task/{thread}/schedstat") as file:
-                total += int(file.read().split()[1])
-    return total / 1e9
-
-
 def seconds(name: str, turn: int) -> tuple[float, float]:
     """The better of two calls: less any wait for a core, and on the clock.
 
     A virtual machine's cores differ from moment to moment, so both sides start a turn on one.
     """
-    workload, found = _ready(name), []
+    workload = _ready(name)
     if hasattr(os, "sched_setaffinity"):
         cores = sorted(os.sched_getaffinity(0))
         os.sched_setaffinity(0, [cores[turn % len(cores)]])
         os.sched_setaffinity(0, cores)
-    for _ in range(2):
-        queued, own, start = _queued(), time.thread_time(), time.perf_counter()
-        workload()
-        clock, own = time.perf_counter() - start, time.thread_time() - own
-        # Two threads can wait at once, but a call takes at least the caller's own work.
-        found.append((max(clock - (_queued() - queued), min(own, clock)), clock))
-    unhindered, clocks = zip(*found, strict=True)
+    unhindered, clocks = zip(*(_one_call(workload) for _ in range(2)), strict=True)
     return min(unhindered), min(clocks)
 
 

@@ -1,47 +1,61 @@
 """Comparing a report of `fastmesh bench` with an earlier one.
 
-The two runs cannot take turns, so each also times a *probe* that no release changes. A change has
-to show both in seconds and relative to the probe, and its range covers the two.
+The two runs cannot take turns, and a shared machine's speed moves by half within seconds. So each
+call is followed by a *probe* that no release changes, and what is compared is their ratio.
 """
 
-import contextlib
 import json
 import math
-import statistics
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .. import _checks
-from .._cgroup import cores
-from .timing import Change
+from .timing import Change, one_call
 
 _OPERATIONS = "forward", "vjp"
-_BETWEEN_RUNS = 0.02  # the relative scatter between processes, which no single run can show
-_UNKNOWN_SCATTER = 0.08  # of a report from before version 0.3
+# No single run shows the scatter between processes. It is some 1.5%, and more if the probe wavers.
+_BETWEEN_RUNS, _SHARE_OF_WAVERING = 0.015, 0.15
+_PROBE_ERROR = 0.3  # of the correction that it makes
+_UNKNOWN_SCATTER = 0.15  # of a single pass, or of a report from before version 0.3
 _SIGMAS = 2.5
 _MACHINE = "cpu", "threads", "vector_bits"
 _ROW = "{:>6} {:>6}  {:<8} {:<24} {}"
 
 
-@contextlib.contextmanager
-def probe() -> Iterator[Callable[[], object]]:
-    """Plain arithmetic on every core."""
-    angles, count = np.linspace(0, 1, 200_000), cores()
-    with ThreadPoolExecutor(count) as pool:
-        yield lambda: [*pool.map(lambda _: np.sin(angles).sum(), range(count))]
+def _probe() -> None:
+    """Many small calls of NumPy slow down as our kernels do, when a core is shared."""
+    values = np.ones(10)
+    for _ in range(60):
+        np.sum(2 * values)
 
 
-def row_of(n: int, batch: int, rounds: dict[str, list[float]]) -> dict[str, Any]:
-    """The best round of each workload, and the relative error of that."""
-    row: dict[str, Any] = {"n": n, "batch": batch, "probe_rate": 1 / min(rounds.pop("probe"))}
-    row |= {name: min(times) for name, times in rounds.items()}
+def probed(calls: dict[str, Callable[[], object]], seconds: float) -> dict[str, Any]:
+    """The logarithms of each operation's time in probes, and of every probe's seconds."""
+    found: dict[str, Any] = {"probes": []}
     for name in _OPERATIONS:
-        logs = np.log(rounds[f"{name}_seconds"])
-        row[f"{name}_scatter"] = float(statistics.median(logs) - logs.min())
+        logs: list[float] = []
+        end = time.perf_counter() + seconds
+        while not logs or time.perf_counter() < end:
+            own = min(one_call(calls[f"{name}_seconds"])[0] for _ in range(2))
+            found["probes"].append(math.log(min(one_call(_probe)[0] for _ in range(2))))
+            logs.append(math.log(own) - found["probes"][-1])
+        found[name] = np.median(logs)
+    return found
+
+
+def row_of(passes: list[dict[str, Any]]) -> dict[str, float]:
+    """The best seconds, the rates that turn them into probes, and the relative errors of those."""
+    row = {key: min(one[key] for one in passes) for key in passes[0] if key.endswith("_seconds")}
+    wavering = np.concatenate([one["probes"] for one in passes]).std()
+    for name in _OPERATIONS:
+        logs = [one[name] for one in passes]
+        seen = np.std(logs, ddof=1) / math.sqrt(len(logs)) if len(logs) > 1 else _UNKNOWN_SCATTER
+        row[f"{name}_probe_rate"] = math.exp(np.mean(logs)) / row[f"{name}_seconds"]
+        row[f"{name}_scatter"] = math.hypot(seen, _BETWEEN_RUNS + _SHARE_OF_WAVERING * wavering)
     return row
 
 
@@ -56,7 +70,7 @@ def read(path: Path) -> dict[str, Any]:
             for name in _OPERATIONS:
                 _checks.positive(f"{name}_seconds", row[f"{name}_seconds"])
                 _checks.not_negative(f"{name}_scatter", row.get(f"{name}_scatter", 0))
-            _checks.positive("probe_rate", row.get("probe_rate", 1))
+                _checks.positive(f"{name}_probe_rate", row.get(f"{name}_probe_rate", 1))
         report["versions"] = dict(report.get("versions", {}))
     except (KeyError, TypeError, ValueError, RecursionError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else error
@@ -64,23 +78,30 @@ def read(path: Path) -> dict[str, Any]:
     return report
 
 
-def add_changes(row: dict[str, Any], earlier: dict[str, Any]) -> bool:
-    """Put the changes in the row, if the earlier report has its size. True if one is a slowdown."""
+def add_changes(row: dict[str, Any], earlier: dict[str, Any], versions: dict[str, str]) -> None:
+    """Put the changes in the row, if the earlier report has its size."""
     same = (
         old for old in earlier["results"] if (old["n"], old["batch"]) == (row["n"], row["batch"])
     )
     if (old := next(same, None)) is None:
-        return False
-    machine, row["changes"] = old.get("probe_rate", row["probe_rate"]) / row["probe_rate"], {}
+        return
+    row["changes"] = {}
+    same_probe = all(earlier["versions"].get(key) == versions[key] for key in ("python", "numpy"))
     for name in _OPERATIONS:
-        ratio, key = row[f"{name}_seconds"] / old[f"{name}_seconds"], f"{name}_scatter"
-        scatter = math.hypot(row[key], old.get(key, _UNKNOWN_SCATTER), _BETWEEN_RUNS)
-        margin, ends = math.exp(_SIGMAS * min(scatter, 10)), (ratio, ratio / machine)
+        seconds, rate, scatter = (f"{name}_{key}" for key in ("seconds", "probe_rate", "scatter"))
+        plain = row[seconds] / old[seconds]
+        ratio = plain * row[rate] / old.get(rate, row[rate])
+        doubts = (
+            row[scatter],
+            old.get(scatter, _UNKNOWN_SCATTER),
+            _PROBE_ERROR * math.log(ratio / plain),
+        )
+        margin = math.exp(min(_SIGMAS * math.hypot(*doubts), 20))
+        ends = (ratio,) if same_probe else (ratio, plain)
         change = Change(ratio, min(ends) / margin, max(ends) * margin)
         row["changes"][name] = dict(
             zip(change._fields, change, strict=True), verdict=change.verdict
         )
-    return any(change["verdict"] == "slower" for change in row["changes"].values())
 
 
 def summary(report: dict[str, Any], earlier: dict[str, Any]) -> dict[str, Any]:

@@ -20,9 +20,9 @@ from ..mesh import Mesh, butterfly, clements, reck
 from ..mesh.cells import CELLS
 from ..simd.jit import VECTOR_BYTES
 from . import against, console
-from .timing import in_rounds
+from .timing import compare
 
-_ROUNDS, _RETRIES = 4, 2
+_PASSES = 5  # over all cases, so that each meets the machine in several moods
 _SLOWER = 3  # the exit code
 _DEFAULTS = {"layout": "clements", "cell": "mzi", "dtype": "complex128"}
 _LAYOUTS: dict[str, Callable[..., Mesh]] = {
@@ -82,8 +82,7 @@ def _measure(n: int, batch: int, arguments: argparse.Namespace) -> dict[str, Any
         "vjp_seconds": lambda: mesh.with_phases(mesh.phases).vjp(x)[1](delta),
         "dense_seconds": lambda: x @ dense,
     }
-    with against.probe() as calls["probe"]:
-        return against.row_of(n, batch, in_rounds(calls, _ROUNDS, seconds / _ROUNDS))
+    return against.probed(calls, seconds / _PASSES) | compare(calls, 1, seconds / _PASSES)
 
 
 def _cases(arguments: argparse.Namespace, earlier: dict[str, Any] | None) -> list[tuple[int, int]]:
@@ -111,15 +110,6 @@ def _cases(arguments: argparse.Namespace, earlier: dict[str, Any] | None) -> lis
     return cases if sizes or batches else known
 
 
-def _compared(n: int, batch: int, arguments: argparse.Namespace, earlier: Any) -> dict[str, Any]:
-    """A slow spell of the machine passes, so only a slowdown that repeats is reported."""
-    for _ in range(1 + _RETRIES):
-        row = _measure(n, batch, arguments)
-        if earlier is None or not against.add_changes(row, earlier):
-            break
-    return row
-
-
 def _table(report: dict[str, Any]) -> str:
     versions = ", ".join(" ".join(pair) for pair in report["versions"].items())
     lines = [
@@ -145,11 +135,17 @@ def run(arguments: argparse.Namespace) -> int:
     cases = _cases(arguments, earlier)
     report: dict[str, Any] = _machine() | {"results": []}
     report |= {name: getattr(arguments, name) for name in _DEFAULTS}
+    passes: dict[tuple[int, int], list[dict[str, Any]]] = {}
     try:
-        for batch, n in tqdm(cases, disable=None, leave=False):
-            report["results"].append(_compared(n, batch, arguments, earlier))
+        for batch, n in tqdm(cases * _PASSES, disable=None, leave=False):
+            measured = _measure(n, batch, arguments)
+            passes.setdefault((n, batch), []).append(measured)
     finally:  # what was measured before a size that does not fit, or Ctrl-C, is still reported
-        if report["results"]:
+        for (n, batch), found in passes.items():
+            report["results"].append(row := {"n": n, "batch": batch} | against.row_of(found))
+            if earlier is not None:
+                against.add_changes(row, earlier, report["versions"])
+        if passes:
             if earlier is not None:
                 report["against"] = against.summary(report, earlier)
             text = _table(report) + (against.table(report) if earlier else "")

@@ -1,5 +1,7 @@
-"""Timing several workloads fairly on a noisy machine."""
+"""Timing several workloads fairly on a noisy machine. It imports nothing else of ours."""
 
+import contextlib
+import os
 import statistics
 import time
 from collections.abc import Callable, Mapping
@@ -8,11 +10,11 @@ from typing import NamedTuple
 _SETTLE = 0.15  # BLAS and OpenMP threads spin for a while after their work
 
 
-def in_rounds(
-    workloads: Mapping[str, Callable[[], object]], rounds: int, seconds: float
-) -> dict[str, list[float]]:
-    """The median seconds per call in each round. The workloads take turns."""
-    medians: dict[str, list[float]] = {name: [] for name in workloads}
+def compare(
+    workloads: Mapping[str, Callable[[], object]], rounds: int = 5, seconds: float = 0.15
+) -> dict[str, float]:
+    """Seconds per call: the workloads take turns, and each keeps its best round's median."""
+    best = dict.fromkeys(workloads, float("inf"))
     for workload in workloads.values():
         workload()  # compile, and fill the caches
     for _ in range(rounds):
@@ -23,15 +25,27 @@ def in_rounds(
                 start = time.perf_counter()
                 workload()
                 times.append(time.perf_counter() - start)
-            medians[name].append(statistics.median(times))
-    return medians
+            best[name] = min(best[name], statistics.median(times))
+    return best
 
 
-def compare(
-    workloads: Mapping[str, Callable[[], object]], rounds: int = 5, seconds: float = 0.15
-) -> dict[str, float]:
-    """Seconds per call, in each workload's best round."""
-    return {name: min(times) for name, times in in_rounds(workloads, rounds, seconds).items()}
+def _queued() -> float:
+    """Seconds that our threads have waited for a core. Only Linux tells."""
+    total = 0
+    with contextlib.suppress(OSError, IndexError):
+        for thread in os.listdir("/proc/self/task"):
+            with open(f"/proc/self/task/{thread}/schedstat") as file:
+                total += int(file.read().split()[1])
+    return total / 1e9
+
+
+def one_call(workload: Callable[[], object]) -> tuple[float, float]:
+    """Its seconds less any wait for a core, and its seconds on the clock."""
+    queued, own, start = _queued(), time.thread_time(), time.perf_counter()
+    workload()
+    clock, own = time.perf_counter() - start, time.thread_time() - own
+    # Two threads can wait at once, but a call takes at least the caller's own work.
+    return max(clock - (_queued() - queued), min(own, clock)) or clock, clock
 
 
 class Change(NamedTuple):
