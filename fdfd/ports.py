@@ -105,9 +105,9 @@ class Line:
         return modes.guided_modes(self.section, self.operator.k0 * self.operator.dl)
 
     def count_modes(self) -> int:
-        self.mode()
         if self.is_plane:
             return len(modes.open_orders(self.operator, 1 - self.axis, self.section.eps[0]))
+        self.mode()  # a port that misses its guide says so
         return len(self.guided.values)
 
     def mode(self) -> Mode:

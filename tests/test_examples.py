@@ -11,6 +11,7 @@ def example(name):
     return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
 
 
+@pytest.mark.slow
 def test_in_situ_training_beats_copying():
     scores, _, pulses = example("in_situ_or_copy")["study"]([0.2], 1, 15)[:, 0, 0]
     copied, corrected, in_situ, programmed = scores
@@ -28,6 +29,7 @@ def test_bandwidth():
     assert 0 < large < small / 1.5
 
 
+@pytest.mark.slow
 def test_gradient_quality(tmp_path, monkeypatch):
     script = example("gradient_quality")
     assert script["error"]("trim", photons=3e4) == pytest.approx(0.1, rel=0.25)

@@ -1,4 +1,4 @@
-"""What release 0.1.0 wrote still opens, and its manual's programs still run."""
+"""What release 0.1.0 wrote still opens, and earlier manuals' programs still run."""
 
 import json
 import pickle
@@ -10,7 +10,11 @@ from support import ROOT, assert_close, run_program, run_python
 import fastmesh as fm
 
 FIXTURES = ROOT / "tests/fixtures"
-PROGRAMS = json.loads((FIXTURES / "v1-manual.json").read_text("utf-8"))
+PROGRAMS = {
+    f"{file.stem}-{page}": program
+    for file in sorted(FIXTURES.glob("*-manual.json"))
+    for page, program in json.loads(file.read_text("utf-8")).items()
+}
 X = np.eye(3) + 0.5j
 
 

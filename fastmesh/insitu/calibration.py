@@ -56,6 +56,44 @@ def _verdict(twin: Mesh, fitted: int, check: Pulses, again: Pulses) -> _Verdict:
     return _Verdict(math.sqrt(square), bool(excess < 4 * expected + doubt))
 
 
+def _learned(
+    rig: Rig,
+    design: Mesh,
+    count: int,
+    most: int,
+    tolerance: float,
+    rng: np.random.Generator,
+    bar: Any,
+) -> tuple[Mesh, _Verdict, int]:
+    """The best twin of ever larger records, its verdict, and the size of the last record."""
+    check = _random_pulses(rig, _CHECKS, rng, bar)
+    if not np.sum(abs(check.received) ** 2) > 1e-200:
+        raise ValueError("no light was read at the chip's ports")
+    again = _measured(rig, check.phases, check.sent, bar)
+    record, parameters, best, fruitless = _random_pulses(rig, 0, rng, bar), None, None, 0
+    while True:
+        _memory.require(80 * count * rig.shifters, "this calibration", "allow fewer pulses")
+        bar.total = count + 2 * _CHECKS
+        more = _random_pulses(rig, count - len(record.sent), rng, bar)
+        record = Pulses(*map(np.concatenate, zip(record, more, strict=True)))
+        bar.set_postfix_str("fitting")
+        if parameters is None:
+            parameters = first_guess(design, record, rng, bar.refresh)
+        parameters = refined(design, record, parameters)
+        twin = as_mesh(design, parameters)
+        verdict = _verdict(twin, count, check, again)
+        fruitless += bool(best and verdict.error > 0.85 * best[1].error)
+        best = (twin, verdict) if best is None or verdict.error < best[1].error else best
+        bar.set_postfix_str(f"error {best[1].error:.3g}")
+        if best[1].error <= tolerance or count == most or fruitless == _FRUITLESS_FITS:
+            return *best, count
+        if verdict.is_noise:  # which falls as the root of the pulses
+            growth = max(2, 1.5 * min(verdict.error / tolerance, 1e9) ** 2)
+        else:  # it may be a false minimum
+            growth, parameters = 2, None
+        count = int(min(most, growth * count))
+
+
 def _warn(verdict: _Verdict, pulses: int) -> None:
     off = f"the twin is {verdict.error:.2%} off at phases that it was not fitted to"
     if verdict.is_noise:
@@ -107,40 +145,9 @@ def calibrate(
     if pulses is not None:
         fewest = 2 * _CHECKS + unknowns // (2 * design.n) + 2
         most = _checks.integer("pulses", pulses, fewest) - 2 * _CHECKS
-    count, best, fruitless, record, parameters = min(count, most), None, 0, None, None
-
     with _progress.bar(_progress.wanted(progress), total=2 * _CHECKS, unit="pulse") as bar:
-        while True:
-            _memory.require(80 * count * rig.shifters, "this calibration", "allow fewer pulses")
-            bar.total = count + 2 * _CHECKS
-            if record is None:
-                check = _random_pulses(rig, _CHECKS, rng, bar)
-                if not np.sum(abs(check.received) ** 2) > 1e-200:
-                    raise ValueError("no light was read at the chip's ports")
-                again = _measured(rig, check.phases, check.sent, bar)
-                record = _random_pulses(rig, count, rng, bar)
-            else:
-                more = _random_pulses(rig, count - len(record.sent), rng, bar)
-                record = Pulses(*map(np.concatenate, zip(record, more, strict=True)))
-            bar.set_postfix_str("fitting")
-            if parameters is None:
-                parameters = first_guess(design, record, rng, bar.refresh)
-            parameters = refined(design, record, parameters)
-            twin = as_mesh(design, parameters)
-            verdict = _verdict(twin, count, check, again)
-            fruitless += bool(best and verdict.error > 0.85 * best[1].error)
-            best = (twin, verdict) if best is None or verdict.error < best[1].error else best
-            bar.set_postfix_str(f"error {best[1].error:.3g}")
-            if best[1].error <= tolerance or count == most or fruitless == _FRUITLESS_FITS:
-                break
-            # Noise falls as the root of the pulses. Anything else may be a false minimum.
-            growth = max(2, 1.5 * (verdict.error / tolerance) ** 2 * verdict.is_noise)
-            count, parameters = (
-                int(min(most, growth * count)),
-                parameters if verdict.is_noise else None,
-            )
+        twin, verdict, count = _learned(rig, design, min(count, most), most, tolerance, rng, bar)
     chip.set_phases(design.phases.copy())
-    twin, verdict = best
     if verdict.error > tolerance:
         _warn(verdict, count + 2 * _CHECKS)
     return (twin, verdict.error) if return_error else twin

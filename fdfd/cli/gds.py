@@ -150,6 +150,11 @@ def run(options: argparse.Namespace) -> None:
     dl = options.dl or math.floor(finest * 1000) / 1000 or finest
     shape = read_gds(options.file, options.layer, cell=options.cell)
     ends = _ends(shape, options.port)
+    if dl > (narrowest := min(end.width for end in ends)) / 2:
+        raise ValueError(
+            f"cells of {dl:g} cannot resolve a guide of width {narrowest:g}; "
+            "--band and --dl are in micrometres"
+        )
     device = with_leads(shape, ends, options.margin, dl)
     nx, ny = (round(side / dl) for side in device.size)
     _checks.memory(bytes_needed((nx, ny), True), f"a grid of {nx:,} × {ny:,} cells")

@@ -12,6 +12,7 @@ from . import shapes
 from .shapes import Shape
 
 PML = 15
+_SKEW = 0.15  # radians; a curved path that was cut into chords ends a little off square
 _INWARD = dict(zip(DIRECTIONS, (1, -1, 1j, -1j), strict=True))
 
 
@@ -48,7 +49,7 @@ def flat_ends(shape: Shape) -> list[End]:
         square = abs(np.angle(runs / np.roll(runs, 1)) - np.pi / 2) < np.radians(20)
         for k in np.flatnonzero(square & np.roll(square, -1)):
             for direction, inward in _INWARD.items():
-                if abs(1j * runs[k] / abs(runs[k]) - inward) < 5e-3:
+                if abs(1j * runs[k] / abs(runs[k]) - inward) < _SKEW:
                     ends.append(End(points[k] + runs[k] / 2, abs(runs[k]), direction))
     # The left side from the top down, then the right, the bottom and the top.
     return sorted(
@@ -63,7 +64,7 @@ def flat_ends(shape: Shape) -> list[End]:
 
 def is_open(shape: Shape, end: End) -> bool:
     """Whether a lead can run straight out from an end."""
-    ahead = _band(end, -shape.length - np.ptp(shape.bounds), -end.width / 100, end.width)
+    ahead = _band(end, -shape.length - np.ptp(shape.bounds), -_SKEW * end.width, end.width)
     return not shape.intersects(ahead)
 
 
@@ -98,7 +99,9 @@ def with_leads(shape: Shape, ends: list[End], margin: float, dl: float) -> Mount
         2 * math.ceil((side / 2 + border) / dl) * dl for side in (right - left, top - bottom)
     )
     origin = complex(left + right - size[0], bottom + top - size[1]) / 2
-    whole = shapely.union_all([shape, *(_band(e, -sum(size), dl / 100, e.width) for e in ends)])
+    whole = shapely.union_all(
+        [shape, *(_band(e, -sum(size), _SKEW * e.width / 2, e.width) for e in ends)]
+    )
     ports, leads = [], []
     for end in ends:
         inward = _INWARD[end.direction]

@@ -86,6 +86,7 @@ def test_ez_against_ceviche():
     assert distance_from_ceviche(ceviche.fdfd_ez, "Ez") < 1e-4
 
 
+@pytest.mark.slow
 def test_hz_against_ceviche():
     """ceviche takes a face's ε from around the face before it, an error of first order."""
 

@@ -135,6 +135,7 @@ def test_a_guide_has_the_phase_of_its_drawn_length(polarization, other, gds):
         assert s[1, 0] == pytest.approx(np.exp(-2j * np.pi * index * 2.111 / wavelength), abs=0.06)
 
 
+@pytest.mark.slow
 def test_the_example_ring(gds, tmp_path):
     runpy.run_path(str(ROOT / "examples/ring_gds.py"))["write"]("chip.gds")
     code, _, messages = gds("--dl", 0.04)
@@ -158,6 +159,11 @@ def test_which_ends_become_ports(gds):
     assert "the nearest is at (2, 0)" in gds("--port", 5, 0)[2]
     assert "named twice" in gds("--port", 0, 0, "--port", 0, 0)[2]
     assert "a port reaches --margin" in gds(*quick, "--margin", 0.1)[2]
+    assert "are in micrometres" in gds("--band", 1500, 1600)[2]
+    written("chip.gds", gdstk.FlexPath((0, 0), 0.5, layer=1).arc(2, -np.pi / 2, 0))
+    code, out, messages = gds(*quick)
+    assert (code, messages) == (0, "")
+    assert abs(skrf.Network("chip.s2p").s[0, 1, 0]) ** 2 > 0.95
     written("chip.gds", gdstk.ellipse((0, 0), 1, layer=1))
     assert gds()[0] == 1
     assert "name the ends with --port" in gds()[2]

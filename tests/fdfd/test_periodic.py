@@ -97,6 +97,12 @@ def test_orders_leave_at_the_angles_of_the_grating_equation():
         sim.mode(Port(ports[1].center, 2, "-x", 4))
 
 
+def test_total_reflection_leaves_no_order_on_the_far_side():
+    sim, ports = interface(60, glass=0.5)
+    assert every_order(sim, ports) == ports[:1]
+    assert abs(sim.s_matrix(ports[:1])[0, 0]) == pytest.approx(1, abs=1e-4)
+
+
 def test_either_axis_and_reciprocity():
     sim, ports = grating(bloch=(0, 0.5))
     s = sim.s_matrix(listed := every_order(sim, ports))

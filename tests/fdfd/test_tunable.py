@@ -73,6 +73,7 @@ def test_it_is_a_layer_and_a_chip(mesh, rng):
 
 
 @pytest.mark.parametrize("gradient", ["adjoint", "trim"])
+@pytest.mark.slow
 def test_fit_trains_it(mesh, gradient, monkeypatch):
     if gradient == "trim":
         monkeypatch.delattr(devices.TunableMesh, "gradient")

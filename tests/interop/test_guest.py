@@ -100,6 +100,7 @@ def test_a_threading_layer_that_is_not_installed():
 
 @pytest.mark.skipif(not os.path.isdir("/proc/self/task"), reason="reads /proc")
 @pytest.mark.parametrize("ours", ["", "2"])
+@pytest.mark.slow
 def test_a_study_limits_a_library_that_it_is_the_first_to_load(ours):
     code = """
         import os, numpy as np, threadpoolctl, fastmesh as fm
@@ -181,6 +182,7 @@ def assert_as_serial(results):
         assert np.array_equal(result, expected)
 
 
+@pytest.mark.slow
 def test_studies_on_threads_and_processes():
     with ThreadPoolExecutor(3) as pool:
         assert_as_serial(studies(pool))

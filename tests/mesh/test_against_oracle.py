@@ -52,6 +52,7 @@ def test_any_size_and_depth(n, depth, batch, loss_db):
 @pytest.mark.parametrize("theta", [0, np.pi, np.pi / 2, -np.pi / 2, 1e-9])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.complex128, 1e-11), (np.complex64, 1e-4)])
 @pytest.mark.usefixtures("method")
+@pytest.mark.slow
 def test_cross_bar_and_balanced_states(theta, dtype, tolerance, rng):
     """Exact zeros and ties in the pivot, and the fastest drift of the folded scales."""
     mesh = fm.clements(12, 300, dtype=dtype)

@@ -41,10 +41,11 @@ def test_from_interferometer(n, method, cell, rng):
 
 
 @pytest.mark.parametrize("cell", oracle.CELLS)
+@pytest.mark.slow
 def test_from_perceval(cell, rng, tmp_path, monkeypatch):
     for name in ("HOME", "XDG_DATA_HOME"):  # importing it writes a folder of settings
         monkeypatch.setenv(name, str(tmp_path))
-    import perceval as pcvl
+    pcvl = pytest.importorskip("perceval")
 
     def cell_at(_):
         first, second = map(float, rng.uniform(0, 6, 2))

@@ -30,6 +30,7 @@ def rms_error(n, cell, sigma, chips, **options):
     return np.sqrt(np.mean(np.square(errors)) / n)
 
 
+@pytest.mark.slow
 def test_64_ports():
     assert rms_error(64, "mzi", 0.02, 4) < 0.004
 
