@@ -174,6 +174,7 @@ def test_the_light_is_reported(cli, rng):
     assert (code, out, "no light reaches" in err) == (1, "", True)
 
 
+@pytest.mark.slow
 def test_labels_print_in_an_ascii_locale(blobs, tmp_path):
     write_table(
         tmp_path / "a.csv", {**dict(zip("äbcd", blobs[0].T, strict=True)), "种": NAMES[blobs[1]]}

@@ -49,6 +49,7 @@ def test_pickles(expected):
     assert_close(field[12, 12], expected["field"], 1e-9)
 
 
+@pytest.mark.slow
 def test_a_pickle_imports_all_that_it_names():
     run_python(f"import pickle; pickle.load(open({str(FIXTURES / 'v1-pickles.pkl')!r}, 'rb'))")
     run_python("import pickle; pickle.loads(b'cfastmesh.data.classifier\\nClassifier\\n.')")

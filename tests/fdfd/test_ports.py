@@ -158,6 +158,7 @@ def test_all_modes_of_a_guide():
 @POLARIZATIONS
 @pytest.mark.parametrize("loss", [0, 0.05j])
 @pytest.mark.parametrize("gap", [0.2, 0.5, 4])
+@pytest.mark.slow
 def test_a_mode_keeps_its_sign_across_a_band(gap, loss, polarization):
     """With the widest gap, the first lobe of mode 1 is far below rounding."""
     cores = [devices.box((0, 1.4), (1, 1.88)), devices.box((0, 1.88 + gap), (1, 2.2 + gap))]

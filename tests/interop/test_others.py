@@ -25,9 +25,10 @@ def both(work, phases, x, delta, y, out, gamma):
 @pytest.mark.parametrize("loss_db", [0, 12])
 @pytest.mark.parametrize(
     ("dtype", "tolerance"),
-    [(np.complex128, 1e-11), pytest.param(np.complex64, 1e-4, marks=pytest.mark.slow)],
+    [(np.complex128, 1e-11), (np.complex64, 1e-4)],
 )
 @pytest.mark.parametrize("cell", [None, "mzi-input", "symmetric"])
+@pytest.mark.slow
 def test_from_compiled_code(cell, batch, loss_db, dtype, tolerance, rng):
     mesh = (
         architecture("random", 13, cell, rng, dtype=dtype)
@@ -45,6 +46,7 @@ def test_from_compiled_code(cell, batch, loss_db, dtype, tolerance, rng):
 
 
 @pytest.mark.parametrize("wrong", range(6))
+@pytest.mark.slow
 def test_compiled_code_checks_every_buffer(wrong):
     x, y = np.ones((2, 2, 3), complex)
     arguments = [np.zeros(9), x, x, y, np.zeros(9), y]

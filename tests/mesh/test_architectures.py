@@ -31,7 +31,7 @@ def check_monitors(mesh, x, tolerance=1e-11):
         (1, 9, 1, np.complex128),
         (4, 30, 0, np.complex128),
         (32, 3, 9, np.complex128),
-        (32, 60, 3, np.complex128),
+        pytest.param(32, 60, 3, np.complex128, marks=pytest.mark.slow),
         (16, 70, 0, np.complex64),
         pytest.param(64, 20, 0.5, np.complex64, marks=pytest.mark.slow),
     ],
@@ -53,6 +53,7 @@ def test_against_the_dense_model(layout, cell, n, batch, loss_db, dtype, rng):
     st.sampled_from([0, 1, 15]),
 )
 @pytest.mark.usefixtures("method")
+@pytest.mark.slow
 def test_random_layouts(n, depth, batch, cell, loss_db):
     rng = np.random.default_rng([n, depth, batch])
     columns = random_columns(rng, n, depth)
