@@ -16,8 +16,6 @@ def wanted(progress: bool | None) -> bool:
 class _Hidden:
     """Stands in for a bar: even a disabled tqdm starts a thread."""
 
-    n = 0
-
     def __enter__(self) -> "_Hidden":
         return self
 

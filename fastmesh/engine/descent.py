@@ -22,10 +22,8 @@ def dot(a: Array, b: Array) -> float:
     return float(a @ b if a.size <= _BLAS_ON_ONE_THREAD else np.einsum("i,i", a, b))
 
 
-def descend(
-    objective: Objective, x: Array, steps: int, settled: float
-) -> tuple[Array, float, bool]:
-    """The best point after at most `steps` calls, its value, and whether it is a minimum.
+def descend(objective: Objective, x: Array, steps: int, settled: float) -> tuple[Array, bool]:
+    """The best point after at most `steps` calls, and whether it is a minimum.
 
     The objective is a sum of squares. It has `settled` once ten steps gain less than this share.
     """
@@ -34,7 +32,7 @@ def descend(
     values = deque([math.inf, value], maxlen=_WINDOW)
     while steps > 0:
         if not (square := dot(slope, slope)) or values[0] - value <= settled * value:
-            return x, value, True
+            return x, True
         direction, weights = -slope, []
         for move, change, curvature in reversed(pairs):
             weights.append(dot(move, direction) / curvature)
@@ -50,14 +48,14 @@ def descend(
             if trial < value + 1e-4 * dot(slope, direction):
                 break
             if not steps:
-                return x, value, False
+                return x, False
             direction *= 0.25
         else:
-            return x, value, True
+            return x, True
         if (curvature := dot(direction, change := new_slope - slope)) > 0:
             pairs.append((direction, change, curvature))
         else:
             pairs.clear()
         x, value, slope = moved, trial, new_slope
         values.append(value)
-    return x, value, False
+    return x, False

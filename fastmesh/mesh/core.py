@@ -251,7 +251,7 @@ def assemble(
     """A mesh that takes ownership of a float64 array of phases, perhaps known to be in range."""
     reduced = frozen(phases)
     if hardware.offsets.size:
-        reduced, in_range = frozen(phases + hardware.offsets), False
+        reduced, in_range = frozen(hardware.reached(phases)), False
     # The range test finds NaN, infinity and phases beyond the range of the kernels' sine.
     if not (in_range or -PHASE_LIMIT <= reduced.min() <= reduced.max() <= PHASE_LIMIT):
         _checks.finite("phases", phases)

@@ -12,7 +12,7 @@ from ..mesh import Architecture
 from ..mesh.hardware import in_range
 
 _RUN_PHASES, _PHASE_WORK = 2**15, 100
-_MZI = (COUPLER, THETA, COUPLER, PHI)
+MZI = (COUPLER, THETA, COUPLER, PHI)
 _SYMMETRIC = (COUPLER, THETA, PHI + BELOW, COUPLER)
 
 
@@ -56,8 +56,8 @@ def mzi_phases(
     """
     cell, pairs, (chips, count) = design.cell, design.layout.pairs(), blocks.shape[:2]
     mirrored = cell.screen == "output"
-    elements = _MZI if is_symmetric(design) else cell.elements[:: -1 if mirrored else 1]
-    if elements != _MZI + (COUPLER,) * (len(elements) - 4):
+    elements = MZI if is_symmetric(design) else cell.elements[:: -1 if mirrored else 1]
+    if elements != MZI + (COUPLER,) * (len(elements) - 4):
         raise ValueError(f"there is no direct way to program the cell {cell.name!r}")
     splitters = np.broadcast_to(np.exp(0.25j * np.pi), (chips, count, cell.couplers))
     if errors is not None:

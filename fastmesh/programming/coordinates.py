@@ -14,10 +14,9 @@ import numpy as np
 
 from .._checks import Array
 from ..kernels import steering
-from ..kernels.cell import COUPLER, PHI, THETA
 from ..mesh import Mesh, hardware_of
+from .blocks import MZI
 
-_PLAIN = (COUPLER, THETA, COUPLER, PHI)
 _AVERAGE = 0.5, 0.5, 2**0.5, 0, 2**0.5, 0
 _DAMPING = 1e-2, 1e-3  # of θ and φ, where they lose their hold on the splitting
 
@@ -46,7 +45,7 @@ class Coordinates:
         design = hardware_of(mesh).architecture
         way = -1 if design.cell.screen == "output" else 1
         self._tables = None
-        if design.cell.elements[::way] == _PLAIN:
+        if design.cell.elements[::way] == MZI:
             cells = np.tile(_AVERAGE, (mesh.n_mzi, 1)) if on_average else _cells(mesh, way)
             self._tables = design.layout.pairs(), np.arange(mesh.n_mzi)[::way].copy(), cells
 

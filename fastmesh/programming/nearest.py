@@ -66,7 +66,7 @@ def program(
     best mesh so far.
 
     Args:
-        steps: The budget. A step costs about one vjp of `n` samples.
+        steps: The budget. A step costs about 1.5 vjps of `n` samples.
         seconds: A further limit on the time.
         tolerance: An error at which to stop.
         seed: Of the random starts, which use what the first descent leaves of the budget.
@@ -106,9 +106,9 @@ def program(
     search = Search(wanted, each_step)
     try:
         with _progress.bar(shown, total=steps, unit="step") as bar, contextlib.suppress(_Enough):
-            search.error_of(model)
+            search.consider(model)
             if (phases := _decomposed(model, wanted)) is not None:
-                search.error_of(model.with_phases(phases))
+                search.consider(model.with_phases(phases))
             bar.set_postfix_str(f"error {search.error:.3g}")
             start = search.best or model
             while search.steps < steps and search.error > goal:

@@ -46,8 +46,9 @@ class Search:
         residual *= 2 * scale
         return square, residual.view(complex).conj().reshape(y.shape)
 
-    def error_of(self, mesh: Mesh) -> float:
-        return math.sqrt(self._compare(mesh, engine_of(mesh).forward(self._units))[0])
+    def consider(self, mesh: Mesh) -> None:
+        """Keep it if it is the best so far."""
+        self._compare(mesh, engine_of(mesh).forward(self._units))
 
     def _round(self, start: Mesh, steps: int) -> tuple[Mesh, bool]:
         coordinates, phases = Coordinates(start), start.phases
@@ -60,7 +61,7 @@ class Search:
             self._each_step()
             return square, coordinates.slope(pullback(adjoint)[0])
 
-        place, _, settled = descend(objective, np.zeros(phases.size), steps, _SETTLED)
+        place, settled = descend(objective, np.zeros(phases.size), steps, _SETTLED)
         return start.with_phases(phases + coordinates.change(place)), settled
 
     def descend(self, start: Mesh, steps: int) -> None:
