@@ -68,6 +68,8 @@ class Simulation:
         edges = self._operator.edges
         ordering = dissection((nx, ny), (not px, not py), edges.corners if edges else None)
         self._solver = Solver(self._operator.matrix(), backend=backend, ordering=ordering)
+        self._loaded: Operator | None = self._operator
+        """That of the solver's matrix. JAX and PyTorch solve others than the simulation's own."""
         self._number = next(_numbers)
         _numbered[self._number] = self
 
@@ -110,32 +112,32 @@ class Simulation:
     ) -> None:
         """Change the permittivity, the wavelength or both. The solver's analysis is kept."""
         with lock_of(self._solver):
-            old = new = self._operator
-            if eps is not None:
-                _checks.exact("eps", cells_of(eps), old.shape)
-                cells, outlines = resolve(eps, old.polarization, old.dl)
-                if outlines is not old.outlines or not np.array_equal(cells, old.eps):
-                    new = replace(new, eps=cells, outlines=outlines)
-            if (
-                wavelength is not None
-                and _checks.length("wavelength", wavelength) != old.wavelength
-            ):
-                new = replace(new, wavelength=float(wavelength))
-            if new is not old:
-                audit.check_sizes(new)
-                audit.check_materials(new)
-                self._solver.update(new.matrix())
-                self._operator = new
+            self._operator = self._load(_varied(self._operator, eps, wavelength))
+
+    def _load(self, operator: Operator) -> Operator:
+        """Give the solver this matrix. The caller holds the lock."""
+        if operator is not self._loaded:
+            if operator is not self._operator:
+                audit.check_sizes(operator)
+                audit.check_materials(operator)
+            matrix, self._loaded = operator.matrix(), None  # in case of Ctrl-C
+            self._solver.update(matrix)
+            self._loaded = operator
+        return operator
 
     def solve(self, b: ArrayLike, *, transpose: bool = False) -> Array:
         """The field of each source in `b`, of shape (..., nx, ny). The first call factorizes.
 
         An adjoint solve needs `transpose=True` only with Bloch boundaries; otherwise `A = Aᵀ`.
         """
-        sources = self._operator.fields("b", b)
-        columns = sources.reshape(-1, self.eps.size).T
+        with lock_of(self._solver):
+            return self._solve(self._operator, b, transpose)
+
+    def _solve(self, operator: Operator, b: ArrayLike, transpose: bool) -> Array:
+        sources = self._load(operator).fields("b", b)
+        columns = sources.reshape(-1, operator.eps.size).T
         found = self._solver.solve(columns, transpose=transpose).T.reshape(sources.shape)
-        audit.check_fields(self._operator, found, transpose)
+        audit.check_fields(operator, found, transpose)
         return found
 
     def gradient(self, e_og: ArrayLike, e_aj: ArrayLike) -> Array:
@@ -220,6 +222,19 @@ _numbers = itertools.count(secrets.randbits(60))
 _numbered: weakref.WeakValueDictionary[int, Simulation] = weakref.WeakValueDictionary()
 
 
+def _varied(old: Operator, eps: ArrayLike | Smoothed | None, wavelength: float | None) -> Operator:
+    """The same object if nothing changes."""
+    new = old
+    if eps is not None:
+        _checks.exact("eps", cells_of(eps), old.shape)
+        cells, outlines = resolve(eps, old.polarization, old.dl)
+        if outlines is not old.outlines or not np.array_equal(cells, old.eps):
+            new = replace(new, eps=cells, outlines=outlines)
+    if wavelength is not None and _checks.length("wavelength", wavelength) != old.wavelength:
+        new = replace(new, wavelength=float(wavelength))
+    return new
+
+
 # These serve the rest of the package. As methods they would be part of a simulation's interface.
 def operator_of(sim: Simulation) -> Operator:
     return sim._operator
@@ -252,16 +267,19 @@ def scatter(
     adjoints: bool,
     eps: ArrayLike | Smoothed | None = None,
     wavelength: float | None = None,
+    keep_eps: bool = False,
 ) -> Scattering:
+    """With this map and wavelength, if they are given. `sim` keeps its own."""
     with lock_of(sim._solver):  # no other update between the modes and the solves
-        if eps is not None:
-            sim.update(eps, wavelength)
-        operator = sim._operator
+        own = sim._operator
+        operator = sim._load(_varied(own, eps, wavelength))
+        if keep_eps:
+            sim._operator = _varied(operator, None, own.wavelength)
         bank = Ports(operator, lines_of(operator, ports))
         each = np.eye(len(bank.lines))
-        forward = backward = sim.solve(bank.source(each))
+        forward = backward = sim._solve(operator, bank.source(each), False)
         if adjoints and not (sim._solver.symmetric and bank.is_own_dual):
-            backward = sim.solve(bank.source(each, adjoint=True), transpose=True)
+            backward = sim._solve(operator, bank.source(each, adjoint=True), True)
     s = bank.read(forward, each).T
     port_audit.check_passive(bank.lines, s)
     return Scattering(operator, s, forward, backward)

@@ -101,6 +101,6 @@ def test_pardiso_keeps_to_the_quota(pretend):
     assert mkl.thread_count() == 1
 
 
-@pytest.mark.parametrize("name", ["_cgroup.py", "interop/_ffi.py"])
+@pytest.mark.parametrize("name", ["_cgroup.py"])
 def test_both_packages_have_the_same_file(name):
     assert (ROOT / "fdfd" / name).read_bytes() == (ROOT / "fastmesh" / name).read_bytes()

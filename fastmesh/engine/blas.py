@@ -11,6 +11,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
+from _fastmesh import interrupts
+
 from .._cgroup import cores
 from .threads import requested, thread_count
 
@@ -22,7 +24,8 @@ def _libraries(modules: int) -> list[Any]:
     """The search takes a millisecond, so it is repeated only once more has been imported."""
     from threadpoolctl import ThreadpoolController
 
-    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+    with interrupts.deferred():  # the C library calls Python for each loaded library
+        return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
 def _set_threads(library: Any, threads: int) -> None:

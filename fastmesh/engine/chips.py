@@ -1,11 +1,12 @@
 """Running the same pass on many small chips, with the chips split over threads."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from .._checks import Array
-from ..kernels import blocks, ensemble
+from ..kernels import blocks, ensemble, xla
 from ..simd.access import LANES
 from . import small, threads
 from .sweeps import aligned
@@ -48,15 +49,21 @@ class ChipSweep:
         self._run(x, y, delta, gradient, gamma.view(float), False)
         return gradient, gamma
 
-    def for_xla(self, samples: int, pulling: bool) -> bytes | None:
-        """The attribute of `kernels/xla.py`, or None if threads would be faster."""
+    def for_xla(self, buffers: Sequence[Any]) -> bytes | None:
+        """The attribute of `kernels/xla.py`, or None if threads would be faster.
+
+        `buffers` have the shape and dtype of the call's arguments and results.
+        """
+        samples, pulling = buffers[1].shape[-2], len(buffers) > 3
         dense, work = self._work(samples, pulling)
         if work > _NATIVE_WORK:
             return None
         tables = self.arrays[1][0], self.arrays[2][0], self.offsets, self.elements
-        n = self.form[0]
-        sizes = blocks.room_size(n, len(self.elements), dense), blocks.scratch_size(n)
-        header = np.array([*self.form, dense, self.count, *map(len, tables), *sizes], np.int64)
+        sizes = self.count, samples, buffers[0].shape[-1], pulling, *map(len, tables)
+        header = np.array((*self.form, dense, *sizes, 0, 0), xla.HEADER)
+        for index, buffer in enumerate(buffers):
+            header["reals"][index] = buffer.size * (2 if buffer.dtype.kind == "c" else 1)
+            header["single"][index] = np.finfo(buffer.dtype).bits == 32
         message = b"ValueError: phases must be finite\0"
         return b"".join([*(array.tobytes() for array in (header, *tables)), message])
 

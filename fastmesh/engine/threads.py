@@ -14,6 +14,8 @@ from itertools import pairwise
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
+from _fastmesh import floats
+
 from .._cgroup import cores
 from .._checks import Array
 
@@ -72,27 +74,28 @@ def total(parts: list[Array]) -> Array:
 class _Job:
     """One part of a call. Whoever takes `claim` runs it. A Future costs several times more."""
 
-    __slots__ = ("claim", "error", "finished", "part", "result", "task")
+    __slots__ = ("claim", "error", "mode", "part", "result", "running", "task")
 
-    def __init__(self, task: Callable[[int], Any], part: int) -> None:
-        self.task = task
-        self.part, self.claim, self.finished = part, threading.Lock(), threading.Lock()
+    def __init__(self, task: Callable[[int], Any], part: int, mode: floats.Mode) -> None:
+        self.task, self.part, self.mode = task, part, mode
+        self.claim, self.running = threading.Lock(), threading.Lock()
         self.error: BaseException | None = None
-        self.finished.acquire()
 
     def run_for_another(self) -> None:
-        if self.claim.acquire(blocking=False):
-            try:
-                self.result = self.task(self.part)
-            except BaseException as error:
-                self.error = error
-            self.finished.release()
+        """In the caller's floating-point mode, so that it does not matter who runs a part."""
+        with self.running:
+            if self.claim.acquire(blocking=False):
+                try:
+                    floats.adopt(self.mode)
+                    self.result = self.task(self.part)
+                except BaseException as error:
+                    self.error = error
 
     def wait(self) -> Any:
-        self.finished.acquire()
-        if self.error is not None:
-            raise self.error
-        return self.result
+        with self.running:
+            if self.error is not None:
+                raise self.error
+            return self.result
 
 
 class _Pool:
@@ -118,14 +121,18 @@ def run(task: Callable[[int], T], parts: int) -> list[T]:
     """`[task(0), …, task(parts − 1)]`. The caller does whatever no worker has started."""
     if parts == 1:
         return [task(0)]
-    jobs = [_Job(task, part) for part in range(parts)]
+    mode = floats.current()
+    jobs = [_Job(task, part, mode) for part in range(parts)]
     try:
         _pool.offer(jobs[1:])
         own = {job.part: task(job.part) for job in jobs if job.claim.acquire(blocking=False)}
         return [own[job.part] if job.part in own else job.wait() for job in jobs]
-    finally:
-        for job in jobs:
-            job.claim.acquire(blocking=False)  # after an error, nothing more starts
+    except BaseException:
+        # Nothing more starts, and nothing is left running: the arrays may be another library's.
+        for job in [job for job in jobs if not job.claim.acquire(blocking=False)]:
+            with job.running:
+                pass
+        raise
 
 
 _pool = _Pool()

@@ -2,16 +2,20 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+
+from _fastmesh.interrupts import leave_if_exiting
 
 from .. import _checks, _memory
 from .._checks import Array
 from ..engine.chips import ChipSweep
 from ..engine.jets import Jets
+from ..engine.schedule import is_one_segment
 from ..mesh import Hardware, assemble, chip_sweep, engine_of
+from ..mesh.hardware import check_loss
 from ._calculus import is_field, models, result_shapes, terms
 
 FLAWS = ("splitter_error", "loss_db")
@@ -26,30 +30,36 @@ class Operation:
     flaws: tuple[str, ...]
     """Those of `FLAWS` that follow the phases in `p`, in place of the hardware's own."""
 
-    def __call__(self, arguments: Sequence[Array]) -> list[Array]:
+    def __call__(self, arguments: Sequence[Array], chips: Sequence[Array] = ()) -> list[Array]:
+        """`chips` may hold stacks of errors, loss and offsets, to replace the hardware's own."""
         if arguments[0].ndim == 1 and arguments[1].size:
             _memory.require(3 * arguments[1].nbytes, "this call", "pass fewer samples at a time")
             results = self._on_one(self.name, arguments)
         else:
-            results = self._on_many(arguments)
+            results = self._on_many(arguments, chips)
         pairs = zip(results, models(self.name), strict=True)
         return [result.astype(arguments[model].dtype, copy=False) for result, model in pairs]
 
-    def _on_many(self, arguments: Sequence[Array]) -> list[Array]:
+    def _on_many(self, arguments: Sequence[Array], chips: Sequence[Array]) -> list[Array]:
         shapes = result_shapes(self.name, [array.shape for array in arguments], np)
         leading = shapes[0][: arguments[0].ndim - 1]
         if not (count := math.prod(leading)) or not arguments[1].size:
             return [np.zeros(shape) for shape in shapes]
         size = 48 * count * math.prod(arguments[1].shape[-2:]) + 16 * math.prod(shapes[0])
         _memory.require(size, "this call", "map fewer at a time")
-        stacks = [_stacked(array, leading) for array in arguments]
-        if self.suits_blocks(len(arguments)):
-            results = self._on_chips(count, *stacks)
+        stacks, flaws = ([_stacked(a, leading) for a in arrays] for arrays in (arguments, chips))
+        if self.suits_blocks(len(arguments)) and (not flaws or is_one_segment(flaws[1])):
+            results = self._on_chips(count, flaws, *stacks)
         else:
-            chips = ([stack[k % len(stack)] for stack in stacks] for k in range(count))
-            each = zip(*(self._on_one(self.name, chip) for chip in chips), strict=True)
+            each = zip(*(self._on_chip(k, stacks, flaws) for k in range(count)), strict=True)
             results = [np.array(result) for result in each]
         return [result.reshape(shape) for result, shape in zip(results, shapes, strict=True)]
+
+    def _on_chip(self, chip: int, stacks: list[Array], flaws: list[Array]) -> list[Array]:
+        leave_if_exiting()
+        arguments, own = ([a[chip % len(a)] for a in arrays] for arrays in (stacks, flaws))
+        hardware = Hardware(self.hardware.architecture, *own) if own else self.hardware
+        return replace(self, hardware=hardware)._on_one(self.name, arguments)
 
     def suits_blocks(self, count: int) -> bool:
         """Whether the ensemble kernels serve it, with this many arguments."""
@@ -62,8 +72,17 @@ class Operation:
         loss = hardware.loss_db[None] if hardware.transmission.size else None
         return chip_sweep(hardware.architecture, count, phases, errors, loss, hardware.offsets)
 
-    def _on_chips(self, count: int, p: Array, *fields: Array) -> list[Array]:
-        sweep = self.sweep(count, _checks.finite("phases", p.astype(float, copy=False)))
+    def _on_chips(self, count: int, flaws: list[Array], p: Array, *fields: Array) -> list[Array]:
+        phases, design = (
+            _checks.finite("phases", p.astype(float, copy=False)),
+            self.hardware.architecture,
+        )
+        if flaws:
+            errors, loss, offsets = map(_checks.finite, (*FLAWS, "phase_offset"), flaws)
+            lossy = loss if check_loss(loss) else None
+            sweep = chip_sweep(design, count, phases + offsets, errors, lossy, np.empty(0))
+        else:
+            sweep = self.sweep(count, phases)
         x, *rest = (_ready(array, complex) for array in fields)
         if not rest:
             return [sweep.forward(x)]

@@ -2,6 +2,8 @@
 
 An operator takes only tensors and numbers, so the hardware reaches it as a *ticket*: a tensor that
 holds the hardware's number, and keeps it alive for as long as a graph needs it.
+Unless it is empty, a *state* (see `_state`) replaces that hardware's flaws. Its leading axes
+broadcast to those of the phases.
 PyTorch's complex gradient is the conjugate of our adjoint.
 """
 
@@ -16,8 +18,13 @@ from torch import Tensor
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from ..mesh import Hardware
-from . import _calculus
+from . import _calculus, _state
 from ._host import Operation
+
+_FIXED = (
+    "a MeshModule's buffer has no derivative; for one by splitter errors or loss, pass them to "
+    "fastmesh.interop.torch.propagate"
+)
 
 
 class _Holder(np.ndarray[Any, Any]):
@@ -31,11 +38,15 @@ def _ticket(number: Tensor) -> Tensor:
 
 
 def _operate(name: str, flaws: str, arguments: list[Tensor]) -> list[Tensor]:
-    """The first argument is the ticket. `flaws` has its words apart by spaces."""
-    arrays = [tensor.numpy(force=True) for tensor in arguments[1:]]
-    hardware, dtype = Hardware.numbered(int(arguments[0])), arrays[1].dtype
-    operation = Operation(name, hardware, dtype, tuple(flaws.split()))
-    return [torch.from_numpy(result) for result in operation(arrays)]
+    """The first arguments are the ticket and the state. `flaws` has its words apart by spaces."""
+    state, *arrays = [tensor.numpy(force=True) for tensor in arguments[1:]]
+    hardware, chips = Hardware.numbered(int(arguments[0])), []
+    if state.size and state.ndim == 1:
+        hardware = _state.hardware_in(hardware, state)
+    elif state.size:
+        chips = _state.unpacked(hardware, state[(None,) * (arrays[0].ndim - state.ndim)])
+    operation = Operation(name, hardware, arrays[1].dtype, tuple(flaws.split()))
+    return [torch.from_numpy(result) for result in operation(arrays, chips)]
 
 
 def _is_watched(tensors: Sequence[Tensor]) -> bool:
@@ -48,13 +59,14 @@ def _fake_ticket(number: Tensor) -> Tensor:
 
 
 def _fake_results(name: str, flaws: str, arguments: list[Tensor]) -> list[Tensor]:
-    shapes = _calculus.result_shapes(name, [tensor.shape for tensor in arguments[1:]], torch)
-    models = (arguments[1 + model] for model in _calculus.models(name))
+    shapes = _calculus.result_shapes(name, [tensor.shape for tensor in arguments[2:]], torch)
+    models = (arguments[2 + model] for model in _calculus.models(name))
     return [model.new_empty(shape) for model, shape in zip(models, shapes, strict=True)]
 
 
-def _apply(flaws: str, held: Tensor, name: str, *arguments: Tensor) -> Sequence[Tensor]:
-    return tuple(_Operate.apply(name, flaws, held, *arguments))
+def _apply(flaws: str, chip: Sequence[Tensor], name: str, *arguments: Tensor) -> Sequence[Tensor]:
+    """`chip` is the ticket and the state."""
+    return tuple(_Operate.apply(name, flaws, *chip, *arguments))
 
 
 def _conjugate(tensor: Tensor | None) -> Tensor | None:
@@ -92,7 +104,7 @@ class _Operate(torch.autograd.Function):
     def forward(*inputs: Any) -> tuple[Tensor, ...]:
         name, flaws, *tensors = inputs
         # A tensor of zeros may have no memory at all. The dispatcher gives it some.
-        if not _is_watched(tensors) and all(tensor.data_ptr() for tensor in tensors):
+        if not _is_watched(tensors) and all(t.data_ptr() or not t.numel() for t in tensors):
             return tuple(_operate(name, flaws, tensors))
         with torch._C._AutoDispatchBelowAutograd():
             return tuple(torch.ops.fastmesh.operate.default(name, flaws, tensors))
@@ -102,16 +114,18 @@ class _Operate(torch.autograd.Function):
         """All goes through `save_for_backward`, so that `backward` frees it."""
         name, flaws, *tensors = inputs
         ctx.name_and_flaws = name, flaws
-        ctx.keeps_y = name == "fields" and len(tensors) == 3 and not flaws
+        ctx.keeps_y = name == "fields" and len(tensors) == 4 and not flaws
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*tensors, *(output if ctx.keeps_y else ()))
         ctx.save_for_forward(*tensors, *output)
 
     @staticmethod
     def backward(ctx: Any, *grads: Any) -> tuple[Any, ...]:
-        (name, flaws), (held, *arguments) = ctx.name_and_flaws, ctx.saved_tensors
-        apply, given = functools.partial(_apply, flaws, held), [*map(_conjugate, grads)]
-        y, wanted = arguments.pop() if ctx.keeps_y else None, ctx.needs_input_grad[3:]
+        (name, flaws), (ticket, state, *arguments) = ctx.name_and_flaws, ctx.saved_tensors
+        if ctx.needs_input_grad[3]:
+            raise NotImplementedError(_FIXED)
+        apply, given = functools.partial(_apply, flaws, (ticket, state)), [*map(_conjugate, grads)]
+        y, wanted = arguments.pop() if ctx.keeps_y else None, ctx.needs_input_grad[4:]
         if y is not None and wanted[0] and given[0] is not None:
             found = [*apply("pull", *arguments, y.detach(), *given)]
         else:
@@ -120,23 +134,26 @@ class _Operate(torch.autograd.Function):
             adjoint.sum_to_size(argument.shape) if asked and adjoint is not None else None
             for adjoint, argument, asked in zip(found, arguments, wanted, strict=True)
         )
-        return None, None, None, *map(_conjugate, summed)
+        return None, None, None, None, *map(_conjugate, summed)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> tuple[Any, ...]:
-        (name, flaws), (held, *saved), count = (
-            ctx.name_and_flaws,
-            ctx.saved_tensors,
-            len(tangents) - 3,
-        )
-        apply = functools.partial(_apply, flaws, held)
-        found = _calculus.tangent_terms(apply, name, saved[:count], tangents[3:])
+        (name, flaws), (ticket, state, *saved) = ctx.name_and_flaws, ctx.saved_tensors
+        if tangents[3] is not None:
+            raise NotImplementedError(_FIXED)
+        apply, count = functools.partial(_apply, flaws, (ticket, state)), len(tangents) - 4
+        found = _calculus.tangent_terms(apply, name, saved[:count], tangents[4:])
         return tuple(_Sum.apply(y, *terms) for y, terms in zip(saved[count:], found, strict=True))
 
     @staticmethod
-    def vmap(info: Any, axes: Any, name: str, flaws: str, held: Tensor, *arguments: Tensor) -> Any:
-        apply = functools.partial(_apply, flaws, held)
-        results, places = _calculus.mapped(apply, name, arguments, axes[3:], torch)
+    def vmap(info: Any, axes: Any, name: str, flaws: str, *tensors: Tensor) -> Any:
+        (ticket, state, p, *rest), (state_axis, p_axis, *others) = tensors, axes[3:]
+        if state_axis is not None:  # each chip gets its own phases, and so its own results
+            if p_axis is None:
+                p, p_axis = p.expand(info.batch_size, *p.shape), 0
+            state = state.movedim(state_axis, 0)[:, *[None] * (p.dim() - state.dim())]
+        apply = functools.partial(_apply, flaws, (ticket, state))
+        results, places = _calculus.mapped(apply, name, [p, *rest], [p_axis, *others], torch)
         return tuple(results), tuple(places)
 
 
@@ -162,7 +179,7 @@ vars(_Operate.forward)["__signature__"] = inspect.signature(_Operate.forward)
 
 
 @torch.compiler.allow_in_graph
-def fields(number: Tensor, flaws: str, p: Tensor, x: Tensor) -> Tensor:
+def fields(number: Tensor, state: Tensor, flaws: str, p: Tensor, x: Tensor) -> Tensor:
     """The compiler's front end cannot follow a `jvp` rule. Its back end traces this whole."""
-    held = (torch.ops.fastmesh.ticket.default if _is_watched([p, x]) else _ticket)(number)
-    return _apply(flaws, held, "fields", p, x)[0]
+    ticket = (torch.ops.fastmesh.ticket.default if _is_watched([p, x]) else _ticket)(number)
+    return _apply(flaws, (ticket, state), "fields", p, x)[0]

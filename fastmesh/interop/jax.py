@@ -9,48 +9,51 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching
+
+from _fastmesh.xla import lowering
+from _fastmesh.xla.primitive import define, result_type, summed, varying_alike
 
 from .. import _checks
 from ..kernels import xla
 from ..mesh import Mesh, hardware_of
 from ..simd.jit import c_address
-from . import _calculus, _ffi
+from . import _calculus
 from ._host import FLAWS, Operation, check_shapes
 
 __all__ = ["propagate"]
-
-_primitive = Primitive("fastmesh")
-_primitive.multiple_results = True
 
 
 def _apply(like: Operation, name: str, *arguments: Any) -> list[Any]:
     return list(_primitive.bind(*arguments, operation=replace(like, name=name)))
 
 
-@_primitive.def_abstract_eval
 def _types(*arguments: Any, operation: Operation) -> list[Any]:
     shapes = _calculus.result_shapes(operation.name, [a.shape for a in arguments], jnp)
-    models = (arguments[model] for model in _calculus.models(operation.name))
-    return [a.update(shape=s, weak_type=False) for a, s in zip(models, shapes, strict=True)]
+    models, leading = _calculus.models(operation.name), arguments[0].ndim - 1
+    return [
+        result_type(arguments, leading, shape, arguments[model], len(shape) - leading)
+        for model, shape in zip(models, shapes, strict=True)
+    ]
 
 
-def _native_data(operation: Operation, shapes: Sequence[tuple[int, ...]]) -> bytes | None:
+def _native_data(operation: Operation, arguments: Sequence[Any], results: Any) -> bytes | None:
     """What `kernels/xla.py` needs, if the work is too little to repay Python and threads."""
-    if not operation.suits_blocks(len(shapes)):
+    if not operation.suits_blocks(len(arguments)):
         return None
-    whole = _calculus.result_shapes(operation.name, shapes, np)[-1]
-    count, counts = math.prod(whole[:-2]), [math.prod(s[: len(whole) - 2]) for s in shapes]
+    whole = results[-1].shape
+    count, counts = math.prod(whole[:-2]), [math.prod(a.shape[: len(whole) - 2]) for a in arguments]
     if 0 in whole or not {*counts[:2]} <= {1, count} or not {*counts[2:]} <= {count}:
         return None
-    return operation.sweep(count, np.empty(0)).for_xla(whole[-2], operation.name == "pull")
+    return operation.sweep(count, np.empty(0)).for_xla([*arguments, *results])
 
 
 def _lower(context: Any, *operands: Any, operation: Operation) -> Any:
-    if data := _native_data(operation, [argument.shape for argument in context.avals_in]):
-        return _ffi.lower_native(context, operands, c_address(xla.handle), "native", data)
-    return _ffi.lower(context, *operands, operation=operation)
+    if lowering.is_known() and (
+        data := _native_data(operation, context.avals_in, context.avals_out)
+    ):
+        return lowering.lower_native(context, operands, xla.__name__, c_address(xla.work), data)
+    return lowering.lower(context, *operands, operation=operation)
 
 
 def _jvp(arguments: Any, tangents: Any, *, operation: Operation) -> tuple[list[Any], list[Any]]:
@@ -79,14 +82,9 @@ def _transpose(cotangents: Any, *arguments: Any, operation: Operation) -> list[A
     else:
         found = _calculus.adjoints(apply, operation.name, arguments, given, wanted)
     return [
-        _summed(adjoint, argument.aval.shape) if asked and adjoint is not None else None
+        summed(adjoint, argument.aval.shape) if asked and adjoint is not None else None
         for adjoint, argument, asked in zip(found, arguments, wanted, strict=True)
     ]
-
-
-def _summed(array: Any, shape: tuple[int, ...]) -> Any:
-    axes = tuple(axis for axis, side in enumerate(shape) if side != array.shape[axis])
-    return array.sum(axes, keepdims=True) if axes else array
 
 
 def _batch(arguments: Any, axes: Any, *, operation: Operation) -> tuple[list[Any], list[int]]:
@@ -94,18 +92,10 @@ def _batch(arguments: Any, axes: Any, *, operation: Operation) -> tuple[list[Any
     return _calculus.mapped(apply, operation.name, arguments, axes, jnp)
 
 
-_primitive.def_impl(_ffi.run_now)
-mlir.register_lowering(_primitive, _ffi.lower_elsewhere)
-mlir.register_lowering(_primitive, _lower, platform="cpu")
+_primitive = define("fastmesh", _types, _lower)
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
 batching.primitive_batchers[_primitive] = _batch
-
-
-def _is_in_shard_map() -> bool:
-    """Releases that lack this function do not track what varies over the devices either."""
-    grid = getattr(jax.sharding, "get_abstract_mesh", lambda: None)()
-    return bool(getattr(grid, "manual_axes", ()))
 
 
 def propagate(
@@ -131,7 +121,6 @@ def propagate(
     p = p.astype(jnp.result_type(p, jnp.float32))
     rows = x.astype(jax.dtypes.canonicalize_dtype(mesh.dtype))
     rows = rows.reshape(math.prod(x.shape[:-1]), mesh.n)
-    if _is_in_shard_map():  # an empty sum makes each vary over the devices that the other does
-        p, rows = p + rows[:0].real.sum().astype(p.dtype), rows + p[:0].sum().astype(rows.dtype)
-    (y,) = _apply(Operation("fields", hardware, mesh.dtype, tuple(flaws)), "fields", p, rows)
+    operation = Operation("fields", hardware, mesh.dtype, tuple(flaws))
+    (y,) = _apply(operation, "fields", *varying_alike(p, rows))
     return y.reshape(x.shape)

@@ -1,6 +1,6 @@
 """Meshes in PyTorch, on the CPU."""
 
-import zlib
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,13 +8,12 @@ import torch
 
 from .. import _checks
 from .._checks import Array
-from ..mesh import Mesh, hardware_of, is_single
+from ..mesh import Mesh, assemble, hardware_of, is_single
+from . import _state
 from ._host import FLAWS, check_shapes
 from ._torch_operator import fields
 
 __all__ = ["MeshModule", "propagate"]
-
-_VERSION = 3  # of the state
 
 
 def _check(name: str, tensor: Any) -> None:
@@ -44,7 +43,7 @@ def propagate(
     _checks.instance("mesh", mesh, Mesh, "clements(n)")
     given = zip(FLAWS, (splitter_error, loss_db), strict=True)
     flaws = {name: values for name, values in given if values is not None}
-    return _propagate(mesh, _number_of(mesh), phases, x, flaws)
+    return _propagate(mesh, (_number_of(mesh), torch.empty(0, device="cpu")), phases, x, flaws)
 
 
 def _number_of(mesh: Mesh) -> torch.Tensor:
@@ -52,7 +51,7 @@ def _number_of(mesh: Mesh) -> torch.Tensor:
 
 
 def _propagate(
-    mesh: Mesh, number: torch.Tensor, phases: torch.Tensor, x: torch.Tensor, flaws: dict[str, Any]
+    mesh: Mesh, chip: tuple[Any, Any], phases: torch.Tensor, x: torch.Tensor, flaws: dict[str, Any]
 ) -> torch.Tensor:
     hardware = hardware_of(mesh)
     for name, values in {"phases": phases, "x": x, **flaws}.items():
@@ -67,13 +66,16 @@ def _propagate(
     recorded = torch.is_grad_enabled() and (p.requires_grad or x.requires_grad)
     rows = x.to(torch.complex64 if is_single(mesh) else torch.complex128, copy=recorded)
     flat = x.dim() == 2
-    y = fields(number, " ".join(flaws), p, rows if flat else rows.reshape(-1, x.shape[-1]))
+    y = fields(*chip, " ".join(flaws), p, rows if flat else rows.reshape(-1, x.shape[-1]))
     y = y.clone() if recorded else y
     return y if flat else y.reshape_as(x)
 
 
 class MeshModule(torch.nn.Module):
-    """A mesh whose `phases` are a parameter. Its state also holds the hardware's flaws."""
+    """A mesh whose `phases` are a parameter. One buffer holds its errors, loss and offsets."""
+
+    _extra_state: torch.Tensor
+    """The buffer. It has the name under which `state_dict` gives it, for `functional_call`."""
 
     def __init__(self, mesh: Mesh) -> None:
         super().__init__()
@@ -82,59 +84,66 @@ class MeshModule(torch.nn.Module):
         self.phases = torch.nn.Parameter(
             torch.tensor(mesh.phases.astype(np.finfo(mesh.dtype).dtype))
         )
+        self._add_buffer()
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
-        return _propagate(self._mesh, self._number, self.phases, x, {})
+        _check("the module", self._extra_state)
+        return _propagate(self._mesh, (self._number, self._extra_state), self.phases, x, {})
 
     def _take(self, mesh: Mesh) -> None:
         """The number is kept as a tensor: a module is compiled anew for each of its integers."""
         self._mesh, self._number = mesh, _number_of(mesh)
 
+    def _add_buffer(self) -> None:
+        state = torch.from_numpy(_state.packed(hardware_of(self._mesh)))
+        self.register_buffer("_extra_state", state, persistent=False)
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self._take(self._mesh)
+        if not hasattr(self, "_extra_state"):  # pickled by version 0.3.0 or earlier
+            self._add_buffer()
+
+    def _apply(
+        self, convert: Callable[[torch.Tensor], torch.Tensor], *rest: Any, **more: Any
+    ) -> Any:
+        """All of `to`, `float` and their like come here. A complex type becomes the mesh's."""
+        state, mesh = self._extra_state, self._mesh
+
+        def keeping_real(tensor: torch.Tensor) -> torch.Tensor:
+            new = convert(tensor)
+            if tensor is state and new.dtype != state.dtype:
+                return state.to(new.device)
+            if not new.is_complex():
+                return new
+            dtype = np.complex128 if new.dtype == torch.complex128 else np.complex64
+            self._take(assemble(hardware_of(mesh), mesh.phases, np.dtype(dtype)))
+            return new.real.contiguous()
+
+        return super()._apply(keeping_real, *rest, **more)
+
+    def _with_state(self, state: torch.Tensor) -> Mesh:
+        mesh, values = self._mesh, _view("the state", state)
+        if values.ndim != 1:
+            raise ValueError(f"the state must be that of one mesh, got shape {values.shape}")
+        return assemble(_state.hardware_in(hardware_of(mesh), values), mesh.phases, mesh.dtype)
 
     def to_mesh(self) -> Mesh:
-        """The mesh with the present phases."""
-        return self._mesh.with_phases(_view("phases", self.phases))
+        """The mesh with the present phases and hardware."""
+        return self._with_state(self._extra_state).with_phases(_view("phases", self.phases))
 
     def extra_repr(self) -> str:
         return repr(self._mesh)
 
     def get_extra_state(self) -> torch.Tensor:
-        """One tensor, as tools that handle a state expect: a header, then any hardware errors."""
-        mesh = self._mesh
-        flaws = [mesh.splitter_error, mesh.loss_db, mesh.phase_offset]
-        version = 3 if mesh.phase_offset.any() else 2
-        flaws = flaws[:version] * any(flaw.any() for flaw in flaws)
-        return torch.from_numpy(np.concatenate([_header(mesh, version), *flaws], axis=None))
+        return self._extra_state.detach()
 
     def set_extra_state(self, state: torch.Tensor) -> None:
-        mesh, values = self._mesh, _view("the state", state)
-        if values[0] < -_VERSION:
-            raise ValueError(f"the state has version {-values[0]:g}; upgrade fastmesh")
-        shapes = mesh.splitter_error.shape, mesh.loss_db.shape, mesh.phases.shape
-        ends = np.cumsum([2 if values[0] > 0 else 4, mesh.splitter_error.size, mesh.loss_db.size])
-        header, *flaws = np.split(values, ends)
-        version = 3 if values[0] == -3 else 2
-        if not np.array_equal(header.round(), _header(mesh, version)):
-            n, depth = header[-2:]
-            other = " and another layout or cell" * ((n, depth) == (mesh.n, mesh.depth))
-            raise ValueError(
-                f"the state is of a mesh with n={n:g}, depth={depth:g}{other}, not of {mesh}"
+        """Takes the state of any release."""
+        self._take(self._with_state(state))
+        if self._extra_state.is_meta:
+            self._add_buffer()
+        else:
+            self._extra_state.detach().copy_(
+                torch.from_numpy(_state.packed(hardware_of(self._mesh)))
             )
-        count = version * (len(values) > len(header))
-        self._take(mesh.with_hardware(*map(np.reshape, flaws[:count], shapes)))
-
-
-def _header(mesh: Mesh, version: int) -> Array:
-    """`n` and `depth`, after minus the version and a checksum of the architecture.
-
-    Version 1 has neither, and serves where it can. Version 2 has no offsets.
-    """
-    if version < 3 and mesh.cell == "mzi" and mesh.layout in ("clements", "reck"):
-        return np.array([mesh.n, mesh.depth], float)
-    checksum = zlib.crc32(mesh.cell.encode())
-    for pairs in mesh.columns:
-        checksum = zlib.crc32(pairs.astype("<i4").tobytes() + b"|", checksum)
-    return np.array([-version, checksum % 2**23, mesh.n, mesh.depth], float)  # exact in float32

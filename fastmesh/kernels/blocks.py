@@ -27,7 +27,7 @@ from ..simd.access import (
     store_split,
     window,
 )
-from ..simd.jit import inline, routine
+from ..simd.jit import also_compiled, inline, routine
 from ..simd.trig import PHASE_LIMIT, phasor
 from ..simd.vector import Vec, absolute, any_lane, compose, conj, imag, mul_add, real
 from .cell import Array, diagonals, top_row
@@ -59,20 +59,22 @@ class Blocks(NamedTuple):
     """`scratch_size` floats, which meshes can share."""
 
 
+@also_compiled
 def _stride(count: int) -> int:
     """Of the rows of the table. There are at least as many elements as half the phases."""
     return (2 * count + 2 * LANES) // LANES * LANES + LANES
 
 
+@also_compiled
 def room_size(n: int, count: int, dense: bool) -> int:
     return 12 * _stride(count) + dense * 6 * n * n
 
 
+@also_compiled
 def scratch_size(n: int) -> int:
     return PANEL_BYTES // 8 + 2 * n * _ROW + 5 * LANES
 
 
-_row_length = inline(_stride)
 _TURNS, _TABLE, _SUMS, _MATRICES = 0, 2, 10, 12  # the rows of `room` at which its parts start
 _STATE = PANEL_BYTES // 8
 
@@ -134,7 +136,7 @@ def _scale(tile: Array, start: int, span: int, factor: Vec) -> None:
 @routine
 def _sweep(mesh: Blocks, x: Array, y: Array) -> None:
     """`y = W x`."""
-    tile, stride = mesh.scratch, _row_length(len(mesh.elements))
+    tile, stride = mesh.scratch, _stride(len(mesh.elements))
     for first in range(0, len(x), _WIDTH * LANES):
         count = min(len(x) - first, _WIDTH * LANES)
         span = (count + LANES - 1) // LANES * _PITCH
@@ -158,7 +160,7 @@ def _sweep(mesh: Blocks, x: Array, y: Array) -> None:
 @routine
 def _sweep_back(mesh: Blocks, y: Array, delta: Array, gamma: Array) -> None:
     """`gamma = Wᵀδ` unless it is empty, and add `(Q − Q†)/2i` at each input (see `diagonals`)."""
-    tile, stride = mesh.scratch, _row_length(len(mesh.elements))
+    tile, stride = mesh.scratch, _stride(len(mesh.elements))
     apart, zero = mesh.n * _ROW + 5 * LANES, spread(0.0)
     for first in range(0, len(y), _WIDTH * LANES):
         count = min(len(y) - first, _WIDTH * LANES)
@@ -203,7 +205,7 @@ def _sweep_back(mesh: Blocks, y: Array, delta: Array, gamma: Array) -> None:
 @inline
 def _matrix(mesh: Blocks, which: int) -> tuple[int, int, int]:
     n = mesh.n
-    return _MATRICES * _row_length(len(mesh.elements)) + 2 * which * n * n, n, 2 * n
+    return _MATRICES * _stride(len(mesh.elements)) + 2 * which * n * n, n, 2 * n
 
 
 _TRANSPOSED, _MATRIX, _OUTER = range(3)  # what a dense mesh keeps: Wᵀ, W and Σ x δᵀ
@@ -212,7 +214,7 @@ _TRANSPOSED, _MATRIX, _OUTER = range(3)  # what a dense mesh keeps: Wᵀ, W and 
 @routine
 def begin(mesh: Blocks, phases: Array, with_gradient: bool) -> None:
     """Take new phases, which must be finite."""
-    room, stride = mesh.room, _row_length(len(mesh.elements))
+    room, stride = mesh.room, _stride(len(mesh.elements))
     for k in range(0, phases.size + LANES, LANES):
         angles = load(phases, k, phases.size - k) + load(mesh.offsets, k, mesh.offsets.size - k)
         store_split(room, _TURNS * stride + k, stride, LANES, phasor(angles))
@@ -303,7 +305,7 @@ def transpose(mesh: Blocks, delta: Array, gamma: Array, spare: Array) -> None:
 @routine
 def end(mesh: Blocks, gradient: Array) -> None:
     """Set the gradient of all samples since `begin`."""
-    room, stride = mesh.room, _row_length(len(mesh.elements))
+    room, stride = mesh.room, _stride(len(mesh.elements))
     if mesh.dense:  # the rows of Σ x δᵀ act as the adjoints of the unit vectors
         adjoints = window(room, _matrix(mesh, _OUTER))
         _sweep_back(

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..simd.access import LANES, load
-from ..simd.jit import inline
+from ..simd.jit import also_compiled, inline
 from ..simd.trig import phasor
 from ..simd.vector import Vec
 from .cell import Array
@@ -44,17 +44,15 @@ class Circuit(NamedTuple):
     """(depth, two stretches): the amplitude that each column lets through. Empty without loss."""
 
 
+@also_compiled
 def stretch_length(n: int) -> int:
     return (n + 1) // 2 + LANES
-
-
-_stretch = inline(stretch_length)
 
 
 @inline
 def place(circuit: Circuit, port: int) -> int:
     """Position of a port in a plane."""
-    return (port & 1) * _stretch(circuit.n) + (port >> 1)
+    return (port & 1) * stretch_length(circuit.n) + (port >> 1)
 
 
 @inline
@@ -82,7 +80,7 @@ def column_of(circuit: Circuit, step: int) -> tuple[int, int, int, int]:
 
 @inline
 def is_scattered(circuit: Circuit, step: int) -> bool:
-    return entry(circuit, step, TOP) >= 2 * _stretch(circuit.n)
+    return entry(circuit, step, TOP) >= 2 * stretch_length(circuit.n)
 
 
 @inline

@@ -16,6 +16,12 @@ from typing import Any
 import numba
 from numba.core import caching, serialize, sigutils
 
+_SETTINGS = (
+    *("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "ENABLE_AVX", "USING_SVML"),
+    *("DEBUGINFO_DEFAULT", "DEBUG_JIT", "DEBUG_NRT", "EXTEND_VARIABLE_LIFETIMES"),
+)
+"""Those of Numba's that change the machine code."""
+
 
 def _checksum(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
@@ -40,7 +46,8 @@ class KernelCache(caching.NullCache):
 
     def _entry(self, signature: Any, codegen: Any) -> tuple[Any, str]:
         arguments = sigutils.normalize_signature(signature)[0]
-        key = repr((self.sources, numba.__version__, codegen.magic_tuple(), [*map(str, arguments)]))
+        compiler = numba.__version__, [getattr(numba.config, name, None) for name in _SETTINGS]
+        key = repr((self.sources, compiler, codegen.magic_tuple(), [*map(str, arguments)]))
         name = f"{self._store.filename_base}.{_checksum(key.encode())[:16]}"
         return caching.IndexDataCacheFile(self._store.locator.get_cache_path(), name, None), key
 

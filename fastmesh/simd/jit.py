@@ -3,12 +3,16 @@
 import functools
 import hashlib
 import os
+import threading
 from collections.abc import Callable
 from importlib import resources
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import ccallback, codegen
+from numba.core import ccallback, codegen, event
+from numba.extending import register_jitable
+
+from _fastmesh import interrupts, xla
 
 from .cache import KernelCache
 from .linking import HelperCompiler
@@ -37,9 +41,9 @@ VECTOR_BYTES = _vector_bytes()
 
 @functools.cache
 def _source_digest(package: str) -> str:
-    """Of a package of kernels, and of this one, on which they are built."""
+    """Of a package of kernels, and of those on which they are built."""
     digest = hashlib.sha256(bytes([VECTOR_BYTES]))
-    for name in (__package__, package):
+    for name in (__package__, xla.__name__, package):
         for entry in sorted(resources.files(name).iterdir(), key=lambda entry: entry.name):
             if entry.name.endswith(".py"):
                 digest.update(entry.read_bytes())
@@ -51,19 +55,51 @@ def _cache_for(function: Callable[..., Any]) -> KernelCache:
     return KernelCache(function, _source_digest(function.__module__.rpartition(".")[0]))
 
 
+class _BetweenPasses(event.Listener):
+    def __init__(self, action: Callable[[], None]) -> None:
+        self.action, self.thread = action, threading.get_ident()
+
+    def on_start(self, event: Any) -> None:
+        if threading.get_ident() == self.thread:
+            self.action()
+
+    def on_end(self, event: Any) -> None:
+        """Numba also reports an end while an exception passes."""
+
+
+def _compile(compile: Callable[..., Any], *arguments: Any) -> Any:
+    """LLVM calls back into Python, so Ctrl-C waits for the start of Numba's next pass."""
+    with (
+        interrupts.deferred() as deliver,
+        event.install_listener("numba:run_pass", _BetweenPasses(deliver)),
+    ):
+        return compile(*arguments)
+
+
+def _require_jit(*_: Any) -> None:
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        raise ValueError(
+            "NUMBA_DISABLE_JIT is set, but fastmesh's kernels exist only as machine code; unset it"
+        )
+
+
 def kernel(function: F) -> F:
     """Compile an entry point on first use, release the GIL in it, and cache it on disk."""
     dispatcher: Any = numba.njit(_nrt=True, **_OPTIONS)(function)
+    if dispatcher is function:
+        return cast(F, _require_jit)
     dispatcher._cache = _cache_for(function)
+    dispatcher.compile = functools.partial(_compile, dispatcher.compile)
     return cast(F, dispatcher)
 
 
 @functools.cache
 def _c_function(function: Callable[[int], int]) -> Any:
+    _require_jit()
     options = {"nopython": True, "error_model": "numpy", "_nrt": True}
     compiled: Any = ccallback.CFunc(function, ((numba.int64,), numba.int64), {}, options)
     compiled._cache = _cache_for(function)
-    compiled.compile()
+    _compile(compiled.compile)
     return compiled
 
 
@@ -85,3 +121,8 @@ def inline(function: F) -> F:
 def routine(function: F) -> F:
     """The same, for a larger helper that is not worth a copy in each caller."""
     return cast(F, numba.njit(_nrt=False, **_HELPER)(function))
+
+
+def also_compiled(function: F) -> F:
+    """A plain function of Python that kernels can call too."""
+    return cast(F, register_jitable(_nrt=False, forceinline=True)(function))

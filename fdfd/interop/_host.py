@@ -1,11 +1,13 @@
 """The S-matrix and its first derivatives, as operations on NumPy arrays for JAX and PyTorch.
 
 | Operation | Arguments | Results |
-| `solve` | `eps` | `S`, and a *state*: `eps` and each port's field under `A`, then any under `Aᵀ` |
-| `push` | the state, a change of `eps` | the change of `S` |
-| `pull` | the state, an adjoint of `S` | the complex adjoint of `eps` |
+| `solve` | the wavelength, `eps` | `S`, and a *state* |
+| `push` | the wavelength, the state, a change of `eps` | the change of `S` |
+| `pull` | the wavelength, the state, an adjoint of `S` | the complex adjoint of `eps` |
 
-All results are complex. Arguments have equally many leading axes, which broadcast.
+A state holds `eps` and each port's field under `A`, and then any under `Aᵀ`.
+All results are complex. Arguments have equally many leading axes, which broadcast, and the
+wavelength has no others. A simulation only lends its solver, so no result depends on its state.
 """
 
 from collections.abc import Iterable, Sequence
@@ -14,6 +16,8 @@ from typing import Any
 
 import numpy as np
 
+from _fastmesh.interrupts import leave_if_exiting
+
 from .._checks import Array
 from ..operator import Operator
 from ..ports import DIRECTIONS, Port
@@ -21,13 +25,20 @@ from ..scattering import Scattering
 from ..simulation import Simulation, check_simulation, number_of, numbered, operator_of, scatter
 
 REFUSAL = "an fdfd S-matrix has only first derivatives by eps"
+FIXED = "an fdfd S-matrix has no derivative by the wavelength"
+ADVICE = "pass each wavelength as s_matrix(sim, eps, ports, wavelength=...), not by sim.update"
 
 _POLARIZATIONS = ("Ez", "Hz")
 _GRID, _PORT = 7, 5  # numbers in a setting
 
 
-def setting_of(sim: Simulation, shape: Sequence[int], ports: Iterable[Port]) -> tuple[Any, ...]:
-    """The simulation's number, and its grid and ports as numbers, which keep nothing alive."""
+def setting_of(
+    sim: Simulation, shape: Sequence[int], ports: Iterable[Port], own_wavelength: bool
+) -> tuple[Any, ...]:
+    """The simulation's number, and its grid and ports as numbers, which keep nothing alive.
+
+    The first is its `own_wavelength` if the call takes that, and otherwise 0.
+    """
     check_simulation(sim)
     grid = operator_of(sim)
     if grid.outlines is not None:
@@ -39,7 +50,8 @@ def setting_of(sim: Simulation, shape: Sequence[int], ports: Iterable[Port]) -> 
         raise ValueError(f"eps must have shape {expected}, got {tuple(shape)}")
     if not isinstance(ports, Iterable):
         raise TypeError(f"ports must be a list of fdfd.Port, got {ports!r}")
-    values = [grid.wavelength, grid.dl, *grid.pml, grid.polarization == "Hz", *grid.bloch]
+    values = [grid.wavelength if own_wavelength else 0.0, grid.dl, *grid.pml]
+    values += [grid.polarization == "Hz", *grid.bloch]
     for index, port in enumerate(ports):
         if not isinstance(port, Port):
             raise TypeError(f"ports[{index}] must be a fdfd.Port, got {port!r}")
@@ -67,43 +79,54 @@ class Operation:
         return any(self.setting[5:_GRID]) or (periodic and any(self.setting[_GRID + 4 :: _PORT]))
 
     def result_shapes(self, shapes: Sequence[Any], xp: Any) -> list[tuple[int, ...]]:
-        count, grid = (len(self.setting) - _GRID) // _PORT, shapes[0][-2:]
-        leading = xp.broadcast_shapes(*(shape[: len(shapes[-1]) - 2] for shape in shapes))
+        count, grid = (len(self.setting) - _GRID) // _PORT, shapes[1][-2:]
+        leading = xp.broadcast_shapes(*(shape[: len(shapes[0])] for shape in shapes))
         fields = 1 + count * (1 + self._has_adjoints)
         s, state = (*leading, count, count), (*leading, fields, *grid)
         return {"solve": [s, state], "push": [s], "pull": [(*leading, *grid)]}[self.name]
 
     def __call__(self, arguments: Sequence[Array]) -> list[Array]:
-        shapes, rank = self.result_shapes([a.shape for a in arguments], np), arguments[-1].ndim - 2
-        results = [np.empty(shape, np.result_type(arguments[0], np.complex64)) for shape in shapes]
+        shapes, rank = self.result_shapes([a.shape for a in arguments], np), arguments[0].ndim
+        results = [np.empty(shape, np.result_type(arguments[1], np.complex64)) for shape in shapes]
         leading = shapes[0][:rank]
         stacks = [np.broadcast_to(array, leading + array.shape[rank:]) for array in arguments]
         for index in np.ndindex(leading):
-            own, out = ([array[index] for array in arrays] for arrays in (stacks, results))
+            leave_if_exiting()
+            (wavelength, *own), out = ([a[index] for a in arrays] for arrays in (stacks, results))
+            grid = self._grid(wavelength)
             if self.name == "solve":
-                self._solve(own[0], *out)
+                self._solve(grid, own[0], *out)
             else:
-                scattering = self._scattering(own[0].astype(complex, copy=False))
+                scattering = self._scattering(grid, own[0].astype(complex, copy=False))
                 out[0][...] = (scattering.push if self.name == "push" else scattering.pull)(own[1])
         return results
 
-    def _grid(self) -> tuple[Any, ...]:
-        wavelength, dl, px, py, polarization, *bloch = self.setting[:_GRID]
-        return wavelength, dl, (int(px), int(py)), _POLARIZATIONS[int(polarization)], tuple(bloch)
+    def _grid(self, wavelength: Any) -> tuple[Any, ...]:
+        """The setting has the simulation's own wavelength exactly, in any precision."""
+        own, dl, px, py, polarization, *bloch = self.setting[:_GRID]
+        if own and wavelength != type(wavelength)(own):
+            raise replayed(own, wavelength)
+        sizes = own or float(wavelength), dl, (int(px), int(py))
+        return *sizes, _POLARIZATIONS[int(polarization)], tuple(bloch)
 
-    def _solve(self, eps: Array, s: Array, state: Array) -> None:
-        *grid, bloch = self._grid()
+    def _solve(self, grid: tuple[Any, ...], eps: Array, s: Array, state: Array) -> None:
         # A compiled program can outlive its simulation, and then nobody can tell it from a new one.
-        sim = numbered(self.number) or Simulation(eps, *grid, bloch=bloch)
-        found = scatter(sim, self.ports, self._has_adjoints, eps, grid[0])
+        sim = numbered(self.number) or Simulation(eps, *grid[:-1], bloch=grid[-1])
+        found = scatter(sim, self.ports, self._has_adjoints, eps, grid[0], bool(self.setting[0]))
         s[...], state[0], state[1 : 1 + len(s)] = found.s, eps, found.forward
         if self._has_adjoints:
             state[1 + len(s) :] = found.backward
 
-    def _scattering(self, state: Array) -> Scattering:
-        count = len(self.ports)
-        operator = Operator(state[0], *self._grid())
+    def _scattering(self, grid: tuple[Any, ...], state: Array) -> Scattering:
+        count, operator = len(self.ports), Operator(state[0], *grid)
         return Scattering(operator, np.empty((count, count)), state[1 : 1 + count], state[-count:])
+
+
+def replayed(first: float, second: float) -> RuntimeError:
+    return RuntimeError(
+        f"a checkpoint first solved at the wavelength {first:g}, but on its replay sim has "
+        f"{second:g}; {ADVICE}"
+    )
 
 
 def mapped(arguments: Sequence[Any], axes: Sequence[int | None], xp: Any) -> list[Any]:

@@ -1,57 +1,82 @@
 """The S-matrix in JAX, as a primitive."""
 
-from collections.abc import Iterable
+import warnings
+import weakref
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching
 
+from _fastmesh.xla import lowering
+from _fastmesh.xla.primitive import define, result_type, summed, varying_alike
+
+from .. import _checks
+from .._checks import Array
 from ..ports import Port, lines_of
-from ..simulation import Simulation, operator_of
-from . import _ffi
-from ._host import REFUSAL, Operation, mapped, setting_of
+from ..simulation import Simulation, numbered, operator_of
+from ._host import ADVICE, FIXED, REFUSAL, Operation, mapped, setting_of
 
 __all__ = ["s_matrix"]
 
-_primitive = Primitive("fdfd")
-_primitive.multiple_results = True
+_last_seen: weakref.WeakKeyDictionary[Simulation, float] = weakref.WeakKeyDictionary()
+"""The wavelength that `s_matrix` last read from each simulation."""
+
+
+class _Traced(Operation):
+    """JAX cannot see `sim.update`, and reuses a function's first trace in `jit` or `checkpoint`."""
+
+    def __call__(self, arguments: Sequence[Array]) -> list[Array]:
+        traced = self.setting[0]
+        sim = numbered(self.number) if traced and self.name == "solve" else None
+        if sim and sim.wavelength not in (traced, _last_seen.get(sim)):
+            warnings.warn(
+                f"sim now has the wavelength {sim.wavelength:g}, but this program of JAX still "
+                f"solves at {traced:g}, where it was traced; {ADVICE}",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return super().__call__(arguments)
 
 
 def _apply(like: Operation, name: str, *arguments: Any) -> list[Any]:
     return list(_primitive.bind(*arguments, operation=replace(like, name=name)))
 
 
-@_primitive.def_abstract_eval
 def _types(*arguments: Any, operation: Operation) -> list[Any]:
     shapes = operation.result_shapes([argument.shape for argument in arguments], jnp)
-    dtype = np.result_type(arguments[0].dtype, np.complex64)
-    return [arguments[-1].update(shape=shape, dtype=dtype, weak_type=False) for shape in shapes]
+    model = arguments[1].update(dtype=np.result_type(arguments[1].dtype, np.complex64))
+    on_grid = {"solve": [False, True], "push": [False], "pull": [True]}[operation.name]
+    return [
+        result_type(arguments, arguments[0].ndim, shape, model, 2 * is_map)
+        for shape, is_map in zip(shapes, on_grid, strict=True)
+    ]
 
 
 def _jvp(arguments: Any, tangents: Any, *, operation: Operation) -> tuple[list[Any], list[Any]]:
+    if not isinstance(tangents[0], ad.Zero):
+        raise NotImplementedError(f"{FIXED}; use jax.lax.stop_gradient on it")
     results, change = _apply(operation, operation.name, *arguments), tangents[-1]
     if operation.name == "solve":
         # The state's tangent only marks it as moving, so that a second derivative raises. JAX
         # would drop a constant one.
         change = change.astype(results[1].dtype)
-        mark = jnp.broadcast_to(change[..., None, :, :], results[1].shape)
-        return results, [*_apply(operation, "push", results[1], change), mark]
-    if not isinstance(tangents[0], ad.Zero):
+        mark = change[..., None, :, :] + jnp.zeros_like(results[1])
+        return results, [*_apply(operation, "push", arguments[0], results[1], change), mark]
+    if not isinstance(tangents[1], ad.Zero):
         raise NotImplementedError(REFUSAL)
-    return results, _apply(operation, operation.name, arguments[0], change)
+    return results, _apply(operation, operation.name, *arguments[:2], change)
 
 
-def _transpose(cotangents: Any, state: Any, linear: Any, *, operation: Operation) -> list[Any]:
+def _transpose(cotangents: Any, *arguments: Any, operation: Operation) -> list[Any]:
     if isinstance(cotangents[0], ad.Zero):
-        return [None, None]
-    (adjoint,) = _apply(
-        operation, "pull" if operation.name == "push" else "push", state, *cotangents
-    )
-    axes = [axis for axis, side in enumerate(linear.aval.shape) if side != adjoint.shape[axis]]
-    return [None, adjoint.sum(axes, keepdims=True) if axes else adjoint]
+        return [None] * 3
+    other = "pull" if operation.name == "push" else "push"
+    (adjoint,) = _apply(operation, other, *arguments[:2], *cotangents)
+    return [None, None, summed(adjoint, arguments[2].aval.shape)]
 
 
 def _batch(arguments: Any, axes: Any, *, operation: Operation) -> tuple[list[Any], list[int]]:
@@ -59,20 +84,29 @@ def _batch(arguments: Any, axes: Any, *, operation: Operation) -> tuple[list[Any
     return results, [0] * len(results)
 
 
-_primitive.def_impl(_ffi.run_now)
-mlir.register_lowering(_primitive, _ffi.lower_elsewhere)
-mlir.register_lowering(_primitive, _ffi.lower, platform="cpu")
+_primitive = define("fdfd", _types, lowering.lower)
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
 batching.primitive_batchers[_primitive] = _batch
 
 
-def s_matrix(sim: Simulation, eps: Any, ports: Iterable[Port]) -> Any:
-    """Update `sim` to `eps`, and give its S-matrix. A first derivative needs no further solve.
+def s_matrix(sim: Simulation, eps: Any, ports: Iterable[Port], *, wavelength: Any = None) -> Any:
+    """The S-matrix of `eps` on the grid of `sim`. A first derivative needs no further solve.
 
-    The wavelength is the one that `sim` has when this is called, or traced.
+    Args:
+        wavelength: A number or an array, whose axes come first in the result. `sim` then stays
+            as it is. Without one, `sim` is updated to `eps`, and gives the wavelength that it has
+            when this is called, or traced.
     """
-    eps = jnp.asarray(eps)
-    operation = Operation("solve", *setting_of(sim, eps.shape, ports))
+    eps, is_own = jnp.asarray(eps), wavelength is None
+    operation = _Traced("solve", *setting_of(sim, eps.shape, ports, is_own))
     lines_of(operator_of(sim), operation.ports)  # a misplaced port raises now, and not inside XLA
-    return _apply(operation, "solve", eps.astype(jnp.result_type(eps, jnp.float32)))[0]
+    if is_own:
+        wavelength = _last_seen[sim] = operation.setting[0]
+    elif not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(wavelength)):
+        for value in _checks.numbers_of("wavelength", wavelength).ravel().tolist():
+            _checks.length("wavelength", value)
+    if jnp.iscomplexobj(at := jnp.asarray(wavelength)):
+        raise TypeError(f"wavelength must be real, got complex values ({at.dtype})")
+    eps = jnp.expand_dims(eps.astype(jnp.result_type(eps, jnp.float32)), range(at.ndim))
+    return _apply(operation, "solve", *varying_alike(at.astype(float), eps))[0]

@@ -1,19 +1,44 @@
 """The S-matrix in PyTorch, as an operator. Its complex gradient is the conjugate of our adjoint."""
 
+import weakref
+from collections import deque
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..ports import Port
-from ..simulation import Simulation
-from ._host import REFUSAL, Operation, mapped, setting_of
+from ..simulation import Simulation, numbered
+from ._host import FIXED, REFUSAL, Operation, mapped, replayed, setting_of
 
 __all__ = ["s_matrix"]
 
+_MOST_RUNS = 10_000
+_runs: weakref.WeakKeyDictionary[Simulation, deque[list[Any]]] = weakref.WeakKeyDictionary()
+"""For each run of solves at a simulation's own wavelength: that, and autograd's last count."""
+
+
+def _check_replay(sim: Simulation, wavelength: float) -> None:
+    """A reentrant checkpoint keeps nothing of ours, so its first solve is found by that count."""
+    runs = _runs.setdefault(sim, deque(maxlen=_MOST_RUNS))
+    node = torch._C._current_autograd_node()
+    if node is None:
+        if not runs or runs[-1][0] != wavelength:
+            runs.append([wavelength, 0])
+        runs[-1][1] = torch.autograd._get_sequence_nr()
+    elif node.name() == "CheckpointFunctionBackward":
+        start, checked = node._sequence_nr(), node.metadata.setdefault(__name__, set())
+        first = next((value for value, end in runs if end > start), wavelength)
+        if sim not in checked and first != wavelength:
+            raise replayed(first, wavelength)
+        checked.add(sim)
+
 
 def _operate(name: str, number: int, setting: list[float], arguments: list[Tensor]) -> list[Tensor]:
+    if name == "solve" and setting[0] and (sim := numbered(number)):
+        _check_replay(sim, setting[0])
     arrays = [tensor.numpy(force=True) for tensor in arguments]
     return [*map(torch.from_numpy, Operation(name, number, tuple(setting))(arrays))]
 
@@ -22,8 +47,8 @@ def _fake_results(
     name: str, number: int, setting: list[float], arguments: list[Tensor]
 ) -> list[Tensor]:
     shapes = Operation(name, 0, tuple(setting)).result_shapes([a.shape for a in arguments], torch)
-    dtype = torch.promote_types(arguments[0].dtype, torch.complex64)
-    return [arguments[0].new_empty(shape, dtype=dtype) for shape in shapes]
+    dtype = torch.promote_types(arguments[1].dtype, torch.complex64)
+    return [arguments[1].new_empty(shape, dtype=dtype) for shape in shapes]
 
 
 class _Operate(torch.autograd.Function):
@@ -38,14 +63,17 @@ class _Operate(torch.autograd.Function):
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
         """The state goes through `save_for_backward`, so that `backward` frees it."""
         ctx.call, ctx.shape, ctx.is_real = inputs[:3], inputs[-1].shape, not inputs[-1].is_complex()
-        state = output[1] if inputs[0] == "solve" else inputs[3]
+        state = output[1] if inputs[0] == "solve" else inputs[4]
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(state)
-        ctx.save_for_forward(state)
+        ctx.save_for_backward(inputs[3], state)
+        ctx.save_for_forward(inputs[3], state)
 
     @staticmethod
     def backward(ctx: Any, *grads: Any) -> tuple[Any, ...]:
-        (name, *rest), (state,), found = ctx.call, ctx.saved_tensors, None
+        name, *rest, state = *ctx.call, *ctx.saved_tensors
+        found = None
+        if ctx.needs_input_grad[3]:
+            raise NotImplementedError(f"{FIXED}; detach it")
         if name == "solve" and grads[1] is not None:
             raise NotImplementedError(REFUSAL)
         if grads[0] is not None:
@@ -53,11 +81,13 @@ class _Operate(torch.autograd.Function):
             found = _Operate.apply(other, *rest, state, grads[0].conj())[0].sum_to_size(ctx.shape)
             found = found.real if ctx.is_real else found.conj().resolve_conj()
         marks = [] if name == "solve" else [state.new_zeros(()).expand_as(state)]
-        return None, None, None, *marks, found
+        return None, None, None, None, *marks, found
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> tuple[Any, ...]:
-        (name, *rest), (state,) = ctx.call, ctx.saved_tensors
+        name, *rest, state = *ctx.call, *ctx.saved_tensors
+        if tangents[3] is not None:
+            raise NotImplementedError(f"{FIXED}; detach it")
         if name == "solve":
             return *_Operate.apply("push", *rest, state, tangents[-1]), torch.zeros_like(state)
         if tangents[-2] is not None:
@@ -86,16 +116,30 @@ torch.library.register_fake("fdfd::operate", _fake_results, lib=_library)
 
 
 @torch.compiler.allow_in_graph
-def _solve(number: int, setting: tuple[float, ...], eps: Tensor) -> Any:
+def _solve(number: int, setting: tuple[float, ...], wavelength: Tensor, eps: Tensor) -> Any:
     """The compiler's front end cannot follow a `jvp` rule. Its back end traces this whole."""
-    return _Operate.apply("solve", number, setting, eps)[0]
+    return _Operate.apply("solve", number, setting, wavelength, eps)[0]
 
 
-def s_matrix(sim: Simulation, eps: Tensor, ports: Iterable[Port]) -> Tensor:
-    """Update `sim` to `eps`, and give its S-matrix. A first derivative needs no further solve."""
+def s_matrix(
+    sim: Simulation, eps: Tensor, ports: Iterable[Port], *, wavelength: Any = None
+) -> Tensor:
+    """The S-matrix of `eps` on the grid of `sim`. A first derivative needs no further solve.
+
+    Args:
+        wavelength: A number, a list or a tensor, whose axes come first in the result. `sim` then
+            stays as it is. Without one, `sim` is updated to `eps`, and gives its own wavelength.
+    """
     if not isinstance(eps, Tensor):
         raise TypeError(f"eps must be a torch.Tensor, got {type(eps).__name__}")
-    if eps.device.type != "cpu":
-        raise ValueError(f"eps is on {eps.device}, but fdfd runs on the CPU; use .cpu()")
-    number, setting = setting_of(sim, eps.shape, ports)
-    return _solve(number, setting, eps.to(torch.promote_types(eps.dtype, torch.float32)))
+    number, setting = setting_of(sim, eps.shape, ports, wavelength is None)
+    at = setting[0] if wavelength is None else wavelength
+    if not isinstance(at, Tensor):
+        at = torch.tensor(np.asarray(at), device="cpu")
+    if at.is_complex():
+        raise TypeError(f"wavelength must be real, got complex values ({at.dtype})")
+    for name, tensor in (("eps", eps), ("wavelength", at)):
+        if tensor.device.type != "cpu":
+            raise ValueError(f"{name} is on {tensor.device}, but fdfd runs on the CPU; use .cpu()")
+    eps = eps.to(torch.promote_types(eps.dtype, torch.float32))
+    return _solve(number, setting, at.double(), eps[(None,) * at.dim()])

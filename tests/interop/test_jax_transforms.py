@@ -14,6 +14,7 @@ import fastmesh as fm
 
 jax = pytest.importorskip("jax")
 
+from _fastmesh.xla import lowering  # noqa: E402
 from fastmesh.interop.jax import propagate  # noqa: E402
 from fastmesh.mesh import hardware_of  # noqa: E402
 from fdfd.interop.jax import s_matrix  # noqa: E402
@@ -194,8 +195,7 @@ def test_a_compiled_program_outlives_its_mesh_and_simulation(rng, monkeypatch):
     program, arguments, expected, sim = compiled(
         scrambled(fm.clements(130), rng, 0.1, 0.1), *small_device()
     )
-    for package in ("fastmesh", "fdfd"):
-        monkeypatch.setattr(f"{package}.interop._ffi._jobs", {})
+    monkeypatch.setattr(lowering, "_jobs", {})
     gc.collect()
     assert sim() is None
     assert_trees_close(program(*arguments), expected)
@@ -226,10 +226,8 @@ def test_one_core_and_an_exit_with_work_under_way():
 
 def test_the_way_for_accelerators(rng, monkeypatch):
     """It is a host callback, so it runs on a CPU too."""
-    from fastmesh.interop import _ffi
-
     mesh, (x, delta) = fm.clements(130, seed=rng), field(rng, 2, 3, 130)
-    monkeypatch.setattr(_ffi, "lower", _ffi.lower_elsewhere)
+    monkeypatch.setattr(lowering, "lower", lowering.lower_elsewhere)
     slope = jax.jit(jax.grad(lambda p: (propagate(mesh, p, x) * delta).real.sum()))
     assert "callback" in slope.lower(mesh.phases).as_text()
     assert_close(slope(mesh.phases), mesh.gradient(x, delta))

@@ -148,18 +148,22 @@ def test_opcheck(name, rng):
     rest = {"gradient": [x, x, mesh.phases], "pull": [x, mesh(x), x]}.get(name, [x])
     tensors = [torch.tensor(value, requires_grad=True) for value in (mesh.phases, *rest)]
     operators, number = torch.ops.fastmesh, torch.tensor([hardware_of(mesh).number])
+    state = MeshModule(mesh).get_extra_state()
     torch.library.opcheck(operators.ticket, (number,))
-    torch.library.opcheck(operators.operate, (name, "", [operators.ticket(number), *tensors]))
+    torch.library.opcheck(
+        operators.operate, (name, "", [operators.ticket(number), state, *tensors])
+    )
 
 
 def test_opcheck_of_the_s_matrix(rng):
     sim, ports = small_device()
-    number, setting = setting_of(sim, sim.eps.shape, ports)
+    number, setting = setting_of(sim, sim.eps.shape, ports, False)
     operate, eps = torch.ops.fdfd.operate, torch.tensor(sim.eps)
-    s, state = operate("solve", number, setting, [eps])
-    torch.library.opcheck(operate, ("solve", number, setting, [eps]))
-    torch.library.opcheck(operate, ("pull", number, setting, [state, s.requires_grad_()]))
-    torch.library.opcheck(operate, ("push", number, setting, [state, eps.requires_grad_()]))
+    at = torch.tensor(1.5, dtype=eps.dtype)
+    s, state = operate("solve", number, setting, [at, eps])
+    torch.library.opcheck(operate, ("solve", number, setting, [at, eps]))
+    torch.library.opcheck(operate, ("pull", number, setting, [at, state, s.requires_grad_()]))
+    torch.library.opcheck(operate, ("push", number, setting, [at, state, eps.requires_grad_()]))
 
 
 @pytest.mark.parametrize("backend", ["aot_eager", "inductor"])

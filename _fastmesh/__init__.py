@@ -1,0 +1,1 @@
+"""What `fastmesh` and `fdfd` both need. It is private, holds no photonics and imports no Numba."""

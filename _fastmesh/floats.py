@@ -1,0 +1,23 @@
+"""A thread's floating-point mode: how it rounds, and whether it flushes tiny numbers to zero.
+
+XLA's threads flush them, and PyTorch's may. A thread inherits the mode of the one that starts it.
+"""
+
+import ctypes
+import sys
+from typing import Any, TypeAlias
+
+Mode: TypeAlias = Any
+
+_Environment = ctypes.c_int64 * 16  # larger than any platform's fenv_t
+_library = ctypes.PyDLL("ucrtbase" if sys.platform == "win32" else None)  # these keep the GIL
+_get, _set = _library.fegetenv, _library.fesetenv
+
+
+def current() -> Mode:
+    _get(mode := _Environment())
+    return mode
+
+
+def adopt(mode: Mode) -> None:
+    _set(mode)

@@ -1,0 +1,1 @@
+"""Running our code inside a program of JAX, through XLA's foreign function interface."""

@@ -1,0 +1,150 @@
+"""How a primitive of ours runs in a compiled program.
+
+An *operation* is a function of NumPy arrays that can be pickled, and that keeps no argument.
+In a program for the CPU it works on XLA's own buffers. `jax.pure_callback` would copy them on
+XLA's threads, which is slow, and deadlocks on one core.
+"""
+
+import atexit
+import ctypes
+import hashlib
+import math
+import pickle
+import struct
+import threading
+import warnings
+import weakref
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+from jax.interpreters import mlir
+from numpy.typing import NDArray
+
+from .. import floats, interrupts
+from . import abi
+from .abi import ATTRIBUTE, BUFFERS, MESSAGE
+from .handler import Handler
+
+Operation: TypeAlias = Callable[[Sequence[NDArray[Any]]], Sequence[NDArray[Any]]]
+
+_VERSION = abi.declared_version(jax.ffi.include_dir())
+_PREFIX = struct.Struct("16sq")  # of a job's attribute: a hash of its pickle, and the length
+_USUAL_MODE = floats.current()
+
+
+@dataclass(frozen=True)
+class _Job:
+    operation: Operation
+    arguments: int
+    buffers: list[tuple[tuple[int, ...], np.dtype[Any]]]
+    """The shape and type of each argument, and then of each result."""
+
+    def run(self, addresses: Sequence[int]) -> None:
+        arrays = []
+        for address, (shape, dtype) in zip(addresses, self.buffers, strict=True):
+            size = math.prod(shape) * dtype.itemsize
+            memory: Any = (ctypes.c_char * size).from_address(address) if size else None
+            arrays.append(np.ndarray(shape, dtype, memory))
+        found = self.operation(arrays[: self.arguments])
+        for result, values in zip(arrays[self.arguments :], found, strict=True):
+            result[...] = values
+
+
+_jobs: weakref.WeakValueDictionary[bytes, _Job] = weakref.WeakValueDictionary()
+_messages: dict[int, Any] = {}  # each thread's last, which XLA copies after Python has returned
+_handlers: dict[str, Handler] = {}
+_registering = threading.Lock()
+
+
+def _job_at(attribute: int) -> _Job:
+    """A program can still be running when JAX has dropped it, and with it the job."""
+    key, length = _PREFIX.unpack(ctypes.string_at(attribute, _PREFIX.size))
+    return _jobs.get(key) or pickle.loads(ctypes.string_at(attribute + _PREFIX.size, length))
+
+
+@ctypes.CFUNCTYPE(None, ctypes.POINTER(ctypes.c_int64))
+def _work_in_python(call: Any) -> None:
+    """Tables and factors outlive the call, so they must not be made in XLA's mode."""
+    theirs = floats.current()
+    try:
+        floats.adopt(_USUAL_MODE)
+        job = _job_at(call[ATTRIBUTE])
+        job.run(call[BUFFERS : BUFFERS + len(job.buffers)])
+        call[MESSAGE] = 0
+    except BaseException as error:
+        text = f"{type(error).__name__}: {error}".encode(errors="backslashreplace")
+        message = _messages[threading.get_ident()] = ctypes.create_string_buffer(text)
+        call[MESSAGE] = ctypes.addressof(message)
+    finally:
+        floats.adopt(theirs)
+
+
+@atexit.register  # after JAX's own, so that it runs before JAX waits for all that is queued
+def _drop_queued_work() -> None:
+    try:
+        if _handlers:
+            jax.effects_barrier()  # programs that print or save are still owed their results
+    finally:
+        with interrupts.deferred():
+            interrupts.exiting.set()
+            for handler in _handlers.values():
+                handler.close()
+
+
+def is_known() -> bool:
+    """Whether our handler can read the structures of this JAX."""
+    return _VERSION in abi.KNOWN
+
+
+def lower_native(context: Any, operands: Sequence[Any], name: str, work: int, data: bytes) -> Any:
+    """A call of the C function at `work`, as `handler.py` describes it, with this attribute."""
+    with _registering, interrupts.deferred():
+        if name not in _handlers:
+            handler = Handler(_VERSION, work, in_python=name == __name__)
+            capsule = jax.ffi.pycapsule(ctypes.CFUNCTYPE(None)(handler.address))
+            jax.ffi.register_ffi_target(name, capsule, platform="cpu")
+            _handlers[name] = handler
+    return jax.ffi.ffi_lowering(name)(context, *operands, data=data)
+
+
+def lower(context: Any, *operands: Any, operation: Operation) -> Any:
+    """For a program on the CPU."""
+    if not is_known():
+        warnings.warn(
+            f"JAX {jax.__version__} has version {'.'.join(map(str, _VERSION)) or '?'} of XLA's "
+            "foreign function interface, which this release of fastmesh does not know. It uses "
+            "JAX's own callbacks, which are slower and do not survive Ctrl-C; upgrade fastmesh",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return _lower_callback(context, operands, operation)
+    buffers = [(a.shape, np.dtype(a.dtype)) for a in (*context.avals_in, *context.avals_out)]
+    recipe = pickle.dumps(job := _Job(operation, len(operands), buffers))
+    key = hashlib.blake2b(recipe, digest_size=16).digest()
+    context.module_context.add_keepalive(_jobs.setdefault(key, job))
+    work = ctypes.cast(_work_in_python, ctypes.c_void_p).value or 0
+    return lower_native(context, operands, __name__, work, _PREFIX.pack(key, len(recipe)) + recipe)
+
+
+def _lower_callback(context: Any, operands: Sequence[Any], operation: Operation) -> Any:
+    """What `jax.pure_callback` lowers to, without its copies."""
+
+    def call(*arguments: Any) -> Any:
+        return tuple(operation(arguments))
+
+    return mlir.emit_python_callback(
+        context, call, None, operands, context.avals_in, context.avals_out, has_side_effect=False
+    )[0]
+
+
+def lower_elsewhere(context: Any, *operands: Any, operation: Operation) -> Any:
+    """For a program on an accelerator, whose arrays must first come to the host."""
+    results = [jax.ShapeDtypeStruct(result.shape, result.dtype) for result in context.avals_out]
+
+    def call(*arguments: Any) -> Any:
+        return jax.pure_callback(lambda *a: operation([*map(np.asarray, a)]), results, *arguments)
+
+    return mlir.lower_fun(call, multiple_results=True)(context, *operands)
