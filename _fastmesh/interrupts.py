@@ -4,6 +4,7 @@ Python raises `KeyboardInterrupt` in whichever Python code the main thread runs 
 code called that, the exception has nowhere to go: ctypes prints it, and returns an arbitrary value.
 """
 
+import _thread
 import signal
 import threading
 from collections.abc import Callable, Iterator
@@ -45,3 +46,11 @@ def deferred() -> Iterator[Callable[[], None]]:
     finally:
         signal.signal(signal.SIGINT, handler)
         deliver()
+
+
+def cleaning_up(work: Callable[..., None], *arguments: Any) -> None:
+    """For a slow finalizer, whose exceptions Python drops. Ctrl-C is pressed again after it."""
+    try:
+        work(*arguments)
+    except KeyboardInterrupt:
+        threading.Timer(0.01, _thread.interrupt_main).start()

@@ -4,6 +4,10 @@ The names in `__all__` are the public interface. Submodules are private unless t
 names them.
 """
 
+import typing as _typing
+
+from _fastmesh import modules as _modules
+
 from . import _released as _released
 from .insitu.calibration import calibrate
 from .insitu.chip import Chip
@@ -80,3 +84,6 @@ __all__ = [
     "save",
     "trim_gradient",
 ]
+
+if not _typing.TYPE_CHECKING:
+    __getattr__ = _modules.on_first_use(__name__)

@@ -3,6 +3,10 @@
 The names in `__all__`, here, in `fdfd.devices` and in `fdfd.interop`, are the public interface.
 """
 
+import typing as _typing
+
+from _fastmesh import modules as _modules
+
 from .doubts import AccuracyWarning
 from .interference import TrimResult, trim
 from .ports import Port
@@ -23,3 +27,6 @@ __all__ = [
     "trim",
     "write_touchstone",
 ]
+
+if not _typing.TYPE_CHECKING:
+    __getattr__ = _modules.on_first_use(__name__)

@@ -98,7 +98,9 @@ def test_train_save_and_predict(cli, blobs):
 
     Path("bare.csv").write_text(Path("train.csv").read_text("utf-8").partition("\n")[2], "utf-8")
     np.savez("new.npz", x=x)
-    for name in ("new.csv", "bare.csv", "new.npz"):
+    header, _, rows = Path("new.csv").read_text("utf-8").partition("\n")
+    Path("loud.csv").write_text(f"{header.upper()}\n{rows}", "utf-8")
+    for name in ("new.csv", "loud.csv", "bare.csv", "new.npz"):
         assert json.loads(cli("predict", "model", name, "--json")[1])["predictions"] == list(
             NAMES[y]
         )

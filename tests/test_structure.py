@@ -26,6 +26,9 @@ FOREIGN = {
     "_getvalue",
     "_C",
     "_AutoDispatchBelowAutograd",
+    "_current_autograd_node",
+    "_get_sequence_nr",
+    "_sequence_nr",
 }
 
 

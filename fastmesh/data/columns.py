@@ -89,9 +89,18 @@ def read_training_table(path: Path, options: TableOptions) -> Dataset:
 
 
 def _by_name(table: Table, names: tuple[str, ...]) -> list[int]:
+    """A name may be in another letter case, where that leaves no doubt."""
     places = defaultdict(list)
     for column in table.columns:
         places[table.top[column]].append(column)
+    lacking: dict[str, list[str]] = defaultdict(list)
+    spare: dict[str, list[str]] = defaultdict(list)
+    for group, texts in ((lacking, {*names} - {*places}), (spare, {*places} - {*names})):
+        for text in texts:
+            group[text.casefold()].append(text)
+    for folded, (name, *others) in lacking.items():
+        if len(spare[folded]) == 1 and not others:
+            places[name] = places[spare[folded][0]]
     if missing := [repr(name) for name in names if name not in places]:
         raise DataError(
             f"{table.path}: the header in row {table.first.number} has no column "
@@ -107,7 +116,8 @@ def read_matching_table(
     """A table with the features of a training table: by name if both have names, else by place."""
     table = Table(path, options)
     names, top = like.names or (), set(table.top)
-    known = any(name in top and name and not cells.is_number(name) for name in names)
+    folded = {text.casefold() for text in top}
+    known = any(name.casefold() in folded and name and not cells.is_number(name) for name in names)
     numbered = bool(names) and top >= {*names} and (len(names) > 2 or like.label_name in top)
     detected = known or numbered or table.top_is_marked() or table.top_is_text(table.columns)
     table.has_header = detected if options.header is None else options.header

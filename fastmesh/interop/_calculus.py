@@ -18,6 +18,8 @@ arguments have equally many. Adjoints have no conjugate, as everywhere in this p
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
+from _fastmesh.mapping import moved, stacked
+
 Shape: TypeAlias = tuple[int, ...]
 Apply: TypeAlias = Callable[..., Sequence[Any]]
 """Takes an operation and its arguments."""
@@ -64,8 +66,8 @@ def tangent_terms(
         own = [arguments[place] for place in places]
         for index, place in enumerate(places):
             if (tangent := tangents[place]) is not None:
-                moved = [*own[:index], tangent, *own[index + 1 :]] if index else [*own, tangent]
-                found[result] += apply(plain, *moved)
+                changed = [*own[:index], tangent, *own[index + 1 :]] if index else [*own, tangent]
+                found[result] += apply(plain, *changed)
     return found
 
 
@@ -99,12 +101,6 @@ def adjoints(
     return found
 
 
-def stacked(arrays: Sequence[Any], axes: Sequence[int | None], xp: Any) -> list[Any]:
-    """Each with one more leading axis: the one that `vmap` maps, or one of length 1."""
-    pairs = zip(arrays, axes, strict=True)
-    return [array[None] if axis is None else xp.moveaxis(array, axis, 0) for array, axis in pairs]
-
-
 def mapped(
     apply: Apply, operation: str, arguments: Sequence[Any], axes: Sequence[int | None], xp: Any
 ) -> tuple[list[Any], list[int]]:
@@ -118,7 +114,7 @@ def mapped(
     size, joined = arguments[varying[0]].shape[axes[varying[0]]], list(arguments)
     for index in _FIELD_ARGUMENTS[operation]:
         array, axis = arguments[index], axes[index]
-        array = array[..., None, :, :] if axis is None else xp.moveaxis(array, axis, -3)
+        array = array[..., None, :, :] if axis is None else moved(array, axis, -3, xp)
         *leading, _, samples, n = array.shape
         array = xp.broadcast_to(array, (*leading, size, samples, n))
         joined[index] = array.reshape(*leading, size * samples, n)

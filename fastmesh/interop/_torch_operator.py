@@ -17,6 +17,8 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
+from _fastmesh.mapping import stacked
+
 from ..mesh import Hardware
 from . import _calculus, _state
 from ._host import Operation
@@ -96,7 +98,7 @@ class _Sum(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, axes: Any, *tensors: Tensor) -> tuple[Any, int]:
-        return _Sum.apply(*_calculus.stacked(tensors, axes, torch)), 0
+        return _Sum.apply(*stacked(tensors, axes, torch)), 0
 
 
 class _Operate(torch.autograd.Function):

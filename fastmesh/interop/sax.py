@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from _fastmesh.modules import showing_defaults
+
 from .. import _checks
 from ..mesh import Mesh
 from ..mesh.band import Curve, check_center, checked_wavelengths
@@ -19,6 +21,7 @@ def model(mesh: Mesh, curve: Any = 0.0, *, center: float = 1.55) -> Callable[...
     """What `fastmesh.across_band` gives, with the ports `in0`, `in1`, … and `out0`, `out1`, ….
 
     Its settings are `wl`, in the unit of `center`, and `phases`. Both can be differentiated.
+    In a circuit, `wl` is 1.55 by default, as for SAX's own parts.
     """
     _checks.instance("mesh", mesh, Mesh, "clements(n)")
     shared, center, n = Curve(curve), _checks.positive("center", center), mesh.n
@@ -40,4 +43,5 @@ def model(mesh: Mesh, curve: Any = 0.0, *, center: float = 1.55) -> Callable[...
         paths = {(f"in{i}", f"out{j}"): w[..., i, j] for i in range(n) for j in range(n)}
         return paths | {ports[::-1]: value for ports, value in paths.items()}
 
-    return mesh_model
+    # SAX finds the ports by a call with no settings, but a circuit passes the signature's.
+    return showing_defaults(mesh_model, wl=1.55)

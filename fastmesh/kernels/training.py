@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..simd.access import LANES, load, store, window
+from ..simd.access import LANES, load, onward, store, window
 from ..simd.jit import inline, kernel, routine
 from . import activations, blocks, losses
 from .cell import Array
@@ -64,8 +64,8 @@ def _mesh(plan: Plan, index: int, arena: Array) -> blocks.Blocks:
         window(plan.reals, (op.splitters, 0, op.row)),
         window(plan.reals, (op.gains, op.count * (op.gains >= 0), 2)),
         window(plan.reals, (op.offsets, op.parameters * (op.offsets >= 0))),
-        window(arena, (op.kept, 0)),
-        window(arena, (plan.scratch, 0)),
+        onward(arena, op.kept),
+        onward(arena, plan.scratch),
     )
 
 
@@ -102,10 +102,10 @@ def _route(
 
 
 @inline
-def _draws(plan: Plan, index: int, noise: Array, total: int, first: int) -> tuple[int, int]:
-    """The part of a step's random numbers that a dropout layer takes from this example on."""
+def _draws(plan: Plan, index: int, total: int, first: int) -> int:
+    """Where a dropout layer's part of a step's random numbers goes on, at this example."""
     op = plan.operations[index]
-    return op.kept * total + first * op.count, min(noise.size, 1)
+    return op.kept * total + first * op.count
 
 
 @routine
@@ -119,11 +119,11 @@ def _forward(
         if op.kind == MESH:
             blocks.forward(_mesh(plan, index, arena), x, y)
         elif op.kind < 0:
-            drawn = window(noise, _draws(plan, index, noise, total, first))
+            drawn = onward(noise, _draws(plan, index, total, first))
             _route(plan, index, False, parameters, drawn, x, y)
         else:
             settings = _settings(plan, index, parameters)
-            activations.activate(op.kind, settings, x, y, window(arena, (op.kept, 0)))
+            activations.activate(op.kind, settings, x, y, onward(arena, op.kept))
 
 
 @routine
@@ -146,7 +146,7 @@ def _backward(
         delta = window(arena, (here, rows, 2 * op.outputs))
         gamma = window(arena, (there, rows, 2 * op.inputs))
         if op.kind >= 0:
-            settings, kept = _settings(plan, index, parameters), window(arena, (op.kept, 0))
+            settings, kept = _settings(plan, index, parameters), onward(arena, op.kept)
             slope = activations.pull_back(op.kind, settings, x, kept, delta)
             if op.parameters:
                 gradient[op.parameter] += slope
@@ -154,7 +154,7 @@ def _backward(
         if op.kind == MESH:
             mesh, y = _mesh(plan, index, arena), window(arena, (op.target, rows, 2 * op.outputs))
             if op.settings[0]:
-                measure(mesh, op.settings[0], x, y, delta, gamma, window(arena, (plan.beams, 0)))
+                measure(mesh, op.settings[0], x, y, delta, gamma, onward(arena, plan.beams))
             else:
                 wanted = window(arena, (there, rows * (to_input or index > 0), 2 * op.inputs))
                 blocks.backward(mesh, x, y, delta, wanted)
@@ -166,7 +166,7 @@ def _backward(
                         delta[row, 2 * k + 1] * x[row, 2 * k + 1],
                     )
                     gradient[op.parameter + k] += by_parts[0] - by_parts[1]
-            drawn = window(noise, _draws(plan, index, noise, total, first))
+            drawn = onward(noise, _draws(plan, index, total, first))
             _route(plan, index, True, parameters, drawn, delta, gamma)
         here, there = there, here
     if to_input and here != plan.adjoints[0]:
@@ -229,7 +229,7 @@ def run(
             batches[step, 2],
             batches[step, 3],
         )
-        drawn, value = window(noise, (batches[step, 4], noise.size)), 0.0
+        drawn, value = onward(noise, batches[step, 4]), 0.0
         for index in range(len(plan.operations) if parts & FORWARD else 0):
             op = plan.operations[index]
             if op.kind == MESH:
@@ -256,7 +256,7 @@ def run(
             if parts & SCORE:
                 wanted = window(arena, (plan.targets, rows, targets.shape[1]))
                 delta = window(arena, (plan.adjoints[0], rows, y.shape[1]))
-                scratch = window(arena, (plan.scratch, 0))
+                scratch = onward(arena, plan.scratch)
                 value += losses.score(
                     plan.loss, plan.loss_settings, 1 / total, y, wanted, delta, scratch
                 )

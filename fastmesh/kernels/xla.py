@@ -32,7 +32,7 @@ _PHASES, _X, _Y, _DELTA, _GRADIENT, _GAMMA = range(6)  # a forward pass has only
 
 @inline
 def _end(array: Array) -> int:
-    return np.int64(array.ctypes.data) + array.nbytes
+    return int(np.int64(array.ctypes.data)) + array.nbytes
 
 
 @allocating

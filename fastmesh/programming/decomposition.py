@@ -1,4 +1,4 @@
-"""The ideal mesh for a unitary matrix, or for a list of 2×2 blocks."""
+"""The ideal mesh for a unitary matrix, or for a list of unitary blocks."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -62,7 +62,7 @@ def decompose(unitary: ArrayLike, layout: str = "clements", *, cell: str = "mzi"
 
 
 def _parts(name: str, item: Any, n: int) -> list[tuple[str, list[int], Array]]:
-    """A block with its name, or each entry of a diagonal one. A single entry is padded to 2×2."""
+    """A block as named parts on one or two ports. A single entry is padded to 2×2."""
     if not isinstance(item, (tuple, list)) or len(item) != 2:
         raise TypeError(f"{name} must be a pair (ports, matrix), got {item!r}")
     given = item[0] if np.iterable(item[0]) else [item[0]]
@@ -74,11 +74,20 @@ def _parts(name: str, item: Any, n: int) -> list[tuple[str, list[int], Array]]:
         raise ValueError(f"{name} must have a {size}×{size} matrix, got shape {matrix.shape}")
     if size == 2:
         return [(name, ports, matrix)]
-    if np.count_nonzero(matrix) > np.count_nonzero(matrix.diagonal()):
-        raise ValueError(f"{name} mixes {size} ports; split it into blocks on two ports each")
-    return [
-        (name, [port], np.diag([z, 1])) for port, z in zip(ports, matrix.diagonal(), strict=True)
-    ]
+    blocks, diagonal = [], matrix.diagonal()
+    if np.count_nonzero(matrix) > np.count_nonzero(diagonal):
+        layout = layouts.full("clements", size)
+        (found,), (diagonal,) = factors(layout, nearest_unitaries(matrix[None], lambda _: name, ""))
+        blocks = [*zip(np.take(ports, layout.pairs()).tolist(), found, strict=True)]
+    parts = []
+    for own, block in [*blocks, (ports, np.diag(diagonal))]:
+        if len(own) == 2 and block[0, 1]:
+            parts.append((name, own, block))
+        else:  # it mixes nothing, and so needs no cell
+            parts += [
+                (name, [p], np.diag([z, 1])) for p, z in zip(own, block.diagonal(), strict=True)
+            ]
+    return parts
 
 
 def from_blocks(n: int, blocks: Iterable[tuple[Any, ArrayLike]], *, cell: str = "mzi") -> Mesh:
@@ -86,6 +95,7 @@ def from_blocks(n: int, blocks: Iterable[tuple[Any, ArrayLike]], *, cell: str = 
 
     Unitaries that follow one another on the same two ports become one cell, in the first column
     that is free. A phase factor on one port, or a diagonal on more than two, joins the phases.
+    Any other unitary on more than two becomes a Clements mesh on them, without its idle cells.
     """
     n, kind = _checks.integer("n", n, 1), cell_named(cell)
     if not np.iterable(blocks):

@@ -34,11 +34,12 @@ def _decomposed(model: Mesh, target: Array) -> Array | None:
     design, n, name = hardware_of(model).architecture, model.n, model.layout
     with blas.on_our_threads():
         left, _, right = np.linalg.svd(target / np.abs(target).max())
+        left[:, : len(right)] = left[:, : len(right)] @ right  # the other columns complete it
         if name in layouts.NAMES and model.depth >= layouts.full_depth(name, n):
-            blocks, after = factors(layouts.full(name, n), (left @ right)[None])
+            blocks, after = factors(layouts.full(name, n), left[None])
         else:
             _memory.require(n * model.n_mzi, "programming", "use a smaller mesh")
-            blocks, after = peeled(design.layout, left @ right)
+            blocks, after = peeled(design.layout, left)
     idle = np.broadcast_to(np.eye(2), (1, model.n_mzi - blocks.shape[1], 2, 2))
     try:
         phases = ideal_phases(design, np.concatenate([blocks, idle], axis=1), after)
@@ -61,12 +62,13 @@ def program(
 ) -> Any:
     """The same hardware, with the phases in [0, 2π) that come nearest to `target`.
 
-    The error is `‖c·W − target‖ / ‖target‖`, for the best positive `c`. A warning gives it if it
-    stays above `tolerance`, or without one above 1%. After Ctrl-C, the exception's `result` is the
-    best mesh so far.
+    A `target` of shape (n, k) is for the first `k` inputs, and leaves the others free. The error is
+    `‖c·W[:, :k] − target‖ / ‖target‖`, for the best positive `c`. A warning gives it if it stays
+    above `tolerance`, or without one above 1%. After Ctrl-C, the exception's `result` is the best
+    mesh so far.
 
     Args:
-        steps: The budget. A step costs about 1.5 vjps of `n` samples.
+        steps: The budget. A step costs about 1.5 vjps of `k` samples.
         seconds: A further limit on the time.
         tolerance: An error at which to stop.
         seed: Of the random starts, which use what the first descent leaves of the budget.
@@ -74,8 +76,13 @@ def program(
         return_error: Give `(mesh, error)`.
     """
     _checks.instance("mesh", mesh, Mesh, "clements(n)")
-    wanted = _checks.shaped("target", target, (mesh.n, mesh.n), "the mesh's matrix")
-    _memory.require(200 * wanted.size + 200 * mesh.phases.size, "programming", "use a smaller mesh")
+    wanted = _checks.numeric("target", target)
+    if wanted.ndim != 2 or not 1 <= wanted.shape[1] <= len(wanted) == mesh.n:
+        raise ValueError(
+            f"target must have the shape of the mesh's matrix, {(mesh.n, mesh.n)}, or only its "
+            f"first columns, got {wanted.shape}"
+        )
+    _memory.require(200 * mesh.n**2 + 200 * mesh.phases.size, "programming", "use a smaller mesh")
     if not _checks.finite("target", wanted).any():
         raise ValueError("target must not be all zeros")
     wanted, steps = wanted.astype(complex), _checks.integer("steps", steps, 0)

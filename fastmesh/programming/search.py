@@ -17,7 +17,8 @@ _SETTLED = 1e-6
 class Search:
     """Keeps the best mesh that it has seen. Meshes are complex128, and have no offsets.
 
-    `each_step` is called after each evaluation, and may end the search by raising.
+    The target may have only the first columns. `each_step` is called after each evaluation, and
+    may end the search by raising.
     """
 
     def __init__(self, target: Array, each_step: Callable[[], None] = lambda: None) -> None:
@@ -25,7 +26,7 @@ class Search:
         self._wanted = (
             np.ascontiguousarray(wanted / np.linalg.norm(wanted), complex).view(float).ravel()
         )
-        self._units, self._each_step = np.eye(len(target), dtype=complex), each_step
+        self._units, self._each_step = np.eye(len(wanted), len(target), dtype=complex), each_step
         self.best: Mesh | None = None
         self.error, self.steps = math.inf, 0
 

@@ -155,6 +155,16 @@ def lane_sum(typing: Any, vector: Any) -> Any:
     return types.float64(vector), generate
 
 
+def _view(context: Any, builder: Any, view: Any, data: Any, shape: list[Any]) -> Any:
+    size = context.get_constant(_INDEX, view.dtype.bitwidth // 8)
+    strides = [*itertools.accumulate(shape[:0:-1], builder.mul, initial=size)][::-1]
+    result = context.make_array(view)(context, builder)
+    context.populate_array(
+        result, data=data, shape=shape, strides=strides, itemsize=size, meminfo=None
+    )
+    return result._getvalue()
+
+
 @intrinsic
 def window(typing: Any, array: Any, place: Any) -> Any:
     """A writable, contiguous view: `place` is its first position and then its shape.
@@ -166,16 +176,23 @@ def window(typing: Any, array: Any, place: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         given = zip(cgutils.unpack_tuple(builder, values[1]), place, strict=True)
         start, *shape = (context.cast(builder, value, kind, _INDEX) for value, kind in given)
-        size = context.get_constant(_INDEX, array.dtype.bitwidth // 8)
-        strides = [*itertools.accumulate(shape[:0:-1], builder.mul, initial=size)][::-1]
         data = _address(context, builder, signature, [values[0], start])
-        result = context.make_array(view)(context, builder)
-        context.populate_array(
-            result, data=data, shape=shape, strides=strides, itemsize=size, meminfo=None
-        )
-        return result._getvalue()
+        return _view(context, builder, view, data, shape)
 
     return view(array, place), generate
+
+
+@intrinsic
+def onward(typing: Any, array: Any, position: Any) -> Any:
+    """A flat window from a position to the array's end. Past the end it is empty."""
+    view = types.Array(array.dtype, 1, "C")
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        size = builder.sub(context.make_array(array)(context, builder, values[0]).nitems, values[1])
+        size = builder.select(builder.icmp_signed(">", size, size.type(0)), size, size.type(0))
+        return _view(context, builder, view, _address(context, builder, signature, values), [size])
+
+    return view(array, _INDEX), generate
 
 
 @intrinsic

@@ -1,4 +1,4 @@
-"""Draw the fields and the spectrum of a device in a GDS file, and write a Touchstone file."""
+"""Draw the fields and the spectrum of a device in a GDS file, and save that spectrum."""
 
 import argparse
 import math
@@ -182,6 +182,8 @@ def run(options: argparse.Namespace) -> None:
     stem = options.out / options.file.stem
     name = f"{stem}.s{len(ends)}p"
     touchstone = write_touchstone(name, wavelengths, s, comment="\n".join(summary))
+    arrays = Path(f"{stem}-spectrum.npz")
+    np.savez(arrays, wavelengths=wavelengths, s=s)
     pictures = Path(f"{stem}-fields.png"), Path(f"{stem}-spectrum.png")
     name = f"Re {sim.polarization} at {middle:g} µm"
     plot.device_fields(device, ends, fields, dl, name).savefig(pictures[0])
@@ -192,4 +194,4 @@ def run(options: argparse.Namespace) -> None:
     shares = ", ".join(f"{k}: {abs(z) ** 2:.2%}" for k, z in enumerate(s[at, :, 0], 1))
     print(f"Solved {len(solved)} of {len(wavelengths)} wavelengths")
     print(f"From port 1 at {wavelengths[at]:g} um to port {shares}")
-    print("Written:", touchstone, *pictures)
+    print("Written:", touchstone, arrays, *pictures)

@@ -127,9 +127,3 @@ def replayed(first: float, second: float) -> RuntimeError:
         f"a checkpoint first solved at the wavelength {first:g}, but on its replay sim has "
         f"{second:g}; {ADVICE}"
     )
-
-
-def mapped(arguments: Sequence[Any], axes: Sequence[int | None], xp: Any) -> list[Any]:
-    """The arguments of a `vmap`, each with one more leading axis. `xp` is their library."""
-    pairs = zip(arguments, axes, strict=True)
-    return [array[None] if axis is None else xp.moveaxis(array, axis, 0) for array, axis in pairs]

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.interpreters import ad, batching
 
+from _fastmesh.mapping import stacked
 from _fastmesh.xla import lowering
 from _fastmesh.xla.primitive import define, result_type, summed, varying_alike
 
@@ -18,7 +19,7 @@ from .. import _checks
 from .._checks import Array
 from ..ports import Port, lines_of
 from ..simulation import Simulation, numbered, operator_of
-from ._host import ADVICE, FIXED, REFUSAL, Operation, mapped, setting_of
+from ._host import ADVICE, FIXED, REFUSAL, Operation, setting_of
 
 __all__ = ["s_matrix"]
 
@@ -80,7 +81,7 @@ def _transpose(cotangents: Any, *arguments: Any, operation: Operation) -> list[A
 
 
 def _batch(arguments: Any, axes: Any, *, operation: Operation) -> tuple[list[Any], list[int]]:
-    results = _apply(operation, operation.name, *mapped(arguments, axes, jnp))
+    results = _apply(operation, operation.name, *stacked(arguments, axes, jnp))
     return results, [0] * len(results)
 
 

@@ -7,23 +7,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.interpolate import CubicSpline
+
+from _fastmesh.modules import showing_defaults
 
 from .. import _checks
-from ..doubts import doubt
+from ..spline import spline_through
 from ..touchstone import check_spectrum
 
 __all__ = ["model"]
 
-_MOST_ERROR = 0.01
+_SAX_WAVELENGTH = 1.55  # that of its own parts
 
 
 def model(
     wavelengths: ArrayLike, s: ArrayLike, ports: Iterable[str] | None = None, *, unit: float = 1e-6
 ) -> Callable[..., Any]:
-    """A cubic spline through `s`, whose setting is `wl`, in micrometres.
+    """An interpolation of `s`, whose setting is `wl`, in micrometres.
 
-    Beyond the sweep it raises, or gives NaN where `wl` is traced.
+    It warns if the sweep is too coarse. Beyond the sweep it raises, or gives NaN where `wl` is
+    traced. In a circuit, `wl` is 1.55 by default.
 
     Args:
         ports: Their names. By default `o1`, `o2`, ….
@@ -34,32 +36,24 @@ def model(
     names = [f"o{k + 1}" for k in range(size)] if ports is None else [*ports]
     if len({name for name in names if isinstance(name, str)}) != size or len(names) != size:
         raise ValueError(f"ports must be {size} different names, got {ports!r}")
-    terms = CubicSpline(known, matrices).c if len(known) > 1 else matrices[None]
-    if len(known) > 4:  # with half the spacing, a spline's error falls 16 times at best
-        between = slice(1, -1, 2)
-        errors = abs(CubicSpline(known[::2], matrices[::2])(known[between]) - matrices[between])
-        if errors.max() > 16 * _MOST_ERROR:
-            doubt(
-                "spline",
-                f"s changes too fast near {known[between][errors.max(axis=(1, 2)).argmax()]:g} um "
-                "to be interpolated; sweep more wavelengths, which a tolerance makes cheap",
-            )
-    low, high = known[0] * (1 - 1e-6), known[-1] * (1 + 1e-6)
-    middle = float(known[len(known) // 2])
+    spline, low, high = (
+        spline_through(known, matrices),
+        known[0] * (1 - 1e-6),
+        known[-1] * (1 + 1e-6),
+    )
+    usual = _SAX_WAVELENGTH if low <= _SAX_WAVELENGTH <= high else float(known[len(known) // 2])
 
-    def swept_model(*, wl: Any = middle) -> dict[tuple[str, str], Any]:
+    def swept_model(*, wl: Any = usual) -> dict[tuple[str, str], Any]:
+        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(wl)):
+            given = np.asarray(wl, float)
+            if (beyond := given[~((given >= low) & (given <= high))]).size:
+                raise ValueError(
+                    f"the sweep runs from {known[0]:g} to {known[-1]:g} um, and does not reach "
+                    f"wl = {beyond[0]:g}"
+                )
         at = jnp.asarray(wl, float)
-        inside = (at >= low) & (at <= high)
-        if not isinstance(inside, jax.core.Tracer) and not inside.all():
-            raise ValueError(
-                f"the sweep runs from {known[0]:g} to {known[-1]:g} um, and does not reach "
-                f"wl = {np.asarray(at)[~np.asarray(inside)][0]:g}"
-            )
-        piece = jnp.clip(jnp.searchsorted(known, at) - 1, 0, terms.shape[1] - 1)
-        offset = jnp.where(inside, at - jnp.asarray(known)[piece], jnp.nan)[..., None, None]
-        value = 0 * offset
-        for term in terms:
-            value = value * offset + jnp.asarray(term)[piece]
+        value = spline(jnp.where((at >= low) & (at <= high), at, jnp.nan), jnp)
         return {(a, b): value[..., j, i] for i, a in enumerate(names) for j, b in enumerate(names)}
 
-    return swept_model
+    # SAX finds the ports by a call with no settings, but a circuit passes the signature's.
+    return showing_defaults(swept_model, wl=_SAX_WAVELENGTH)

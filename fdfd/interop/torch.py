@@ -9,9 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from _fastmesh.mapping import stacked
+
 from ..ports import Port
 from ..simulation import Simulation, numbered
-from ._host import FIXED, REFUSAL, Operation, mapped, replayed, setting_of
+from ._host import FIXED, REFUSAL, Operation, replayed, setting_of
 
 __all__ = ["s_matrix"]
 
@@ -70,7 +72,7 @@ class _Operate(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: Any) -> tuple[Any, ...]:
-        name, *rest, state = *ctx.call, *ctx.saved_tensors
+        name, *rest, state = ctx.call + ctx.saved_tensors
         found = None
         if ctx.needs_input_grad[3]:
             raise NotImplementedError(f"{FIXED}; detach it")
@@ -85,7 +87,7 @@ class _Operate(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> tuple[Any, ...]:
-        name, *rest, state = *ctx.call, *ctx.saved_tensors
+        name, *rest, state = ctx.call + ctx.saved_tensors
         if tangents[3] is not None:
             raise NotImplementedError(f"{FIXED}; detach it")
         if name == "solve":
@@ -96,7 +98,7 @@ class _Operate(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, axes: Any, *inputs: Any) -> Any:
-        results = _Operate.apply(*inputs[:3], *mapped(inputs[3:], axes[3:], torch))
+        results = _Operate.apply(*inputs[:3], *stacked(inputs[3:], axes[3:], torch))
         return results, (0,) * len(results)
 
 
@@ -135,7 +137,7 @@ def s_matrix(
     number, setting = setting_of(sim, eps.shape, ports, wavelength is None)
     at = setting[0] if wavelength is None else wavelength
     if not isinstance(at, Tensor):
-        at = torch.tensor(np.asarray(at), device="cpu")
+        at = torch.as_tensor(np.array(at), device="cpu")
     if at.is_complex():
         raise TypeError(f"wavelength must be real, got complex values ({at.dtype})")
     for name, tensor in (("eps", eps), ("wavelength", at)):

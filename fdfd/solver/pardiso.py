@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from _fastmesh import interrupts
+
 from .. import _checks
 from .._checks import Array
 from . import mkl
@@ -77,7 +79,7 @@ class Pardiso:
         ordering = np.zeros(size) if self._ordering is None else self._ordering
         arrays = (a.astype(np.int64) for a in (pointers, matrix.indices[self._stored], ordering))
         handle = self._handle = _Handle(_SYMMETRIC if self._symmetric else _GENERAL, *arrays)
-        self._finalizer = weakref.finalize(self, handle.call, _RELEASE)
+        self._finalizer = weakref.finalize(self, interrupts.cleaning_up, handle.call, _RELEASE)
         self._finalizer.atexit = False  # another thread may still be solving then
         iparm = handle.iparm  # every option that is not set here is 0
         iparm[0] = 1  # no defaults

@@ -267,3 +267,25 @@ def test_text_stays_text_in_a_spreadsheet():
         assert cells.for_spreadsheet(text) == "'" + text
     for text in ["cat", "7", "-1", "0.5", "a=b", "7up", "marble 2"]:
         assert cells.for_spreadsheet(text) == text
+
+
+@pytest.mark.parametrize(
+    ("trained", "header", "expected"),
+    [
+        ("Größe,b", "B,GRÖSSE,Y", [2, 1]),
+        ("t,T", "T,t,y", [2, 1]),
+        ("t,b", "T,t,b,y", [2, 3]),
+        ("ab,c", "AB,Ab,c,y", "no column 'ab'"),
+        ("ab,Ab", "AB,c,y", "no column 'ab', 'Ab'"),
+        ("a,b", "A,A,b,y", "an earlier column has this name too"),
+    ],
+)
+def test_names_match_in_any_case_that_leaves_no_doubt(trained, header, expected, read, tmp_path):
+    like, path = read(f"{trained},y\n1,2,p\n3,4,q\n").columns, tmp_path / "new.csv"
+    row = ",".join(map(str, range(1, header.count(",") + 1)))
+    path.write_text(f"{header}\n{row},p\n", "utf-8")
+    if isinstance(expected, str):
+        with pytest.raises(DataError, match=expected):
+            read_like(path, TableOptions(), (2,), like, labelled=True)
+    else:
+        assert read_like(path, TableOptions(), (2,), like, labelled=True).x.tolist() == [expected]

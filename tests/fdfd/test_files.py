@@ -167,3 +167,14 @@ def test_which_ends_become_ports(gds):
     written("chip.gds", gdstk.ellipse((0, 0), 1, layer=1))
     assert gds()[0] == 1
     assert "name the ends with --port" in gds()[2]
+
+
+def test_the_saved_spectrum_has_the_sign_of_sax(gds):
+    pytest.importorskip("jax")
+    from fdfd.interop.sax import model
+
+    written("chip.gds", gdstk.rectangle((0, 0), (2, 0.5), layer=1))
+    assert gds("--points", 5, "--dl", 0.02)[0] == 0
+    index = devices.slab_index(0.5, devices.slab_index(0.22, 3.476, 1.444, 1.56), 1.444, 1.56, "TM")
+    through = model(**np.load("chip-spectrum.npz"))(wl=1.56)["o1", "o2"]
+    assert complex(through) == pytest.approx(np.exp(2j * np.pi * index * 2 / 1.56), abs=0.06)

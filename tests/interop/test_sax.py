@@ -124,3 +124,78 @@ def test_beyond_the_data(rng):
         swept_model(BAND, field(rng, 7, 2, 2))
     with pytest.raises(ValueError, match="2 different names"):
         swept_model(BAND, np.ones((7, 2, 2)), ["a", "a"])
+
+
+def guide(wl, length):
+    return np.exp(2j * np.pi * length * (4.19 / wl - 1.125 + 0.2 * (wl - 1.55) ** 2))
+
+
+def ring(wl):
+    return guide(wl, 9) * (0.9 - 0.98 * guide(wl, 6)) / (1 - 0.882 * guide(wl, 6))
+
+
+SPECTRA = {
+    "long guide": (51, lambda wl: guide(wl, 100)),
+    "four points": (4, lambda wl: guide(wl, 6)),
+    "three points": (3, lambda wl: guide(wl, 4)),
+    "through zero": (21, lambda wl: guide(wl, 30) * np.cos(30 * (wl - 1.5))),
+    "two paths": (51, lambda wl: 0.7 * guide(wl, 90) + 0.3 * guide(wl, 80)),
+    "ring": (201, ring),
+}
+
+
+@pytest.mark.parametrize("name", SPECTRA)
+@pytest.mark.parametrize("wrap", [jax.jit, lambda f: f], ids=["jit", "eager"])
+def test_a_fast_phase_keeps_its_power(name, wrap):
+    (points, exact), fine = SPECTRA[name], np.linspace(1.5, 1.6, 999)
+    band = np.linspace(1.5, 1.6, points)
+    s = np.moveaxis([[0 * band + 0.01, exact(band)], [exact(band), 0 * band]], 2, 0)
+    found = wrap(swept_model(band, s))(wl=fine)
+    assert abs(found["o1", "o2"] - exact(fine)).max() < 0.01
+    assert abs(found["o1", "o1"] - 0.01).max() < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("points", "exact", "words"),
+    [
+        (2, lambda wl: guide(wl, 2), "too fast near"),
+        (3, ring, "too fast near"),
+        (4, ring, "too fast near"),
+        (21, ring, "too fast near"),
+        (51, lambda wl: guide(wl, 180), "too fast"),
+        (51, lambda wl: guide(wl, 80).conj(), "conjugate it"),
+    ],
+)
+def test_a_sweep_that_is_too_coarse(points, exact, words):
+    band = np.linspace(1.5, 1.6, points)
+    with pytest.warns(fdfd.AccuracyWarning, match=words):
+        swept_model(band, exact(band)[:, None, None])
+
+
+def test_the_slope_by_wavelength_is_the_group_delay(sax):
+    model = swept_model(BAND, guide(BAND, 9)[:, None, None])
+    slope = jax.grad(lambda wl: jax.numpy.angle(model(wl=wl)["o1", "o1"]))(1.55)
+    assert_close(slope, -2 * np.pi * 9 * 4.19 / 1.55**2, 1e-5)
+
+
+def test_a_circuit_has_one_wavelength(sax):
+    def circuit(part, first, second):
+        netlist = {
+            "instances": {"part": "part", "line": "straight"},
+            "connections": {f"part,{second}": "line,in0"},
+            "ports": {"a": f"part,{first}", "b": "line,out0"},
+        }
+        return sax.circuit(netlist, {"part": part, "straight": sax.models.straight})[0]
+
+    def swept(band):
+        return circuit(
+            swept_model(band, guide(band, 3)[:, None, None] * (1 - np.eye(2))), "o1", "o2"
+        )
+
+    mesh = mesh_model(fm.clements(2, seed=0), center=1.53)
+    for made in (swept(BAND + 0.03), circuit(mesh, "in0", "out1")):
+        assert made()["a", "b"] == made(wl=1.55)["a", "b"] != made(wl=1.56)["a", "b"]
+    other_band = swept(BAND - 0.25)
+    assert_close(abs(other_band(wl=1.31)["a", "b"]), 1, 1e-6)
+    with pytest.raises(ValueError, match=r"does not reach wl = 1\.55"):
+        other_band()

@@ -1,9 +1,11 @@
-"""Lists of 2×2 blocks, as other libraries give them."""
+"""Lists of unitary blocks, as other libraries give them."""
 
 import interferometer
 import numpy as np
 import oracle
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.stats import unitary_group
 from support import assert_close, random_columns
 
@@ -52,10 +54,34 @@ def test_from_perceval(cell, rng, tmp_path, monkeypatch):
         return pcvl.BS.H(first) // (1, pcvl.PS(second)) // pcvl.BS()
 
     circuit = pcvl.GenericInterferometer(5, cell_at)
+    if cell != "symmetric":  # which needs a Clements layout
+        circuit = pcvl.Circuit(5).add(0, circuit).add(1, pcvl.PERM([2, 0, 3, 1]))
+        circuit.add(0, pcvl.Unitary(pcvl.Matrix(unitary_group.rvs(3, random_state=rng))))
     blocks = [(ports, part.compute_unitary()) for ports, part in circuit]
     assert_close(
         fm.from_blocks(5, blocks, cell=cell).matrix(), np.array(circuit.compute_unitary()), 1e-12
     )
+
+
+@pytest.mark.parametrize("cell", ["mzi", "mzi-input", "3-mzi"])
+@given(st.integers(0, 2**32))
+def test_blocks_on_any_number_of_ports(cell, seed):
+    rng, blocks, expected = np.random.default_rng(seed), [], np.eye(7, dtype=complex)
+    for size in rng.integers(2, 8, 3):
+        swaps = np.diag(np.exp(7j * rng.random(size)))[rng.permutation(size)]
+        for matrix in (swaps, unitary_group.rvs(size, random_state=rng)):
+            blocks.append((ports := rng.permutation(7)[:size], matrix))
+            expected[ports] = matrix @ expected[ports]
+    assert_close(oracle.matrix(fm.from_blocks(7, blocks, cell=cell)), expected, 1e-12)
+
+
+def test_a_large_block_takes_only_the_cells_that_it_needs():
+    assert fm.from_blocks(6, [(range(6), np.eye(6)[[0, 1, 3, 2, 4, 5]])]).n_mzi == 1
+    fourier = np.fft.fft(np.eye(5), norm="ortho")
+    with pytest.warns(UserWarning, match=r"blocks\[0\] is taken as the nearest unitary"):
+        mesh = fm.from_blocks(5, [(range(5), fourier.round(4))], cell="symmetric")
+    assert (mesh.layout, mesh.depth) == ("clements", 5)
+    assert_close(mesh.matrix(), fourier, 1e-3)
 
 
 def test_no_blocks():
@@ -68,7 +94,7 @@ def test_no_blocks():
     [
         (np.eye(2), TypeError, r"blocks\[1\] must be a pair"),
         (((0, 3), np.eye(2)), ValueError, r"blocks\[1\] must act on.*\[0, 3\]"),
-        (((0, 1, 2), np.eye(3)[::-1]), ValueError, r"blocks\[1\] mixes 3 ports"),
+        (((0, 1, 2), np.ones((3, 3))), ValueError, r"blocks\[1\] is not unitary"),
         (((0, 1), 1), ValueError, r"blocks\[1\] must have a 2×2 matrix"),
         (((0, 1), np.ones((2, 2))), ValueError, r"blocks\[1\] is not unitary"),
         ((0, 0.3), ValueError, r"blocks\[1\] is not unitary"),

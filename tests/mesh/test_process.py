@@ -21,6 +21,43 @@ def test_import_is_quiet():
     """)
 
 
+def test_submodules_load_on_first_use():
+    run_python("""
+        import sys, fastmesh as fm, fdfd
+        assert not {"shapely", "matplotlib"} & set(sys.modules)
+        assert fdfd.devices.box and fm.plot.draw_mesh
+        assert fm.interop.scipy.objective and fdfd.interop
+        assert not any(hasattr(fm, name) for name in ("absent", "__main__", "plot.mesh"))
+    """)
+
+
+def test_without_numbas_compiler():
+    code = """
+        import pytest, fastmesh as fm
+        with pytest.raises(ValueError, match="NUMBA_DISABLE_JIT is set"):
+            fm.clements(2)([1, 0])
+    """
+    run_python(code, NUMBA_DISABLE_JIT="1")
+
+
+@pytest.mark.slow
+def test_bounds_checks_pass_and_have_their_own_cache(tmp_path):
+    code = """
+        import numpy as np, fastmesh as fm
+        from numba.core import event
+        layers = [fm.clements(3, seed=0), fm.Dropout(0.1), fm.Kerr(0.1), fm.AbsSquared()]
+        with event.install_recorder("numba:compile") as compiles:
+            options = {"loss": fm.PowerCrossEntropy(), "gradient": "trim", "seed": 0, "epochs": 3}
+            result = fm.fit(fm.Network(layers), np.eye(3), [0, 1, 2], batch_size=2, **options)
+        print(bool(compiles.buffer), round(result.history["loss"][-1], 9))
+    """
+    first, second = (
+        run_python(code, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_BOUNDSCHECK=on) for on in "10"
+    )
+    assert first == second
+    assert first.startswith("True")
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 @pytest.mark.parametrize("loss_db", ["0", "np.arange(4096) % 2 * 12"])
 @pytest.mark.slow

@@ -81,6 +81,23 @@ def test_out_of_reach_it_matches_the_best_of_many_starts(cell, rng):
     assert square(fm.program(mesh, target).phases) < best + 1e-6
 
 
+@pytest.mark.parametrize("cell", oracle.CELLS)
+@pytest.mark.parametrize("lit", [1, 3])
+def test_a_target_for_the_first_inputs(lit, cell, rng):
+    chip = scrambled(fm.clements(8, cell=cell), rng, 0.02, offsets=True)
+    target = unitary_group.rvs(8, random_state=rng)[:, :lit]
+    assert distance(oracle.matrix(fm.program(chip, target))[:, :lit], target) < 1e-6
+    ideal = fm.program(fm.clements(8, cell=cell), 3 * target, steps=0)
+    assert_close(oracle.matrix(ideal)[:, :lit], target)
+
+
+@FAR
+def test_the_error_is_that_of_the_first_inputs(rng):
+    chip, target = scrambled(fm.clements(6, 3), rng, 0.05, 1), field(rng, 6, 2)
+    tuned, error = fm.program(chip, target, steps=100, return_error=True)
+    assert 0.1 < error == pytest.approx(distance(oracle.matrix(tuned)[:, :2], target))
+
+
 def test_a_matrix_that_is_not_unitary_gets_its_polar_factor(rng):
     target = field(rng, 5, 5)
     left, _, right = np.linalg.svd(target)
@@ -135,6 +152,8 @@ def test_the_coordinates_lose_no_direction(cell, on_average):
     ("change", "error", "message"),
     [
         ({"target": np.eye(3)}, ValueError, r"target must have the shape.*\(4, 4\)"),
+        ({"target": np.ones((4, 5))}, ValueError, "or only its first columns"),
+        ({"target": np.ones((4, 0))}, ValueError, "or only its first columns"),
         ({"target": np.zeros((4, 4))}, ValueError, "all zeros"),
         ({"target": np.full((4, 4), np.nan)}, ValueError, "target must be finite"),
         ({"steps": -1}, ValueError, "steps must be at least 0"),

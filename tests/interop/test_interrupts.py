@@ -1,0 +1,280 @@
+"""Ctrl-C and the end of a script, while another library runs our code. Each signals only itself."""
+
+import ctypes
+import os
+import subprocess
+import sys
+import textwrap
+
+import numpy as np
+import pytest
+from support import ROOT, assert_close, run_python, small_device
+
+import fastmesh as fm
+
+pytestmark = pytest.mark.skipif(os.name != "posix", reason="sends signals")
+
+PRESSES = """
+    import gc, os, random, signal, threading, time
+    import numpy as np, fastmesh as fm
+    from support import small_device
+
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    def press(call, count):
+        right = np.array(call())
+        gc.collect()
+        gc.disable()  # JAX's own hook on the collector drops a Ctrl-C
+        for _ in range(count):
+            timer = threading.Timer(0.001 + 0.003 * random.random(), os.kill, (os.getpid(), 2))
+            try:
+                timer.start()
+                stop = time.time() + 20
+                while time.time() < stop:
+                    assert np.allclose(np.array(call()), right, 1e-4, 1e-6), "a wrong result"
+                raise SystemExit("a press was lost")
+            except KeyboardInterrupt:
+                pass
+        assert np.allclose(np.array(call()), right, 1e-4, 1e-6)
+"""
+JAX_CALLS = """
+    import jax, jax.numpy as jnp
+    from fastmesh.interop.jax import propagate
+    from fdfd.interop.jax import s_matrix
+
+    small, large, (sim, ports) = fm.clements(4, seed=0), fm.clements(130, seed=0), small_device()
+    def power(mesh, **flaws):
+        return lambda p: abs(propagate(mesh, p, jnp.ones(mesh.n), **flaws)[0])
+    functions = {
+        "small": (power(small), small.phases),
+        "large": (lambda p: propagate(large, p, jnp.ones(130)), large.phases),
+        "gradient": (jax.grad(power(large)), large.phases),
+        "flaws": (power(small, loss_db=0.1, splitter_error=0.1), small.phases),
+        "hessian": (jax.hessian(power(small)), small.phases),
+        "s": (lambda e: s_matrix(sim, e, ports), sim.eps),
+        "spectrum": (
+            jax.grad(lambda e: abs(s_matrix(sim, e, ports, wavelength=[1.5, 1.6])).sum()), sim.eps
+        ),
+    }
+"""
+
+
+@pytest.mark.slow
+def test_ctrl_c_in_a_jitted_call():
+    pytest.importorskip("jax")
+    code = """
+    for function, argument in functions.values():
+        function, argument = jax.jit(function), jnp.asarray(argument)
+        press(lambda: function(argument), int(os.environ.get("PRESSES", 60)))
+    """
+    run_python(PRESSES + JAX_CALLS + code)
+
+
+@pytest.mark.slow
+def test_ctrl_c_in_pytorch():
+    pytest.importorskip("torch")
+    code = """
+    import torch
+    from fastmesh.interop.torch import MeshModule
+    from fdfd.interop.torch import s_matrix
+
+    module, (sim, ports) = MeshModule(fm.clements(130, seed=0)), small_device()
+    x, eps = torch.ones(99, 130), torch.tensor(sim.eps, requires_grad=True)
+    for f, leaf in [(lambda: module(x), module.phases), (lambda: s_matrix(sim, eps, ports), eps)]:
+        press(lambda: torch.autograd.grad(f().real.sum(), leaf)[0].numpy(), 60)
+    """
+    run_python(PRESSES + code)
+
+
+def test_ctrl_c_while_llvm_calls_back(tmp_path):
+    """It does so to store machine code when it compiles, and to fetch that from the cache."""
+    code = """
+        import signal, sys, numpy as np, fastmesh as fm
+
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        def press(frame, event, _):
+            if event == "call" and frame.f_code.co_name.startswith("_raw_object_cache"):
+                sys.setprofile(None)
+                signal.raise_signal(signal.SIGINT)
+
+        mesh = fm.clements(2)
+        sys.setprofile(press)
+        try:
+            mesh.with_phases(np.ones(4))
+        except KeyboardInterrupt:
+            print(mesh.with_phases(np.ones(4)).phases.sum())
+    """
+    for _ in range(2):
+        assert run_python(code, NUMBA_CACHE_DIR=str(tmp_path)).strip() == "4.0"
+
+
+def test_ctrl_c_while_the_factors_are_freed():
+    pytest.importorskip("pypardiso")
+    code = """
+        import signal, time
+        from fdfd.solver import mkl
+        from support import small_device
+
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        sim, ports = small_device()
+        sim.s_matrix(ports)
+        mkl.call = lambda *_: signal.raise_signal(signal.SIGINT)
+        try:
+            del sim
+            for _ in range(2000):
+                time.sleep(0.01)
+        except KeyboardInterrupt:
+            print("interrupted")
+    """
+    assert run_python(code).strip() == "interrupted"
+
+
+def run_to_its_end(*parts):
+    head = """
+    import sys, numpy as np, fastmesh as fm
+    from support import small_device
+    """
+    code = "".join(map(textwrap.dedent, (head, JAX_CALLS, *parts)))
+    path = {"PYTHONPATH": os.pathsep.join([str(ROOT / "tests"), str(ROOT)])}
+    command = [sys.executable, "-c", code]
+    return subprocess.run(
+        command, env=os.environ | path, capture_output=True, text=True, timeout=200
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "ending", "code"),
+    [
+        ("small", "sys.exit(3)", 3),
+        ("gradient", "", 0),
+        ("gradient", "del result, loop; 1 / 0", 1),
+        ("hessian", "del result", 0),
+        ("spectrum", "sys.exit(3)", 3),
+    ],
+)
+def test_a_script_ends_with_days_of_work_queued(name, ending, code):
+    pytest.importorskip("jax")
+    program = f"""
+        function, start = functions[{name!r}]
+        step = lambda _, a: (a[0] + 1e-9 * function(a[0]).sum(), a[1] + 1)
+        loop = jax.jit(lambda a, steps: jax.lax.fori_loop(0, steps, step, a))
+        ballast = jnp.ones(5000)  # JAX queues a program only if it sees enough arithmetic
+        result = jax.block_until_ready(loop((start, ballast), 2))
+        for _ in range(5):
+            result = loop(result, 10**9)
+        {ending}
+    """
+    done = run_to_its_end(program)
+    assert done.returncode == code, done.stderr
+    assert done.stderr.count("Traceback") == ("1 / 0" in ending)
+
+
+@pytest.mark.slow
+def test_a_script_ends_inside_one_long_call():
+    pytest.importorskip("jax")
+    program = """
+        import time
+        band = np.linspace(1.5, 1.6, 20_000)
+        result = jax.jit(lambda e: s_matrix(sim, e @ jnp.eye(56), ports, wavelength=band))(sim.eps)
+        while sim.stats.solves < 4:
+            time.sleep(0.01)
+        class Last:
+            def __del__(self, sim=sim, write=sys.stdout.write):
+                write(str(sim.stats.factorizations))
+        last = Last()
+    """
+    done = run_to_its_end(program)
+    assert done.returncode == 0, done.stderr
+    assert int(done.stdout) < 2000
+
+
+@pytest.mark.slow
+def test_what_a_queued_program_prints_is_not_lost():
+    pytest.importorskip("jax")
+    program = """
+        function, p = functions["gradient"]
+        def step(k, p):
+            p = p - 1e-3 * function(p)
+            jax.debug.print("{} {}", k, jnp.isfinite(p).all(), ordered=True)
+            return p
+        jax.jit(lambda p: jax.lax.fori_loop(0, 50, step, p))(p)
+    """
+    done = run_to_its_end(program)
+    assert (done.returncode, done.stdout.splitlines()[-1]) == (0, "49 True"), done.stderr
+
+
+@pytest.mark.parametrize("version", [(0, 99), (1, 0), ()])
+def test_an_unknown_interface_is_not_read(version, monkeypatch):
+    jax = pytest.importorskip("jax")
+    from _fastmesh.xla import lowering
+    from fastmesh.interop.jax import propagate
+    from fdfd.interop.jax import s_matrix
+
+    monkeypatch.setattr(lowering, "_VERSION", version)
+    monkeypatch.setattr(lowering, "lower_native", None)
+    mesh, x, (sim, ports) = fm.clements(3, seed=0), np.ones(3), small_device()
+    slope = jax.grad(lambda p: propagate(mesh, p, x).real.sum())
+    both = jax.jit(lambda p, e: (slope(p), s_matrix(sim, e, ports)))
+    with pytest.warns(RuntimeWarning, match="does not know"):
+        gradient, s = both(mesh.phases, sim.eps)
+    assert_close(gradient, mesh.gradient(x, x), 1e-5)
+    assert_close(s, sim.s_matrix(ports), 1e-5)
+
+
+def test_the_installed_jax_is_known(tmp_path):
+    jax = pytest.importorskip("jax")
+    from _fastmesh.xla import abi
+
+    assert abi.declared_version(jax.ffi.include_dir()) in abi.KNOWN
+    assert abi.declared_version(str(tmp_path)) == ()
+
+
+@pytest.mark.parametrize("fault", [None, "version", "frame", "buffer", "type", "stage", "closed"])
+def test_the_handler_checks_what_it_is_given(fault):
+    from _fastmesh.xla import abi
+    from _fastmesh.xla.handler import Handler
+
+    kept, seen, messages = [], [], []
+
+    def address(thing):
+        kept.append(thing)
+        return ctypes.addressof(thing)
+
+    def words(*values):
+        return address((ctypes.c_int64 * len(values))(*values))
+
+    def made(structure, short=False, **fields):
+        return structure(ctypes.sizeof(structure) - 8 * short, **fields)
+
+    @ctypes.CFUNCTYPE(None, ctypes.POINTER(ctypes.c_int64))
+    def work(call):
+        seen.extend(call[abi.ATTRIBUTE : abi.BUFFERS + 2])
+        call[abi.MESSAGE] = 0
+
+    @ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.POINTER(abi.Error))
+    def create_error(error):
+        messages.append(ctypes.string_at(error[0].message).decode())
+        return 77
+
+    def operands(data):
+        buffer = address(made(abi.Buffer, fault == "buffer", data=data))
+        return made(abi.Operands, count=1, types=words(1 + (fault == "type")), values=words(buffer))
+
+    version = made(abi.Version, major=0, minor=3 + (fault == "version"))
+    api = made(abi.Api, version=version, create_error=ctypes.cast(create_error, ctypes.c_void_p))
+    frame = made(
+        abi.Frame,
+        fault == "frame",
+        api=address(api),
+        stage=abi.EXECUTE + (fault == "stage"),
+        arguments=operands(22),
+        results=operands(33),
+        attributes=made(abi.Attributes, count=1, types=words(4), values=words(words(11, 0))),
+    )
+    handler = Handler((0, 3), ctypes.cast(work, ctypes.c_void_p).value, in_python=True)
+    if fault == "closed":
+        handler.close()
+    error = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)(handler.address)(address(frame))
+    assert (error, seen) == ((77, []) if fault else (0, [11, 22, 33]))
+    assert len(messages) == bool(fault)
+    assert all(("exiting" if fault == "closed" else "differ") in text for text in messages)
