@@ -7,9 +7,13 @@ code called that, the exception has nowhere to go: ctypes prints it, and returns
 import _thread
 import signal
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any, Self
+
+_signal = import_module("_signal")  # `signal` wraps it in enums, which cost more than a small call
+_NAMES = "SIGINT", "SIGTERM", "SIGALRM", "SIGHUP", "SIGUSR1", "SIGUSR2"
+_SIGNALS = [int(getattr(signal, name)) for name in _NAMES if hasattr(signal, name)]
 
 EXITING = "Python is exiting, so this work of fastmesh or fdfd was dropped"
 
@@ -27,25 +31,45 @@ def leave_if_exiting() -> None:
         raise RuntimeError(EXITING)
 
 
-@contextmanager
-def deferred() -> Iterator[Callable[[], None]]:
-    """Hold Ctrl-C back until the end, or until the function that this gives is called."""
-    handler: Any = signal.getsignal(signal.SIGINT)
-    presses: list[tuple[Any, ...]] = []
+class deferred:
+    """Holds Ctrl-C and other signals back until its end, or until `deliver` is called."""
 
-    def deliver() -> None:
-        while presses:
-            handler(*presses.pop())
+    def __init__(self) -> None:
+        self._handlers: dict[int, Any] = {}
+        self._waiting: list[tuple[int, Any]] = []
+        self._ended = False
 
-    if not (callable(handler) and _is_main()):
-        yield deliver
-        return
-    try:
-        signal.signal(signal.SIGINT, lambda *press: presses.append(press))
-        yield deliver
-    finally:
-        signal.signal(signal.SIGINT, handler)
-        deliver()
+    def __enter__(self) -> Self:
+        if _is_main():
+            try:
+                for number in _SIGNALS:
+                    if callable(handler := _signal.getsignal(number)):
+                        self._handlers[number] = handler
+                        _signal.signal(number, self._note)
+            except ValueError:  # in an embedded Python, `threading` may take another for the main
+                self._handlers.clear()
+            except BaseException:
+                self.__exit__()
+                raise
+        return self
+
+    def _note(self, number: int, frame: Any) -> None:
+        self._waiting.append((number, frame))
+        if self._ended:  # another signal's exception came before this one's handler was restored
+            self.deliver()
+
+    def deliver(self) -> None:
+        while self._waiting:
+            number, frame = self._waiting.pop(0)
+            self._handlers[number](number, frame)
+
+    def __exit__(self, *_: object) -> None:
+        try:
+            for number, handler in reversed(self._handlers.items()):
+                _signal.signal(number, handler)
+        finally:
+            self._ended = True
+        self.deliver()
 
 
 def cleaning_up(work: Callable[..., None], *arguments: Any) -> None:

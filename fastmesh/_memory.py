@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from ._cgroup import free_memory as available
+from _fastmesh.cgroup import free_memory as available
 
 _ALWAYS_FITS = 64 * 2**20  # smaller requests are not worth the cost of asking
 

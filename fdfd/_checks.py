@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from ._cgroup import free_memory
+from _fastmesh.cgroup import free_memory
 
 Array: TypeAlias = NDArray[Any]
 

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from _fastmesh.cgroup import free_memory
+
 from . import _checks, rational
-from ._cgroup import free_memory
 from ._checks import Array
 from .doubts import doubt, held_back
 from .media import Smoothed, cells_of

@@ -4,11 +4,9 @@ import os
 from pathlib import Path
 
 import pytest
-from support import ROOT
 
 import fastmesh as fm
-import fdfd
-from fastmesh import _cgroup
+from _fastmesh import cgroup
 from fastmesh.engine.threads import thread_count
 from fdfd.solver import mkl
 
@@ -75,8 +73,7 @@ def pretend(monkeypatch):
         forget()
 
     def forget():
-        _cgroup._quota.cache_clear()
-        fdfd._cgroup._quota.cache_clear()
+        cgroup._quota.cache_clear()
 
     yield pretend
     forget()
@@ -85,7 +82,7 @@ def pretend(monkeypatch):
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_limits_are_found(layout, pretend):
     pretend(LAYOUTS[layout])
-    assert (_cgroup.free_memory(), thread_count()) == (100 * MIB, 3)
+    assert (cgroup.free_memory(), thread_count()) == (100 * MIB, 3)
     with pytest.raises(MemoryError, match="only 100 MiB"):
         fm.clements(5000)
 
@@ -99,8 +96,3 @@ def test_pardiso_keeps_to_the_quota(pretend):
     pytest.importorskip("pypardiso")
     pretend({"/sys/fs/cgroup/cpu.max": "50000 100000"})
     assert mkl.thread_count() == 1
-
-
-@pytest.mark.parametrize("name", ["_cgroup.py"])
-def test_both_packages_have_the_same_file(name):
-    assert (ROOT / "fdfd" / name).read_bytes() == (ROOT / "fastmesh" / name).read_bytes()

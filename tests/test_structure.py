@@ -11,7 +11,7 @@ LEVELS = [
     "interop plot storage studies",
     *"paper classifier data nn insitu programming mesh engine kernels simd".split(),  # noqa: SIM905
     "_files _memory _progress",
-    "_checks _cgroup",
+    "_checks",
 ]
 LEVEL = {room: level for level, rooms in enumerate(LEVELS) for room in rooms.split()}
 SOURCES = [
@@ -29,6 +29,7 @@ FOREIGN = {
     "_current_autograd_node",
     "_get_sequence_nr",
     "_sequence_nr",
+    "_are_functorch_transforms_active",
 }
 
 

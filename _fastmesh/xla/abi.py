@@ -16,26 +16,26 @@ MESSAGE, ATTRIBUTE, BUFFERS = range(3)
 """Places in the array of addresses that our handler passes on."""
 
 
-def _structure(name: str, **fields: Any) -> Any:
+def structure(name: str, **fields: Any) -> Any:
     return type(name, (ctypes.Structure,), {"_fields_": [*fields.items()]})
 
 
 _HEAD = {"struct_size": c_size_t, "extension_start": c_void_p}
 
-Version = _structure("Version", **_HEAD, major=c_int32, minor=c_int32)
-Api = _structure("Api", **_HEAD, version=Version, internal_api=c_void_p, create_error=c_void_p)
-Error = _structure("Error", **_HEAD, message=c_void_p, code=c_int32)
-Metadata = _structure("Metadata", struct_size=c_size_t, version=Version, traits=c_int32)
-Extension = _structure(
+Version = structure("Version", **_HEAD, major=c_int32, minor=c_int32)
+Api = structure("Api", **_HEAD, version=Version, internal_api=c_void_p, create_error=c_void_p)
+Error = structure("Error", **_HEAD, message=c_void_p, code=c_int32)
+Metadata = structure("Metadata", struct_size=c_size_t, version=Version, traits=c_int32)
+Extension = structure(
     "Extension", struct_size=c_size_t, type=c_int32, next=c_void_p, metadata=c_void_p
 )
-Buffer = _structure("Buffer", **_HEAD, dtype=c_int32, data=c_void_p, rank=c_int64, dims=c_void_p)
-Span = _structure("Span", start=c_void_p, length=c_size_t)
-Operands = _structure("Operands", **_HEAD, count=c_int64, types=c_void_p, values=c_void_p)
-Attributes = _structure(
+Buffer = structure("Buffer", **_HEAD, dtype=c_int32, data=c_void_p, rank=c_int64, dims=c_void_p)
+Span = structure("Span", start=c_void_p, length=c_size_t)
+Operands = structure("Operands", **_HEAD, count=c_int64, types=c_void_p, values=c_void_p)
+Attributes = structure(
     "Attributes", **_HEAD, count=c_int64, types=c_void_p, names=c_void_p, values=c_void_p
 )
-Frame = _structure(
+Frame = structure(
     "Frame",
     **_HEAD,
     api=c_void_p,
@@ -47,13 +47,13 @@ Frame = _structure(
 )
 
 
-def locate(structure: Any, path: str) -> tuple[int, int]:
+def locate(kind: Any, path: str) -> tuple[int, int]:
     """The offset and the size in bytes of a field such as `"version.major"`."""
     offset = 0
     for name in path.split("."):
-        offset += getattr(structure, name).offset
-        structure = dict(structure._fields_)[name]
-    return offset, ctypes.sizeof(structure)
+        offset += getattr(kind, name).offset
+        kind = dict(kind._fields_)[name]
+    return offset, ctypes.sizeof(kind)
 
 
 def declared_version(include_folder: str) -> tuple[int, ...]:

@@ -4,17 +4,18 @@ It checks XLA's structures, and passes the *work* one array of addresses: a mess
 attribute, and the data of each argument and result. The work sets the message to 0 if it
 succeeds. Until then the message is an error, so work that is cut short never counts as done.
 
-Work in Python has two dangers. The main thread runs signal handlers, whose exceptions cannot
-pass through XLA, so its calls go to a helper thread, and Ctrl-C waits until XLA has returned.
-And a thread that enters Python after the interpreter has ended hangs or crashes, so a handler
-can be closed.
+Work in Python has two dangers. A signal's exception, such as `KeyboardInterrupt`, cannot pass
+through XLA. So it is caught here, the work is finished, and Python raises it once it has control
+again. And a thread that enters Python after the interpreter has ended hangs or crashes, so a
+handler can be closed.
 """
 
 import ctypes
 import os
-import threading
 import time
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeAlias
 
 from llvmlite import binding, ir
 
@@ -22,22 +23,16 @@ from ..interrupts import EXITING
 from . import abi
 from .abi import ATTRIBUTE, BUFFERS, MESSAGE
 
-_WORD, _BYTE = ir.IntType(64), ir.IntType(8)
-_NO_THREAD = "no thread could be started for this work of fastmesh or fdfd"
+Work: TypeAlias = int | Callable[[int], None]
+"""A C function's address, or a function of Python. Either takes the address of the array."""
+
+_WORD, _INT, _BYTE = ir.IntType(64), ir.IntType(32), ir.IntType(8)
+_MOST_TRIES = 16
+_CUT_SHORT = "this work of fastmesh or fdfd was interrupted again and again"
 _MISMATCH = "XLA passed fastmesh or fdfd structures that differ from its own header; reinstall jax"
 
-
-class _State(ctypes.Structure):
-    """`request` and `reply` are locks that are released to wake the helper and the main thread."""
-
-    _fields_ = [
-        (name, ctypes.c_int64)
-        for name in ("closed", "active", "main_thread", "has_helper", "request", "reply", "call")
-    ]
-
-
-def _address(function: Any) -> int:
-    return ctypes.cast(function, ctypes.c_void_p).value or 0
+_EXCEPTION = "kind", "value", "traceback"
+_State = abi.structure("State", **dict.fromkeys(("closed", "active", *_EXCEPTION), ctypes.c_int64))
 
 
 class _Builder(ir.IRBuilder):
@@ -67,20 +62,29 @@ class _Builder(ir.IRBuilder):
         return self.gep(self.inttoptr(address, kind.as_pointer()), [index])
 
     def test(self, left: Any, relation: str, right: Any) -> Any:
-        return self.if_then(self.icmp_unsigned(relation, left, left.type(right)))
+        right = left.type(right) if isinstance(right, int) else right
+        return self.if_then(self.icmp_unsigned(relation, left, right))
+
+    @contextmanager
+    def repeat(self, count: Any) -> Iterator[Any]:
+        """A loop, which gives its index."""
+        before, loop, after = self.block, self.append_basic_block(), self.append_basic_block()
+        self.cbranch(self.icmp_signed(">", count, _WORD(0)), loop, after)
+        self.position_at_end(loop)
+        yield (index := self.phi(_WORD))
+        index.add_incoming(_WORD(0), before)
+        index.add_incoming(following := self.add(index, _WORD(1)), self.block)
+        self.cbranch(self.icmp_signed("<", following, count), loop, after)
+        self.position_at_end(after)
 
     def run(self, function: Any, *arguments: Any, result: Any = _WORD) -> Any:
         """Call a C function by its address, or one of Python's by its name."""
         if isinstance(function, str):
-            function = _WORD(_address(getattr(ctypes.pythonapi, function)))
+            function = _WORD(
+                ctypes.cast(getattr(ctypes.pythonapi, function), ctypes.c_void_p).value
+            )
         kind = ir.FunctionType(result, [argument.type for argument in arguments])
         return self.call(self.inttoptr(function, kind.as_pointer()), arguments)
-
-    def wait_for(self, lock: str) -> None:
-        self.run("PyThread_acquire_lock", self.load(self.own(lock)), ir.IntType(32)(1))
-
-    def wake(self, lock: str) -> None:
-        self.run("PyThread_release_lock", self.load(self.own(lock)))
 
     def text(self, message: str) -> Any:
         value = ir.ArrayType(_BYTE, len(message) + 1)(bytearray(f"{message}\0".encode()))
@@ -102,15 +106,35 @@ class _Builder(ir.IRBuilder):
             self.fail(self.text(_MISMATCH))
 
 
-def _write_helper(module: Any, work: int) -> Any:
-    code = _Builder(module, "helper")
-    code.branch(loop := code.append_basic_block())
-    code.position_at_end(loop)
-    code.wait_for("request")
-    code.run(_WORD(work), code.load(code.own("call")))
-    code.wake("reply")
-    code.branch(loop)
+def _write_raising(module: Any) -> Any:
+    """A pending call of Python's, which raises the exception that was caught."""
+    code = _Builder(module, "raise")
+    code.run("PyErr_Restore", *(code.load(code.own(name)) for name in _EXCEPTION))
+    code.store(_WORD(0), code.own("kind"))
+    code.ret(_WORD(-1))
     return code.function
+
+
+def _write_call_of_python(code: _Builder, work: Callable[[int], None], call: Any) -> None:
+    """The exception waits until the last try is over, and only the first one counts."""
+    message = code.item(call, _WORD(MESSAGE))
+    code.store(unfinished := code.text(_CUT_SHORT), message)
+    lock = code.run("PyGILState_Ensure", result=_INT)
+    argument, caught = code.run("PyLong_FromVoidPtr", call), code.alloca(_WORD, len(_EXCEPTION))
+    places = [code.gep(caught, [_WORD(index)]) for index in range(len(_EXCEPTION))]
+    code.store(_WORD(0), places[0])
+    with code.repeat(_WORD(_MOST_TRIES)), code.test(code.load(message), "==", unfinished):
+        result = code.run("PyObject_CallOneArg", _WORD(id(work)), argument)
+        code.run("Py_DecRef", result)
+        with code.test(result, "==", 0), code.test(code.load(places[0]), "==", 0):
+            code.run("PyErr_Fetch", *places)
+        code.run("PyErr_Clear")
+    with code.test(code.load(places[0]), "!=", 0), code.test(code.load(code.own("kind")), "==", 0):
+        for place, name in zip(places, _EXCEPTION, strict=True):
+            code.store(code.load(place), code.own(name))
+        code.run("Py_AddPendingCall", _write_raising(code.module), _WORD(0))
+    code.run("Py_DecRef", argument)
+    code.run("PyGILState_Release", lock)
 
 
 def _write_preamble(code: _Builder, version: tuple[int, ...]) -> None:
@@ -142,7 +166,7 @@ def _write_addresses(code: _Builder) -> Any:
 
     def entry(group: str, index: Any, kind: int) -> Any:
         kinds, values = (code.get(frame, abi.Frame, f"{group}.{n}") for n in ("types", "values"))
-        code.require(code.load(code.item(kinds, index, ir.IntType(32))), "==", kind)
+        code.require(code.load(code.item(kinds, index, _INT)), "==", kind)
         return code.load(code.item(values, index))
 
     counts = [code.get(frame, abi.Frame, f"{side}.count") for side in sides]
@@ -153,45 +177,25 @@ def _write_addresses(code: _Builder) -> Any:
     code.store(attribute, code.gep(call, [_WORD(ATTRIBUTE)]))
     first = _WORD(BUFFERS)
     for side, count in zip(sides, counts, strict=True):
-        code.require(count, ">", 0)
-        before, loop, after = code.block, code.append_basic_block(), code.append_basic_block()
-        code.branch(loop)
-        code.position_at_end(loop)
-        index = code.phi(_WORD)
-        buffer = entry(side, index, abi.BUFFER)
-        code.require(code.get(buffer, abi.Buffer, "struct_size"), ">=", ctypes.sizeof(abi.Buffer))
-        code.store(code.get(buffer, abi.Buffer, "data"), code.gep(call, [code.add(first, index)]))
-        index.add_incoming(_WORD(0), before)
-        index.add_incoming(following := code.add(index, _WORD(1)), code.block)
-        code.cbranch(code.icmp_unsigned("<", following, count), loop, after)
-        code.position_at_end(after)
+        with code.repeat(count) as index:
+            buffer, place = entry(side, index, abi.BUFFER), code.gep(call, [code.add(first, index)])
+            code.require(
+                code.get(buffer, abi.Buffer, "struct_size"), ">=", ctypes.sizeof(abi.Buffer)
+            )
+            code.store(code.get(buffer, abi.Buffer, "data"), place)
         first = code.add(first, count)
     return code.ptrtoint(call, _WORD)
 
 
-def _write_handler(module: Any, version: tuple[int, ...], work: int, in_python: bool) -> None:
-    helper, code = _write_helper(module, work), _Builder(module, "handler")
+def _write_handler(module: Any, version: tuple[int, ...], work: Work) -> None:
+    code = _Builder(module, "handler")
     _write_preamble(code, version)
-    call, long = _write_addresses(code), ir.IntType(8 * ctypes.sizeof(ctypes.c_ulong))
-    thread = code.zext(code.run("PyThread_get_thread_ident", result=long), _WORD)
-    is_main = code.icmp_unsigned("==", thread, code.load(code.own("main_thread")))
-    hands_over = code.and_(is_main, is_main.type(in_python))
-    with code.if_then(hands_over), code.test(code.load(code.own("has_helper")), "==", 0):
-        started = code.run("PyThread_start_new_thread", helper, _WORD(0), result=long)
-        with code.test(started, "==", -1):
-            code.fail(code.text(_NO_THREAD))
-        code.store(_WORD(1), code.own("has_helper"))
-
+    call = _write_addresses(code)
     code.atomic_rmw("add", code.own("active"), _WORD(1), "seq_cst")
-    with (
-        code.test(code.load_atomic(code.own("closed"), "seq_cst", 8), "==", 0),
-        code.if_else(hands_over) as (elsewhere, here),
-    ):
-        with elsewhere:
-            code.store(call, code.own("call"))
-            code.wake("request")
-            code.wait_for("reply")
-        with here:
+    with code.test(code.load_atomic(code.own("closed"), "seq_cst", 8), "==", 0):
+        if callable(work):
+            _write_call_of_python(code, work, call)
+        else:
             code.run(_WORD(work), call)
     code.atomic_rmw("sub", code.own("active"), _WORD(1), "seq_cst")
     message = code.load(code.item(call, _WORD(MESSAGE)))
@@ -200,19 +204,14 @@ def _write_handler(module: Any, version: tuple[int, ...], work: int, in_python: 
     code.ret(_WORD(0))
 
 
-def _held_lock() -> int:
-    allocate = ctypes.PYFUNCTYPE(ctypes.c_void_p)(("PyThread_allocate_lock", ctypes.pythonapi))
-    ctypes.pythonapi.PyThread_acquire_lock(ctypes.c_void_p(lock := allocate()), 0)
-    return int(lock)
-
-
 class Handler:
-    """Runs the C function at `work`, for a version in `abi.KNOWN`. Its code is never freed."""
+    """For a version in `abi.KNOWN`. Its code is never freed."""
 
-    def __init__(self, version: tuple[int, ...], work: int, in_python: bool) -> None:
+    def __init__(self, version: tuple[int, ...], work: Work) -> None:
+        self._work = work
         module, words = ir.Module(), ir.ArrayType(_WORD, len(_State._fields_))
         ir.GlobalVariable(module, words, "state").initializer = words(None)
-        _write_handler(module, version, work, in_python)
+        _write_handler(module, version, work)
         binding.initialize_native_target()
         binding.initialize_native_asmprinter()
         machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(
@@ -223,14 +222,8 @@ class Handler:
         self.address: int = engine.get_function_address("handler")
         self._state = _State.from_address(engine.get_global_value_address("state"))
         engine.detach()
-        self._start_afresh()
-        if hasattr(os, "register_at_fork"):
-            os.register_at_fork(after_in_child=self._start_afresh)
-
-    def _start_afresh(self) -> None:
-        state = self._state
-        state.active, state.has_helper, state.main_thread = 0, 0, threading.main_thread().ident
-        state.request, state.reply = _held_lock(), _held_lock()
+        if hasattr(os, "register_at_fork"):  # a child has none of the calls under way
+            os.register_at_fork(after_in_child=lambda: setattr(self._state, "active", 0))
 
     def close(self) -> None:
         """Refuse further calls, and wait for those under way."""

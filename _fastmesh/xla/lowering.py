@@ -26,13 +26,14 @@ from numpy.typing import NDArray
 from .. import floats, interrupts
 from . import abi
 from .abi import ATTRIBUTE, BUFFERS, MESSAGE
-from .handler import Handler
+from .handler import Handler, Work
 
 Operation: TypeAlias = Callable[[Sequence[NDArray[Any]]], Sequence[NDArray[Any]]]
 
 _VERSION = abi.declared_version(jax.ffi.include_dir())
 _PREFIX = struct.Struct("16sq")  # of a job's attribute: a hash of its pickle, and the length
 _USUAL_MODE = floats.current()
+_Addresses = ctypes.POINTER(ctypes.c_int64)
 
 
 @dataclass(frozen=True)
@@ -65,21 +66,21 @@ def _job_at(attribute: int) -> _Job:
     return _jobs.get(key) or pickle.loads(ctypes.string_at(attribute + _PREFIX.size, length))
 
 
-@ctypes.CFUNCTYPE(None, ctypes.POINTER(ctypes.c_int64))
-def _work_in_python(call: Any) -> None:
-    """Tables and factors outlive the call, so they must not be made in XLA's mode."""
-    theirs = floats.current()
-    try:
-        floats.adopt(_USUAL_MODE)
-        job = _job_at(call[ATTRIBUTE])
-        job.run(call[BUFFERS : BUFFERS + len(job.buffers)])
-        call[MESSAGE] = 0
-    except BaseException as error:
-        text = f"{type(error).__name__}: {error}".encode(errors="backslashreplace")
-        message = _messages[threading.get_ident()] = ctypes.create_string_buffer(text)
-        call[MESSAGE] = ctypes.addressof(message)
-    finally:
-        floats.adopt(theirs)
+def _work_in_python(address: int) -> None:
+    """Tables and factors outlive the call, so they are not made in XLA's floating-point mode."""
+    with interrupts.deferred():
+        call, theirs = ctypes.cast(address, _Addresses), floats.current()
+        try:
+            floats.adopt(_USUAL_MODE)
+            job = _job_at(call[ATTRIBUTE])
+            job.run(call[BUFFERS : BUFFERS + len(job.buffers)])
+            call[MESSAGE] = 0
+        except Exception as error:
+            text = f"{type(error).__name__}: {error}".encode(errors="backslashreplace")
+            message = _messages[threading.get_ident()] = ctypes.create_string_buffer(text)
+            call[MESSAGE] = ctypes.addressof(message)
+        finally:
+            floats.adopt(theirs)
 
 
 @atexit.register  # after JAX's own, so that it runs before JAX waits for all that is queued
@@ -99,11 +100,11 @@ def is_known() -> bool:
     return _VERSION in abi.KNOWN
 
 
-def lower_native(context: Any, operands: Sequence[Any], name: str, work: int, data: bytes) -> Any:
-    """A call of the C function at `work`, as `handler.py` describes it, with this attribute."""
+def lower_work(context: Any, operands: Sequence[Any], name: str, work: Work, data: bytes) -> Any:
+    """A call of a handler's work, with this attribute."""
     with _registering, interrupts.deferred():
         if name not in _handlers:
-            handler = Handler(_VERSION, work, in_python=name == __name__)
+            handler = Handler(_VERSION, work)
             capsule = jax.ffi.pycapsule(ctypes.CFUNCTYPE(None)(handler.address))
             jax.ffi.register_ffi_target(name, capsule, platform="cpu")
             _handlers[name] = handler
@@ -125,8 +126,8 @@ def lower(context: Any, *operands: Any, operation: Operation) -> Any:
     recipe = pickle.dumps(job := _Job(operation, len(operands), buffers))
     key = hashlib.blake2b(recipe, digest_size=16).digest()
     context.module_context.add_keepalive(_jobs.setdefault(key, job))
-    work = ctypes.cast(_work_in_python, ctypes.c_void_p).value or 0
-    return lower_native(context, operands, __name__, work, _PREFIX.pack(key, len(recipe)) + recipe)
+    data = _PREFIX.pack(key, len(recipe)) + recipe
+    return lower_work(context, operands, __name__, _work_in_python, data)
 
 
 def _lower_callback(context: Any, operands: Sequence[Any], operation: Operation) -> Any:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import fastmesh as fm
-from fastmesh._cgroup import cores
+from _fastmesh.cgroup import cores
 from fastmesh.cli.timing import compare
 from fastmesh.engine import methods
 from fastmesh.simd.access import LANES

@@ -12,8 +12,8 @@ from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from _fastmesh import interrupts
+from _fastmesh.cgroup import cores
 
-from .._cgroup import cores
 from .threads import requested, thread_count
 
 _VARIABLES = {"mkl": "MKL_NUM_THREADS", "openblas": "OPENBLAS_NUM_THREADS"}

@@ -15,8 +15,8 @@ from queue import SimpleQueue
 from typing import Any, TypeVar
 
 from _fastmesh import floats
+from _fastmesh.cgroup import cores
 
-from .._cgroup import cores
 from .._checks import Array
 
 T = TypeVar("T")

@@ -66,9 +66,17 @@ def unpacked(like: Hardware, states: Array) -> list[Array]:
     return flaws
 
 
+def describes(hardware: Hardware, state: Array) -> bool:
+    """Whether one state is `packed(hardware)`, found quickly."""
+    flaws, header = _own(hardware), _header(hardware.architecture)
+    if state.shape != (4 + sum(own.size for own in flaws),) or state[:4].tolist() != header:
+        return False
+    if not (hardware.splitters.size or hardware.transmission.size or hardware.offsets.size):
+        return state.dtype == float and not np.count_nonzero(state[4:].view(np.int64))
+    at = 4
+    return all((state[at : (at := at + own.size)].reshape(own.shape) == own).all() for own in flaws)
+
+
 def hardware_in(like: Hardware, state: Array) -> Hardware:
     """`like` itself if the state describes it, since it has its tables ready."""
-    flaws = unpacked(like, state)
-    if all((given == own).all() for given, own in zip(flaws, _own(like), strict=True)):
-        return like
-    return Hardware(like.architecture, *flaws)
+    return like if describes(like, state) else Hardware(like.architecture, *unpacked(like, state))

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from _fastmesh.mapping import stacked
@@ -180,8 +181,18 @@ torch.library.register_fake("fastmesh::operate", _fake_results, lib=_library)
 vars(_Operate.forward)["__signature__"] = inspect.signature(_Operate.forward)
 
 
+def _is_own(hardware: Hardware, state: Tensor) -> bool:
+    """Whether it describes this hardware, and no transform or derivative concerns it."""
+    if torch._C._are_functorch_transforms_active() or state.requires_grad:
+        return False
+    return unpack_dual(state).tangent is None and _state.describes(hardware, state.numpy())
+
+
 @torch.compiler.allow_in_graph
 def fields(number: Tensor, state: Tensor, flaws: str, p: Tensor, x: Tensor) -> Tensor:
     """The compiler's front end cannot follow a `jvp` rule. Its back end traces this whole."""
-    ticket = (torch.ops.fastmesh.ticket.default if _is_watched([p, x]) else _ticket)(number)
+    watched = _is_watched([state, p, x])
+    if not watched and state.numel() and _is_own(Hardware.numbered(int(number)), state):
+        state = state[:0]  # so that the way back need not read it again
+    ticket = (torch.ops.fastmesh.ticket.default if watched else _ticket)(number)
     return _apply(flaws, (ticket, state), "fields", p, x)[0]

@@ -52,7 +52,7 @@ def _lower(context: Any, *operands: Any, operation: Operation) -> Any:
     if lowering.is_known() and (
         data := _native_data(operation, context.avals_in, context.avals_out)
     ):
-        return lowering.lower_native(context, operands, xla.__name__, c_address(xla.work), data)
+        return lowering.lower_work(context, operands, xla.__name__, c_address(xla.work), data)
     return lowering.lower(context, *operands, operation=operation)
 
 

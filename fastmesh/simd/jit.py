@@ -70,8 +70,8 @@ class _BetweenPasses(event.Listener):
 def _compile(compile: Callable[..., Any], *arguments: Any) -> Any:
     """LLVM calls back into Python, so Ctrl-C waits for the start of Numba's next pass."""
     with (
-        interrupts.deferred() as deliver,
-        event.install_listener("numba:run_pass", _BetweenPasses(deliver)),
+        interrupts.deferred() as signals,
+        event.install_listener("numba:run_pass", _BetweenPasses(signals.deliver)),
     ):
         return compile(*arguments)
 

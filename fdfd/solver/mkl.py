@@ -16,7 +16,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from .._cgroup import cores
+from _fastmesh.cgroup import cores
 
 _INTEL, _SEQUENTIAL, _GNU = 0, 1, 3  # as in mkl_service.h
 _RUNTIMES = {"TBB": "libtbb.so.12", "GNU": "libgomp.so.1"}

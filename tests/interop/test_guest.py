@@ -104,7 +104,7 @@ def test_a_threading_layer_that_is_not_installed():
 def test_a_study_limits_a_library_that_it_is_the_first_to_load(ours):
     code = """
         import os, numpy as np, threadpoolctl, fastmesh as fm
-        from fastmesh._cgroup import cores
+        from _fastmesh.cgroup import cores
         def count(): return len(os.listdir("/proc/self/task"))
         def score(_):
             import fdfd, scipy.linalg

@@ -70,6 +70,34 @@ def test_ctrl_c_in_a_jitted_call():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", ["SIGINT", "SIGALRM"])
+def test_a_signal_at_every_line_of_a_jitted_call(name):
+    pytest.importorskip("jax")
+    code = f"""
+    import itertools, sys
+    signal.signal(signal.SIGALRM, lambda *_: 1 / 0)
+    function, argument = jax.jit(functions["large"][0]), jnp.asarray(large.phases)
+    right, results = np.array(function(argument)), []
+    for stop in itertools.count(1):
+        lines = itertools.count(1)
+        def trace(*_):
+            if next(lines) == stop:
+                signal.raise_signal(signal.{name})
+            return trace
+        try:
+            sys.settrace(trace)
+            results.extend(map(function, [argument]))  # no Python runs before it is stored
+            sys.settrace(None)
+            break
+        except (KeyboardInterrupt, ZeroDivisionError):
+            sys.settrace(None)
+        assert np.array_equal(results.pop(), right)
+    assert 100 < stop == next(lines)
+    """
+    run_python(PRESSES + JAX_CALLS + code)
+
+
+@pytest.mark.slow
 def test_ctrl_c_in_pytorch():
     pytest.importorskip("torch")
     code = """
@@ -211,7 +239,7 @@ def test_an_unknown_interface_is_not_read(version, monkeypatch):
     from fdfd.interop.jax import s_matrix
 
     monkeypatch.setattr(lowering, "_VERSION", version)
-    monkeypatch.setattr(lowering, "lower_native", None)
+    monkeypatch.setattr(lowering, "lower_work", None)
     mesh, x, (sim, ports) = fm.clements(3, seed=0), np.ones(3), small_device()
     slope = jax.grad(lambda p: propagate(mesh, p, x).real.sum())
     both = jax.jit(lambda p, e: (slope(p), s_matrix(sim, e, ports)))
@@ -246,8 +274,8 @@ def test_the_handler_checks_what_it_is_given(fault):
     def made(structure, short=False, **fields):
         return structure(ctypes.sizeof(structure) - 8 * short, **fields)
 
-    @ctypes.CFUNCTYPE(None, ctypes.POINTER(ctypes.c_int64))
-    def work(call):
+    def work(place):
+        call = ctypes.cast(place, ctypes.POINTER(ctypes.c_int64))
         seen.extend(call[abi.ATTRIBUTE : abi.BUFFERS + 2])
         call[abi.MESSAGE] = 0
 
@@ -271,7 +299,7 @@ def test_the_handler_checks_what_it_is_given(fault):
         results=operands(33),
         attributes=made(abi.Attributes, count=1, types=words(4), values=words(words(11, 0))),
     )
-    handler = Handler((0, 3), ctypes.cast(work, ctypes.c_void_p).value, in_python=True)
+    handler = Handler((0, 3), work)
     if fault == "closed":
         handler.close()
     error = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)(handler.address)(address(frame))

@@ -1,7 +1,6 @@
 """The limits that Linux control groups put on this process: containers, SLURM jobs, systemd.
 
 A process belongs to one group per controller, and every group above that one limits it too.
-`fastmesh` and `fdfd` import nothing from each other, so each has this file, letter for letter.
 """
 
 import contextlib
