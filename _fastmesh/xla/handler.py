@@ -138,25 +138,29 @@ def _write_call_of_python(code: _Builder, work: Callable[[int], None], call: Any
 
 
 def _write_preamble(code: _Builder, version: tuple[int, ...]) -> None:
-    """Check the frame, and answer all that is not a call."""
+    """Answer the question for our version, and check the frame of a call.
+
+    With that question, older releases pass no `api` with which to make an error. XLA refuses a
+    handler that leaves it unanswered.
+    """
     frame, numbers = code.argument, dict(zip(("major", "minor"), version, strict=True))
-    code.require(code.get(frame, abi.Frame, "struct_size"), ">=", ctypes.sizeof(abi.Frame))
-    for name, number in numbers.items():
-        api = code.get(frame, abi.Frame, "api")
-        code.require(code.get(api, abi.Api, f"version.{name}"), "==", number)
     extension = code.get(frame, abi.Frame, "extension_start")
     with (
         code.test(extension, "!=", 0),
         code.test(code.get(extension, abi.Extension, "type"), "==", abi.METADATA),
     ):
         metadata = code.get(extension, abi.Extension, "metadata")
+        answers = {"struct_size": ctypes.sizeof(abi.Version), "extension_start": 0, **numbers}
         size = sum(abi.locate(abi.Metadata, "traits"))
-        code.require(code.get(metadata, abi.Metadata, "struct_size"), ">=", size)
-        for name, value in {"struct_size": ctypes.sizeof(abi.Version), **numbers}.items():
-            code.put(metadata, abi.Metadata, f"version.{name}", value)
-        for name in ("version.extension_start", "traits"):
-            code.put(metadata, abi.Metadata, name, 0)
+        with code.test(code.get(metadata, abi.Metadata, "struct_size"), ">=", size):
+            for name, value in answers.items():
+                code.put(metadata, abi.Metadata, f"version.{name}", value)
+            code.put(metadata, abi.Metadata, "traits", 0)
         code.ret(_WORD(0))
+    code.require(code.get(frame, abi.Frame, "struct_size"), ">=", ctypes.sizeof(abi.Frame))
+    api = code.get(frame, abi.Frame, "api")
+    for name, number in numbers.items():
+        code.require(code.get(api, abi.Api, f"version.{name}"), "==", number)
     code.require(code.get(frame, abi.Frame, "stage"), "==", abi.EXECUTE)
 
 

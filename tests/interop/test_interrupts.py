@@ -304,5 +304,10 @@ def test_the_handler_checks_what_it_is_given(fault):
         handler.close()
     error = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)(handler.address)(address(frame))
     assert (error, seen) == ((77, []) if fault else (0, [11, 22, 33]))
+    answer = made(abi.Metadata)
+    question = abi.Extension(type=abi.METADATA, metadata=address(answer))
+    bare = made(abi.Frame, extension_start=address(question))  # older releases pass no api here
+    assert not ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)(handler.address)(address(bare))
+    assert (answer.version.major, answer.version.minor) == (0, 3)
     assert len(messages) == bool(fault)
     assert all(("exiting" if fault == "closed" else "differ") in text for text in messages)
