@@ -7,7 +7,6 @@ names them.
 import typing as _typing
 
 from _fastmesh import modules as _modules
-
 from . import _released as _released
 from .insitu.calibration import calibrate
 from .insitu.chip import Chip

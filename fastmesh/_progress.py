@@ -3,14 +3,14 @@
 import sys
 from typing import Any
 
-from . import _checks
+from _fastmesh import checks
 
 
 def wanted(progress: bool | None) -> bool:
     """None asks for one on a terminal."""
     if progress is None:
         return bool(getattr(sys.stderr, "isatty", bool)())
-    return _checks.flag("progress", progress)
+    return checks.flag("progress", progress)
 
 
 class _Hidden:

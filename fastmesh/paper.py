@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import Array, Seed, generator
+from _fastmesh import Array
+from _fastmesh.checks import Seed, generator
 from .mesh import clements
 from .nn.activations import Abs, AbsSquared, Square
 from .nn.layer import Layer, Select

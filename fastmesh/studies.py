@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks
-from ._checks import Array, Seed
+from _fastmesh import Array, checks
+from _fastmesh.checks import Seed
 from .engine.tasks import run_tasks
 from .mesh import Mesh, copies_of
 from .nn.layer import Layer
@@ -87,15 +87,15 @@ def monte_carlo(
         raise TypeError(f"design must be a mesh, or a network that has one, got {design!r}")
     if not callable(score):
         raise TypeError(f"score must be a function of a mesh or network, got {score!r}")
-    trials = _checks.integer("trials", trials, 1)
+    trials = checks.integer("trials", trials, 1)
     given = zip(_Flaws._fields, (splitter_error, uneven_loss_db, phase_noise), strict=True)
-    flaws = _Flaws(*(_checks.not_negative(name, value) for name, value in given))
-    task = functools.partial(_trials, design, score, flaws, _checks.entropy(seed))
+    flaws = _Flaws(*(checks.not_negative(name, value) for name, value in given))
+    task = functools.partial(_trials, design, score, flaws, checks.entropy(seed))
     size = _MOST_DRAWN // design.parameters.size  # of a task, whose chips are held together
     size = max(1, min(size, _MOST_TRIALS if executor is None else -(-trials // _MOST_TASKS)))
     jobs = [range(start, min(start + size, trials)) for start in range(0, trials, size)]
     scores = [value for job in run_tasks(task, jobs, executor, threads) for value in job]
-    return _checks.numeric("the results of score", scores)
+    return checks.numeric("the results of score", scores)
 
 
 def _one_start(
@@ -125,8 +125,8 @@ def fit_many(
     if not np.iterable(networks):
         raise TypeError(f"networks must be a list of networks, got {networks!r}")
     starts = list(networks)
-    seeds = np.random.SeedSequence(_checks.entropy(seed)).spawn(len(starts))
-    data = _checks.numeric("x", x), _checks.numeric("targets", targets)
+    seeds = np.random.SeedSequence(checks.entropy(seed)).spawn(len(starts))
+    data = checks.numeric("x", x), checks.numeric("targets", targets)
     task = functools.partial(_one_start, *data, {"progress": False, **options})
     results = []
     for index, outcome in enumerate(

@@ -6,7 +6,6 @@ The names in `__all__`, here, in `fdfd.devices` and in `fdfd.interop`, are the p
 import typing as _typing
 
 from _fastmesh import modules as _modules
-
 from .doubts import AccuracyWarning
 from .interference import TrimResult, trim
 from .ports import Port

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from _fastmesh import Array
 from . import pml
-from ._checks import Array
 from .doubts import doubt
 from .modes import squares_of_orders
 from .operator import Operator

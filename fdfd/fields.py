@@ -5,7 +5,7 @@ Units make the impedance of vacuum 1, and time goes as `exp(−iωt)`.
 
 import numpy as np
 
-from ._checks import Array
+from _fastmesh import Array
 from .operator import Operator, centred
 
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks, fields
-from ._checks import Array
+from _fastmesh import Array, checks
+from . import fields
 from .doubts import doubt
 from .ports import Port, lines_of
 from .scattering import Ports
@@ -98,8 +98,8 @@ def trim_through(
         fresh = iter(range(len(near), len(lines)))
         ends = [place[line.port] if line.port in place else next(fresh) for line in far]
         bank, drives = Ports(operator, lines), np.zeros((2, len(lines)), complex)
-        drives[0, : len(near)] = _checks.exact("x", x, (len(near),))
-        np.add.at(drives[1], ends, _checks.exact("delta", delta, (len(far),)))
+        drives[0, : len(near)] = checks.exact("x", x, (len(near),))
+        np.add.at(drives[1], ends, checks.exact("delta", delta, (len(far),)))
         # Equal powers give the deepest fringes, so a tiny δ is not lost to rounding.
         sizes = np.linalg.norm(drives, axis=1)
         drives /= np.where(sizes > 0, sizes, 1)[:, None]

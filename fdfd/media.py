@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks
-from ._checks import Array
+from _fastmesh import Array, checks
 from .doubts import doubt
 
 
@@ -147,7 +146,7 @@ class Smoothed:
         return self._eps.shape
 
     def __add__(self, change: ArrayLike) -> "Smoothed":
-        array = _checks.numbers_of("the change", change)
+        array = checks.numeric("the change", change)
         if array.shape not in ((), self.shape):
             raise ValueError(f"the change must have shape {self.shape}, got {array.shape}")
         return Smoothed(self._eps + array, self._outlines)
@@ -155,7 +154,7 @@ class Smoothed:
     __radd__ = __add__
 
     def __sub__(self, change: ArrayLike) -> "Smoothed":
-        return self + -1.0 * _checks.numbers_of("the change", change)
+        return self + -1.0 * checks.numeric("the change", change)
 
     def __array__(self, *_: Any, **__: Any) -> Array:
         raise TypeError("a smoothed map is more than an array; its `eps` is the plain cell means")
@@ -166,7 +165,7 @@ class Smoothed:
 
 def cells_of(eps: Any) -> Array:
     """The array in any kind of map, not copied."""
-    return _checks.numbers_of("eps", eps.eps if isinstance(eps, Smoothed) else eps)
+    return checks.numeric("eps", eps.eps if isinstance(eps, Smoothed) else eps)
 
 
 def resolve(eps: Any, polarization: str, dl: float) -> tuple[Array, Outlines | None]:
@@ -174,7 +173,7 @@ def resolve(eps: Any, polarization: str, dl: float) -> tuple[Array, Outlines | N
     cells, outlines = (eps.eps, eps._outlines) if isinstance(eps, Smoothed) else (eps, None)
     array = cells_of(cells)
     copy = np.array(array, complex if array.dtype.kind == "c" else float, order="C")
-    _checks.finite("eps", copy)
+    checks.finite("eps", copy)
     if polarization == "Hz" and isinstance(cells, WithMetal) and cells.wholes:
         copy = _unmixed(copy, cells.wholes, dl)
     copy.setflags(write=False)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._checks import Array
+from _fastmesh import Array
 from .operator import Operator
 
 _MOST_POWER_OUTSIDE = 1e-3

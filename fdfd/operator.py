@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from . import _checks, pml
-from ._checks import Array
+from _fastmesh import Array, checks
+from . import pml
 from .media import Edges, Outlines
 
 
@@ -174,12 +174,12 @@ class Operator:
 
     def fields(self, name: str, value: Any) -> Array:
         """Check an argument of shape (..., nx, ny)."""
-        array = _checks.numbers_of(name, value)
+        array = checks.numeric(name, value)
         if array.shape[-2:] != self.shape:
             nx, ny = self.shape
             raise ValueError(f"{name} must have shape (..., {nx}, {ny}), got {array.shape}")
-        _checks.memory(80 * array.size, f"{name}, of shape {array.shape},")
-        return _checks.finite(name, array).astype(np.complex128, copy=False)
+        checks.memory(80 * array.size, f"{name}, of shape {array.shape},")
+        return checks.finite(name, array).astype(np.complex128, copy=False)
 
 
 def centred(faces: Array, axis: int) -> Array:

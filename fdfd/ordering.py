@@ -7,7 +7,7 @@ than PARDISO's own orderings, and takes a fraction of their time.
 
 import numpy as np
 
-from ._checks import Array
+from _fastmesh import Array
 
 
 def _spaced_bits(count: int) -> Array:

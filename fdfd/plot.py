@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from ._checks import Array
+from _fastmesh import Array
 from .devices import MziMesh
 from .devices.leads import End, Mounted
 from .devices.mzi import platform_of

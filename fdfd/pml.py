@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from ._checks import Array
+from _fastmesh import Array
 
 _DECAY = 20.0  # −ln of the amplitude that the cubic part returns, head-on in vacuum
 _USUAL = 15  # cells

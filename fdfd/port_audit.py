@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ._checks import Array
+from _fastmesh import Array
 from .doubts import doubt
 from .modes import Mode, step_of, weight_of
 from .ports import Line

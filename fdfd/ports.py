@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from . import _checks, modes
-from ._checks import Array
+from _fastmesh import Array, checks
+from . import modes
 from .modes import Mode
 from .operator import Operator
 
@@ -29,10 +29,10 @@ class Port:
     mode: int = 0
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "center", _checks.point("center", self.center))
-        object.__setattr__(self, "width", _checks.length("width", self.width))
-        object.__setattr__(self, "mode", _checks.count("mode", self.mode))
-        _checks.choice("direction", self.direction, DIRECTIONS)
+        object.__setattr__(self, "center", checks.point("center", self.center))
+        object.__setattr__(self, "width", checks.positive("width", self.width))
+        object.__setattr__(self, "mode", checks.integer("mode", self.mode))
+        checks.choice("direction", self.direction, DIRECTIONS)
 
 
 class Line:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._checks import Array
+from _fastmesh import Array
 
 _FIRST, _ROUND = 8, 4  # samples; fixed, so that the result does not depend on the workers
 _MARGIN = 0.3  # of the tolerance, for the points that are never solved

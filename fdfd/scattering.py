@@ -15,8 +15,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from . import _checks, port_audit
-from ._checks import Array
+from _fastmesh import Array, checks
+from . import port_audit
 from .modes import Mode, dual_of, step_of, weight_of
 from .operator import Operator
 from .ports import Line
@@ -43,7 +43,7 @@ class Scattering(NamedTuple):
 
     def pull(self, delta: ArrayLike) -> Array:
         """The complex `Σ δ·∂S/∂ε` per cell."""
-        weights = readout(self.operator) * _checks.exact("delta", delta, self.s.shape)
+        weights = readout(self.operator) * checks.exact("delta", delta, self.s.shape)
         return self.operator.sensitivity(self.forward, np.tensordot(weights.T, self.backward, 1))
 
 
@@ -99,7 +99,7 @@ class Ports:
     def source(self, amplitudes: Array, adjoint: bool = False) -> Array:
         """The right-hand sides that launch amplitudes of shape (..., ports)."""
         shape = (*amplitudes.shape[:-1], *self.operator.shape)
-        _checks.memory(80 * math.prod(shape), f"fields of shape {shape}")
+        checks.memory(80 * math.prod(shape), f"fields of shape {shape}")
         rows = sp.csr_array(amplitudes.reshape(-1, len(self.lines))) @ self._rows[adjoint].source
         return np.asarray(rows.toarray().reshape(shape))
 

@@ -12,8 +12,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks, audit, fields, port_audit
-from ._checks import Array
+from _fastmesh import Array, checks
+from . import audit, fields, port_audit
 from .media import Smoothed, cells_of, resolve
 from .modes import Mode
 from .operator import Operator, bytes_needed, centred
@@ -52,15 +52,15 @@ class Simulation:
         array = cells_of(eps)
         if array.ndim != 2 or array.size == 0:
             raise ValueError(f"eps must have shape (nx, ny), with no empty axis, got {array.shape}")
-        wavelength, dl = _checks.length("wavelength", wavelength), _checks.length("dl", dl)
-        px, py = (pml, pml) if isinstance(pml, numbers.Number) else _checks.pair("pml", pml)
-        layers = _checks.count("pml", px), _checks.count("pml", py)
-        _checks.choice("polarization", polarization, ("Ez", "Hz"))
-        bloch = _checks.point("bloch", bloch)
+        wavelength, dl = checks.positive("wavelength", wavelength), checks.positive("dl", dl)
+        px, py = (pml, pml) if isinstance(pml, numbers.Number) else checks.pair("pml", pml)
+        layers = checks.integer("pml", px), checks.integer("pml", py)
+        checks.choice("polarization", polarization, ("Ez", "Hz"))
+        bloch = checks.point("bloch", bloch)
         self._backend = backend
         lean = choose_backend(backend) == "pardiso" and not any(bloch)
         nx, ny = array.shape
-        _checks.memory(bytes_needed(array.shape, lean), f"a grid of {nx:,} × {ny:,} cells")
+        checks.memory(bytes_needed(array.shape, lean), f"a grid of {nx:,} × {ny:,} cells")
         cells, outlines = resolve(eps, polarization, dl)
         self._operator = Operator(cells, wavelength, dl, layers, polarization, bloch, outlines)
         audit.check_sizes(self._operator)
@@ -226,11 +226,11 @@ def _varied(old: Operator, eps: ArrayLike | Smoothed | None, wavelength: float |
     """The same object if nothing changes."""
     new = old
     if eps is not None:
-        _checks.exact("eps", cells_of(eps), old.shape)
+        checks.exact("eps", cells_of(eps), old.shape)
         cells, outlines = resolve(eps, old.polarization, old.dl)
         if outlines is not old.outlines or not np.array_equal(cells, old.eps):
             new = replace(new, eps=cells, outlines=outlines)
-    if wavelength is not None and _checks.length("wavelength", wavelength) != old.wavelength:
+    if wavelength is not None and checks.positive("wavelength", wavelength) != old.wavelength:
         new = replace(new, wavelength=float(wavelength))
     return new
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.interpolate import CubicSpline, make_interp_spline
 
-from ._checks import Array
+from _fastmesh import Array
 from .doubts import doubt
 
 _MOST_ERROR = 0.01

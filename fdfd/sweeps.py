@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from _fastmesh import Array, checks
 from _fastmesh.cgroup import free_memory
-
-from . import _checks, rational
-from ._checks import Array
+from _fastmesh.threads import exactly
+from . import rational
 from .doubts import doubt, held_back
 from .media import Smoothed, cells_of
 from .operator import bytes_needed
@@ -21,6 +21,7 @@ from .port_audit import MOST_GAIN
 from .ports import Port, lines_of
 from .simulation import Simulation, check_simulation, operator_of, recipe
 from .solver import mkl
+from .touchstone import checked_wavelengths
 
 _PER_TASK = 4  # wavelengths that share one analysis on an executor
 _MOST_BYTES_WAITING = 2**29  # of permittivity maps that have been made but not solved
@@ -53,12 +54,12 @@ def _task(
     points: list[_Point],
 ) -> list[_Solved]:
     """`spare` holds simulations that earlier tasks have analysed, and takes this one."""
-    sim, found, token = None, [], mkl.TASK_THREADS.set(threads)
+    sim, found = None, []
     with contextlib.suppress(queue.Empty):
         sim = spare.get_nowait() if spare else None
     try:
         for wavelength, eps in points:
-            with _naming(wavelength), held_back() as doubts:
+            with exactly(threads), _naming(wavelength), held_back() as doubts:
                 if sim is None:
                     sim = make(wavelength=wavelength, **({} if eps is None else {"eps": eps}))
                 else:
@@ -66,7 +67,6 @@ def _task(
                 found.append(_Solved(sim.s_matrix(ports), doubts))
         return found
     finally:
-        mkl.TASK_THREADS.reset(token)
         if sim is not None:
             spare.put(sim) if spare else sim.close()
 
@@ -129,8 +129,8 @@ def sweep(
         progress: Called with each wavelength that has been solved.
     """
     check_simulation(sim)
-    values, places = np.unique(_checks.wavelengths(wavelengths), return_inverse=True)
-    if tolerance is not None and not 1e-10 <= _checks.scalar("tolerance", tolerance) < 1:
+    values, places = np.unique(checked_wavelengths(wavelengths), return_inverse=True)
+    if tolerance is not None and not 1e-10 <= checks.number("tolerance", tolerance) < 1:
         raise ValueError(f"tolerance must be from 1e-10 to below 1, got {tolerance}")
     for name, function in (("eps", eps), ("progress", progress)):
         if function is not None and not callable(function):
@@ -138,7 +138,7 @@ def sweep(
             raise TypeError(f"{name} must be a function of the wavelength, got {kind}")
     if executor is not None and not isinstance(executor, Executor):
         raise TypeError(f"executor must be a concurrent.futures.Executor, got {executor!r}")
-    threads = None if threads is None else _checks.count("threads", threads, 1)
+    threads = None if threads is None else checks.integer("threads", threads, 1)
     listed = [line.port for line in lines_of(operator_of(sim), ports)]
     doubts: dict[str, list[tuple[float, str]]] = {}
 
@@ -147,7 +147,7 @@ def sweep(
             return _Point(wavelength, None)
         made = eps(wavelength)
         with _naming(wavelength):
-            _checks.exact("eps", cells_of(made), sim.eps.shape)
+            checks.exact("eps", cells_of(made), sim.eps.shape)
         # The function may fill one array again and again.
         return _Point(
             wavelength, made if isinstance(made, Smoothed) else np.array(made, subok=True)

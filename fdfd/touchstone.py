@@ -1,22 +1,28 @@
 """Writing swept S-matrices in version 1 of the Touchstone format."""
 
 import os
-import secrets
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks
-from ._checks import Array
+from _fastmesh import Array, checks
+from _fastmesh.atomic import replacing
 
 _LIGHT = 299_792_458.0
 _PER_LINE = 4  # the most entries that the format allows
 
 
+def checked_wavelengths(value: ArrayLike) -> Array:
+    array = checks.numeric("wavelengths", value)
+    if array.ndim != 1:
+        raise ValueError(f"wavelengths must be a list of numbers, got shape {array.shape}")
+    return np.array([checks.positive("each of wavelengths", each) for each in array.tolist()])
+
+
 def check_spectrum(wavelengths: ArrayLike, s: ArrayLike) -> tuple[Array, Array]:
     """Distinct wavelengths in rising order, and their S-matrices."""
-    values, matrices = _checks.wavelengths(wavelengths), _checks.numbers_of("s", s)
+    values, matrices = checked_wavelengths(wavelengths), checks.numeric("s", s)
     size = matrices.shape[-1] if matrices.ndim else 0
     if matrices.shape != (len(values), size, size) or not matrices.size:
         raise ValueError(
@@ -26,7 +32,7 @@ def check_spectrum(wavelengths: ArrayLike, s: ArrayLike) -> tuple[Array, Array]:
     distinct, order, counts = np.unique(values, return_index=True, return_counts=True)
     if counts.max() > 1:
         raise ValueError(f"wavelengths must differ, but {distinct[counts.argmax()]:g} is repeated")
-    return distinct, _checks.finite("s", matrices)[order].astype(complex)
+    return distinct, checks.finite("s", matrices)[order].astype(complex)
 
 
 def write_touchstone(
@@ -56,7 +62,7 @@ def write_touchstone(
         target = target.with_name(target.name + suffix)
     lines = [f"! {line}" for line in comment.splitlines()]
     lines += ["! Time dependence exp(+jwt)", "# GHz S RI R 50"]
-    frequencies = _LIGHT / (values * _checks.length("unit", unit)) / 1e9
+    frequencies = _LIGHT / (values * checks.positive("unit", unit)) / 1e9
     for frequency, matrix in zip(frequencies[::-1], matrices[::-1].conj(), strict=True):
         start = f"{frequency:.15g}"
         for row in matrix.T.reshape(1, 4) if size == 2 else matrix:  # two ports go by column
@@ -64,12 +70,6 @@ def write_touchstone(
                 entries = (f"{z.real:.15g} {z.imag:.15g}" for z in row[at : at + _PER_LINE])
                 lines.append(" ".join([start, *entries]))
                 start = " "
-    draft = target.with_name(f".{secrets.token_hex(4)}.part")
-    try:
-        draft.write_text("\n".join([*lines, ""]), "ascii", "replace")
-        draft.replace(target)
-    except OSError as error:
-        raise type(error)(error.errno, error.strerror, str(target)) from None
-    finally:
-        draft.unlink(missing_ok=True)
+    with replacing(target) as file:
+        file.write("\n".join([*lines, ""]).encode("ascii", "replace"))
     return target

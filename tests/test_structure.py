@@ -10,8 +10,7 @@ LEVELS = [
     "cli",
     "interop plot storage studies",
     *"paper classifier data nn insitu programming mesh engine kernels simd".split(),  # noqa: SIM905
-    "_files _memory _progress",
-    "_checks",
+    "_archive _progress",
 ]
 LEVEL = {room: level for level, rooms in enumerate(LEVELS) for room in rooms.split()}
 SOURCES = [

@@ -21,14 +21,13 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 from jax.interpreters import mlir
-from numpy.typing import NDArray
 
-from .. import floats, interrupts
+from .. import Array, floats, interrupts
 from . import abi
 from .abi import ATTRIBUTE, BUFFERS, MESSAGE
 from .handler import Handler, Work
 
-Operation: TypeAlias = Callable[[Sequence[NDArray[Any]]], Sequence[NDArray[Any]]]
+Operation: TypeAlias = Callable[[Sequence[Array]], Sequence[Array]]
 
 _VERSION = abi.declared_version(jax.ffi.include_dir())
 _PREFIX = struct.Struct("16sq")  # of a job's attribute: a hash of its pickle, and the length

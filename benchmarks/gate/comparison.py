@@ -20,7 +20,6 @@ from typing import Any
 from scipy import stats
 
 from fastmesh.cli.timing import Change
-
 from .. import workloads
 
 _ROOT = Path(__file__).resolve().parents[2]

@@ -6,7 +6,6 @@ import numpy as np
 
 import fastmesh as fm
 from fastmesh.cli.timing import compare
-
 from .. import workloads
 from . import mesh_peers
 

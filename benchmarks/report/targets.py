@@ -16,7 +16,6 @@ from _fastmesh.cgroup import cores
 from fastmesh.cli.timing import compare
 from fastmesh.engine import methods
 from fastmesh.simd.access import LANES
-
 from .. import workloads
 
 _PEAK = "print(__import__('resource').getrusage(0).ru_maxrss / 2**20)"

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 import fastmesh as fm
-
 from ..workloads import Training
 from . import mesh_peers
 

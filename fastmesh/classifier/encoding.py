@@ -4,8 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .. import _memory
-from .._checks import Array
+from _fastmesh import Array, checks
 from ..engine import blas
 
 _CHUNK_VALUES = 2**22  # features converted to float64 at a time
@@ -27,7 +26,7 @@ class Encoder:
     bias: Array
 
     def __call__(self, x: Array) -> Array:
-        _memory.require(56 * len(x) * self.bias.size, "the input fields", "use fewer ports")
+        checks.memory(56 * len(x) * self.bias.size, "the input fields", "use fewer ports")
         woven = np.ascontiguousarray(self.matrix).view(np.float64)
         with blas.on_our_threads():
             fields = np.concatenate([(chunk - self.centre) @ woven for chunk in _chunks(x)])
@@ -45,7 +44,7 @@ def principal_components(x: Array, ports: int) -> Encoder:
     detectors and the scaling to unit power would otherwise hide.
     """
     needed = 24 * x.size + 16 * ports * x[0].size
-    _memory.require(needed, "the principal components", "use fewer examples or ports")
+    checks.memory(needed, "the principal components", "use fewer examples or ports")
     x = x.reshape(len(x), -1).astype(np.float64)
     size = np.abs(x).max(axis=0)
     size[size == 0] = 1
@@ -77,7 +76,7 @@ def low_frequencies(x: Array, ports: int) -> Encoder:
     A real image's spectrum at `−k` is the conjugate of that at `k`, so only one is taken.
     """
     height, width = x.shape[1:]
-    _memory.require(48 * height * width * ports, "the Fourier encoding", "use fewer ports")
+    checks.memory(48 * height * width * ports, "the Fourier encoding", "use fewer ports")
     rows, columns = (axis.ravel() for axis in np.indices((height, width)))
     mirror = -rows % height * width + -columns % width
     down, across = np.fft.fftfreq(height)[rows], np.fft.fftfreq(width)[columns]

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._checks import Array
+from _fastmesh import Array
 from ..data.files import DataError, warn
 
 _MISSING = ("na", "n/a", "#n/a", "nan", "null", "?")

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._checks import Array
+from _fastmesh import Array, checks
 from ..data.files import Columns, text_labels
 from ..nn import light
 from ..nn.network import Network
@@ -45,7 +44,7 @@ class Classifier:
 
     def _powers(self, x: ArrayLike) -> tuple[Array, Array]:
         """The input fields, and the power on each detector."""
-        array = _checks.finite("x", _checks.real("x", x))
+        array = checks.finite("x", checks.real("x", x))
         if array.shape[1:] not in (self.shape, (math.prod(self.shape),)) or not len(array):
             wanted = ", ".join(map(str, self.shape))
             raise ValueError(f"x must have shape (examples, {wanted}), got {array.shape}")

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
+from _fastmesh import checks
 from .timing import Change, one_call
 
 _OPERATIONS = "forward", "vjp"
@@ -66,11 +66,11 @@ def read(path: Path) -> dict[str, Any]:
             raise ValueError("it has no results")
         for row in report["results"]:
             for key in ("n", "batch"):
-                _checks.integer(key, row[key], 1)
+                checks.integer(key, row[key], 1)
             for name in _OPERATIONS:
-                _checks.positive(f"{name}_seconds", row[f"{name}_seconds"])
-                _checks.not_negative(f"{name}_scatter", row.get(f"{name}_scatter", 0))
-                _checks.positive(f"{name}_probe_rate", row.get(f"{name}_probe_rate", 1))
+                checks.positive(f"{name}_seconds", row[f"{name}_seconds"])
+                checks.not_negative(f"{name}_scatter", row.get(f"{name}_scatter", 0))
+                checks.positive(f"{name}_probe_rate", row.get(f"{name}_probe_rate", 1))
         report["versions"] = dict(report.get("versions", {}))
     except (KeyError, TypeError, ValueError, RecursionError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else error

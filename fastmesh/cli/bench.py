@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from .. import __version__, _checks, _memory
+from _fastmesh import checks, command
+from .. import __version__
 from ..engine.threads import thread_count
 from ..mesh import Mesh, butterfly, clements, reck
 from ..mesh.cells import CELLS
@@ -35,7 +36,7 @@ _ROW = "{:>6} {:>6} {:>11} {:>8} {:>11} {:>8} {:>11}"
 
 
 def _list_of_counts(text: str) -> list[int]:
-    return [console.count(part) for part in text.split(",")]
+    return [command.count(part) for part in text.split(",")]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -48,9 +49,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--dtype", choices=["complex128", "complex64"], help="(default: complex128)")
     text = f"repeat an earlier --json report and compare; exit with {_SLOWER} if this is slower"
     add("--against", type=Path, metavar="FILE", help=text)
-    add("--seconds", type=console.positive, default=0.4, help="per measurement (default: 0.4)")
+    add("--seconds", type=command.positive, default=0.4, help="per measurement (default: 0.4)")
     add("--json", action="store_true", help="print the report as one JSON object")
-    console.add_output_folder(parser)
+    command.add_output_folder(parser)
 
 
 def _machine() -> dict[str, Any]:
@@ -72,7 +73,7 @@ def _machine() -> dict[str, Any]:
 
 def _measure(n: int, batch: int, arguments: argparse.Namespace) -> dict[str, Any]:
     dtype, seconds = arguments.dtype, arguments.seconds
-    _memory.require(90 * n * n + 160 * n * batch, f"timing n={n}, batch={batch}", "choose less")
+    checks.memory(90 * n * n + 160 * n * batch, f"timing n={n}, batch={batch}", "choose less")
     rng = np.random.default_rng(0)
     mesh = _LAYOUTS[arguments.layout](n, cell=arguments.cell, seed=rng, dtype=dtype)
     x, delta = np.exp(2j * np.pi * rng.random((2, batch, n))).astype(dtype)
@@ -94,7 +95,7 @@ def _cases(arguments: argparse.Namespace, earlier: dict[str, Any] | None) -> lis
                 f"{arguments.against} timed the {name} {before}, so leave out --{name}"
             )
         setattr(arguments, name, getattr(arguments, name) or before)
-    _checks.choice("layout", arguments.layout, tuple(_LAYOUTS))
+    checks.choice("layout", arguments.layout, tuple(_LAYOUTS))
     sizes, batches = (
         {n for part in x or () for n in part} for x in (arguments.sizes, arguments.batch)
     )

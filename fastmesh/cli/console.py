@@ -1,8 +1,7 @@
-"""What the commands share: messages on standard error, and types of arguments."""
+"""What the commands share: messages on standard error, tables, and the files that they write."""
 
 import argparse
-import math
-import sys
+import functools
 import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -10,15 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from numba.core import event
-from tqdm import tqdm
 
-from .._files.atomic import check_writable
+from _fastmesh import command
+from _fastmesh.atomic import check_writable
 from ..data.table import TableOptions
 
-
-def note(message: str) -> None:
-    """Standard output is kept for results."""
-    tqdm.write(f"fastmesh: {message}", file=sys.stderr)
+note = functools.partial(command.note, "fastmesh")
 
 
 class _Announcer(event.Listener):
@@ -37,35 +33,6 @@ def announce_compiling() -> AbstractContextManager[None]:
     """Say so once if Numba compiles anything. Loading from its cache does not count."""
     listener: AbstractContextManager[None] = event.install_listener("numba:compile", _Announcer())
     return listener
-
-
-def _argument(kind: type, allowed: Callable[[Any], bool], expected: str) -> Callable[[str], Any]:
-    def convert(text: str) -> Any:
-        try:
-            if allowed(value := kind(text)):
-                return value
-        except ValueError:
-            pass
-        raise argparse.ArgumentTypeError(f"expected {expected}, got {text!r}")
-
-    return convert
-
-
-count = _argument(int, lambda value: value >= 1, "a whole number from 1")
-whole = _argument(int, lambda value: value >= 0, "a whole number from 0")
-positive = _argument(float, lambda value: 0 < value < math.inf, "a positive number")
-amount = _argument(float, lambda value: 0 <= value < math.inf, "a number from 0")
-fraction = _argument(float, lambda value: 0 < value < 1, "a number between 0 and 1")
-
-
-def add_output_folder(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--out",
-        type=Path,
-        default=Path("fastmesh-output"),
-        metavar="FOLDER",
-        help="where the pictures go (default: %(default)s)",
-    )
 
 
 def add_table_flags(add: Callable[..., Any]) -> None:

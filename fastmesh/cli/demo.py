@@ -7,19 +7,19 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
+from _fastmesh import command
 from .. import paper
 from ..engine.threads import thread_count
 from ..mesh import clements
 from ..nn.losses import MeanSquaredError, SoftmaxCrossEntropy
-from . import console
 from .timing import compare
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    console.add_output_folder(parser)
+    command.add_output_folder(parser)
     add = parser.add_argument
-    add("--starts", type=console.count, default=10, metavar="N", help="per task (default: 10)")
-    add("--seed", type=console.whole, default=0, metavar="N", help="(default: 0)")
+    add("--starts", type=command.count, default=10, metavar="N", help="per task (default: 10)")
+    add("--seed", type=command.whole, default=0, metavar="N", help="(default: 0)")
 
 
 def _bar(seeds: list[np.random.SeedSequence], task: str) -> Iterable[np.random.SeedSequence]:

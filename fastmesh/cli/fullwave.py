@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from _fastmesh import Array, command
 from .. import paper
-from .._checks import Array
 from ..insitu.on_chip import OnChip
 from ..mesh import clements
 from ..nn.losses import MeanSquaredError
@@ -32,11 +32,11 @@ TRIM against the adjoint gradient of the device: {trim_difference:.1%}"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    console.add_output_folder(parser)
+    command.add_output_folder(parser)
     add = parser.add_argument
     add("--coarse", action="store_true", help="a coarser grid and model, for a quick run")
-    add("--starts", type=console.count, default=6, metavar="N", help="(default: 6)")
-    add("--seed", type=console.whole, default=0, metavar="N", help="(default: 0)")
+    add("--starts", type=command.count, default=6, metavar="N", help="(default: 6)")
+    add("--seed", type=command.whole, default=0, metavar="N", help="(default: 0)")
     add("--json", action="store_true", help="print the report as one JSON object")
 
 
@@ -92,7 +92,6 @@ def _verify(network: Network, device: Any, x: Array) -> tuple[Array, list[Array]
 
 def run(arguments: argparse.Namespace) -> None:
     from fdfd.devices import TunableMesh, mzi_mesh
-
     from ..plot.fullwave import xor_fields
 
     console.note("drawing the device and reducing it to its phase shifters")

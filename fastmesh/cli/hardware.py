@@ -4,19 +4,19 @@ import argparse
 
 import numpy as np
 
+from _fastmesh import command
 from ..insitu.on_chip import OnChip, as_mesh
 from ..insitu.simulated import SimulatedChip
 from ..mesh import clements
 from ..nn.layer import Layer
 from ..nn.network import Network, map_leaves
-from . import console
 
 _CHIP_ONLY = ("photons", "detector_noise", "phase_bits", "crosstalk")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("simulated chip (default: ideal)").add_argument
-    amount = {"type": console.amount, "default": 0.0}
+    amount = {"type": command.amount, "default": 0.0}
     for flag, unit, meaning in [
         ("--splitter-error", "RAD", "standard deviation of the splitters' angles"),
         ("--loss-db", "DB", "loss in every waveguide and column"),
@@ -25,8 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         ("--crosstalk", "SHARE", "of each heater's phase that reaches its neighbours"),
     ]:
         add(flag, metavar=unit, help=meaning, **amount)  # type: ignore[arg-type]
-    add("--photons", type=console.positive, metavar="N", help="per pulse, for shot noise")
-    add("--phase-bits", type=console.count, metavar="N", help="resolution of the phase drivers")
+    add("--photons", type=command.positive, metavar="N", help="per pulse, for shot noise")
+    add("--phase-bits", type=command.count, metavar="N", help="resolution of the phase drivers")
     methods = ["adjoint", "trim", "lock-in"]
     add("--gradient", choices=methods, help="(default: adjoint, or trim with a chip's own flaws)")
 

@@ -6,7 +6,7 @@ import io
 import json
 from pathlib import Path
 
-from .._files.atomic import replacing
+from _fastmesh.atomic import replacing
 from ..classifier.model import Classifier, columns_of
 from ..data.cells import for_spreadsheet
 from ..data.reading import read_like

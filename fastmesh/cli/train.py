@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array
+from _fastmesh import Array, command
 from ..classifier import encoding, recipes
 from ..classifier.labels import class_names, class_numbers, hold_out
 from ..classifier.model import Classifier
@@ -42,12 +42,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("file", type=Path, metavar="FILE", help="a table, an NPZ file or a folder of IDX files")
     add("--json", action="store_true", help="print the report as one JSON object")
     add("--save", type=Path, metavar="MODEL", help="write the model, for fastmesh predict")
-    console.add_output_folder(parser)
+    command.add_output_folder(parser)
     add = parser.add_argument_group("data").add_argument
     add("--test", type=Path, metavar="FILE", help="held-out examples in a file of their own")
     add(
         "--test-fraction",
-        type=console.fraction,
+        type=command.fraction,
         default=0.2,
         metavar="F",
         help="otherwise (default: 0.2)",
@@ -56,18 +56,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--ignore", metavar="COLUMN", action="append", default=[], help="leave out; repeatable")
     console.add_table_flags(add)
     add = parser.add_argument_group("network and training").add_argument
-    add("--ports", type=console.count, metavar="N", help="(default: from the data)")
-    add("--layers", type=console.count, default=3, metavar="N", help="meshes (default: 3)")
+    add("--ports", type=command.count, metavar="N", help="(default: from the data)")
+    add("--layers", type=command.count, default=3, metavar="N", help="meshes (default: 3)")
     add(
         "--recipe",
         choices=[*recipes.RECIPES],
         help="activations and loss (default: bright for images, gentle for tables)",
     )
     add("--fixed-gain", action="store_true", help="do not train the activations' gain")
-    add("--epochs", type=console.count, metavar="N", help="(default: from the data)")
-    add("--batch-size", type=console.count, metavar="N", help="(default: from the data)")
-    add("--rate", type=console.positive, help="Adam's first rate (default: from the recipe)")
-    add("--seed", type=console.whole, default=0, metavar="N", help="(default: 0)")
+    add("--epochs", type=command.count, metavar="N", help="(default: from the data)")
+    add("--batch-size", type=command.count, metavar="N", help="(default: from the data)")
+    add("--rate", type=command.positive, help="Adam's first rate (default: from the recipe)")
+    add("--seed", type=command.whole, default=0, metavar="N", help="(default: 0)")
     hardware.add_arguments(parser)
 
 

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .._checks import Array
-from .._files.archive import read_arrays
+from _fastmesh import Array
+from .._archive import read_arrays
 from . import cells
 from .files import SIZE_LIMIT, DataError, Dataset, check_file, text_labels
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Array
+from _fastmesh import Array
 
 SIZE_LIMIT = 2**30
 """Bytes in one file, and in its content once unpacked. MNIST as a CSV file is a tenth of it."""

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array
+from _fastmesh import Array
 from .arrays import dataset
 from .files import DataError, Dataset, check_file, check_size
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array
+from _fastmesh import Array
 from ..kernels import blocks, ensemble, xla
 from ..simd.access import LANES
 from . import small, threads

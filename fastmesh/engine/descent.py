@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._checks import Array
+from _fastmesh import Array
 
 Objective: TypeAlias = Callable[[Array], tuple[float, Array]]
 

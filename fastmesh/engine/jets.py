@@ -4,8 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .. import _memory
-from .._checks import Array
+from _fastmesh import Array, checks
 from ..kernels import jets
 from ..simd.access import LANES
 from . import threads
@@ -71,7 +70,7 @@ class Jets:
         shares = threads.shares(len(x), LANES, _GATE_WORK * self.terms * len(x) * count, len(x))
         rows = (2 * self.n + self.kept_rows) * max(self.terms, _CHUNK_VECTORS)
         size = len(shares) * (16 * LANES * rows + 8 * count)
-        _memory.require(size, "this derivative", "use a smaller mesh")
+        checks.memory(size, "this derivative", "use a smaller mesh")
         return shares
 
     def _chunks(self, share: slice) -> Iterator[slice]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._checks import Array
+from _fastmesh import Array
 from ..kernels import entries
 from . import threads
 

@@ -5,8 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .. import _memory
-from .._checks import Array
+from _fastmesh import Array, checks
 from ..kernels import columns, small, tiles
 from ..kernels.circuit import FIRST_MZI, Circuit
 from ..kernels.fold import Program
@@ -14,7 +13,7 @@ from ..simd.jit import VECTOR_BYTES
 from . import methods, threads
 from .products import products
 from .schedule import Schedule
-from .sweeps import ColumnSweep, Sweep, TileSweep, new_program
+from .sweeps import ColumnSweep, Sweep, TileSweep, keep_freed_blocks, new_program
 from .tape import Tape
 
 Pullback: TypeAlias = Callable[[Array], tuple[Array, Array]]
@@ -42,7 +41,7 @@ class Propagator:
         self._lanes = 2 * VECTOR_BYTES // dtype.itemsize
         self._program: Program | None = None
         self._transposed: Array | None = None
-        _memory.keep_freed_blocks()
+        keep_freed_blocks()
 
     def forward(self, x: Array) -> Array:
         if self._is_dense(x, "fields"):
@@ -228,7 +227,7 @@ class Propagator:
         slots = max(4, _CHECKPOINT_BYTES // max(x.nbytes, 16 * self.circuit.plane))
         size = len(shares) * self.circuit.phases.nbytes
         size += (4 + 2 * min(slots, sweep.segments - 1)) * x.nbytes
-        _memory.require(size, "this gradient", "use a smaller batch or mesh")
+        checks.memory(size, "this gradient", "use a smaller batch or mesh")
         return sweep, shares, slots
 
     def _sweep_vjp(self, x: Array) -> tuple[Array, Pullback]:

@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Array, frozen
+from _fastmesh import Array
+from _fastmesh.checks import frozen
 from ..kernels.fold import PANEL_COLUMNS
 
 _SEGMENT_DB = 20.0  # costs at most one digit

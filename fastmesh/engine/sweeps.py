@@ -1,12 +1,12 @@
 """The two families of kernels behind one interface. A sweep runs on one thread."""
 
+import functools
 import math
 from typing import Any, Protocol
 
 import numpy as np
 
-from .. import _memory
-from .._checks import Array
+from _fastmesh import Array, checks
 from ..kernels import columns, small, tiles
 from ..kernels.circuit import Circuit
 from ..kernels.fold import Program, fold
@@ -18,6 +18,18 @@ _ALIGNMENT = 4096
 # sweep walks two arrays in step, so their rows are kept apart.
 _ADJOINT_SHIFT = 2560
 _NO_READINGS = np.empty((0, 0), np.complex128)
+
+
+@functools.cache
+def keep_freed_blocks() -> None:
+    """Let the allocator reuse our megabyte-sized work arrays from one call to the next.
+
+    glibc hands freed blocks back to the system, and the page faults of taking them again cost
+    as much as the arithmetic. It stops doing so for blocks smaller than the largest that it
+    has seen freed, up to 32 MiB (see M_MMAP_THRESHOLD in mallopt(3)). This block is never
+    touched, so it costs nothing, there or with other allocators.
+    """
+    np.empty(31 * 2**20, np.uint8)
 
 
 def aligned(shape: tuple[int, ...], real: np.dtype[Any], shift: int = 0) -> Array:
@@ -38,7 +50,7 @@ def new_program(n: int, n_mzi: int, schedule: Schedule, real: np.dtype[Any]) -> 
     """Room for `fold` to fill."""
     panels = schedule.panels
     size = (4 * n_mzi + 2 * n * len(panels)) * real.itemsize + 4 * n_mzi
-    _memory.require(size, "the table of this mesh", "use a smaller mesh")
+    checks.memory(size, "the table of this mesh", "use a smaller mesh")
     diagonals = np.empty((len(panels) - 1, n, 2), real)
     shears, routes = np.empty((n_mzi, 4), real), np.empty(n_mzi, np.int32)
     return Program(panels, diagonals, shears, routes, np.zeros(len(diagonals), np.uint8))

@@ -1,6 +1,6 @@
 """The forward states that a gradient needs, held in bounded memory."""
 
-from .._checks import Array
+from _fastmesh import Array
 from .sweeps import Sweep
 
 

@@ -5,20 +5,16 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any, TypeVar
 
-from .. import _checks
+from _fastmesh import checks
+from _fastmesh.threads import exactly
 from . import blas
-from .threads import TASK_THREADS
 
 T = TypeVar("T")
 
 
 def _limited(task: Callable[[Any], T], threads: int, job: Any) -> T:
-    token = TASK_THREADS.set(threads)
-    try:
-        with blas.limited(threads):
-            return task(job)
-    finally:
-        TASK_THREADS.reset(token)
+    with exactly(threads), blas.limited(threads):
+        return task(job)
 
 
 def run_tasks(
@@ -30,6 +26,6 @@ def run_tasks(
             f"executor must be a concurrent.futures.Executor, got {executor!r}; "
             "for Dask, pass client.get_executor()"
         )
-    bound = functools.partial(_limited, task, _checks.integer("threads", threads, 1))
+    bound = functools.partial(_limited, task, checks.integer("threads", threads, 1))
     with blas.limited(threads):  # once for all tasks in this process, and on one thread
         return list((map if executor is None else executor.map)(bound, jobs))

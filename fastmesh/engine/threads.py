@@ -9,26 +9,17 @@ import functools
 import os
 import threading
 from collections.abc import Callable
-from contextvars import ContextVar
 from itertools import pairwise
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
-from _fastmesh import floats
+from _fastmesh import Array, floats
 from _fastmesh.cgroup import cores
-
-from .._checks import Array
+from _fastmesh.threads import chosen
 
 T = TypeVar("T")
 
-_MOST_THREADS = 1024
 THREAD_WORK = 250_000  # what repays waking a thread
-
-TASK_THREADS = ContextVar("FASTMESH_NUM_THREADS", default=0)
-"""Set inside a task of a study, whose result must not depend on the machine that runs it.
-
-`fdfd` finds this variable by its name, and runs PARDISO on as many threads.
-"""
 
 
 def requested(variable: str) -> int:
@@ -39,15 +30,8 @@ def requested(variable: str) -> int:
 
 def thread_count() -> int:
     """The number of parts into which work is split."""
-    if fixed := TASK_THREADS.get():
-        return fixed
-    if ours := os.environ.get("FASTMESH_NUM_THREADS", "").strip():
-        if not ours.isdecimal() or not 1 <= int(ours) <= _MOST_THREADS:
-            raise ValueError(
-                f"FASTMESH_NUM_THREADS must be an integer from 1 to {_MOST_THREADS}, got {ours!r}"
-            )
-        return int(ours)
-    return min(filter(None, (cores(), *map(requested, ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS")))))
+    others = map(requested, ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"))
+    return chosen() or min(filter(None, (cores(), *others)))
 
 
 def shares(samples: int, granule: int, work: int, most: int) -> list[slice]:

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _checks, _memory, _progress
-from .._checks import Array, Seed
+from _fastmesh import Array, checks
+from _fastmesh.checks import Seed
+from .. import _progress
 from ..mesh import Mesh
 from .chip import Chip
 from .rig import Rig
@@ -31,8 +32,8 @@ def _measured(rig: Rig, phases: Array, sent: Array, bar: Any) -> Pulses:
     for k, light in enumerate(rig.amplitude * sent[:, None]):
         rig.chip.set_phases(phases[k].copy())
         rig.chip.send_forward(light)
-        powers[k] = _checks.finite("chip.read_powers()", rig.powers())
-        received[k] = _checks.finite("chip.read_ports()", rig.ports(light))[0]
+        powers[k] = checks.finite("chip.read_powers()", rig.powers())
+        received[k] = checks.finite("chip.read_ports()", rig.ports(light))[0]
         bar.update()
     return Pulses(phases, sent, received / rig.amplitude, powers)
 
@@ -72,7 +73,7 @@ def _learned(
     again = _measured(rig, check.phases, check.sent, bar)
     record, parameters, best, fruitless = _random_pulses(rig, 0, rng, bar), None, None, 0
     while True:
-        _memory.require(80 * count * rig.shifters, "this calibration", "allow fewer pulses")
+        checks.memory(80 * count * rig.shifters, "this calibration", "allow fewer pulses")
         bar.total = count + 2 * _CHECKS
         more = _random_pulses(rig, count - len(record.sent), rng, bar)
         record = Pulses(*map(np.concatenate, zip(record, more, strict=True)))
@@ -132,19 +133,19 @@ def calibrate(
         progress: Whether to draw a bar on standard error. None draws it on a terminal.
         return_error: Give `(twin, error)`, with the error on pulses that were not fitted.
     """
-    _checks.instance("chip", chip, Chip, "SimulatedChip(mesh)")
-    _checks.instance("design", design, Mesh, "clements(n)")
+    checks.instance("chip", chip, Chip, "SimulatedChip(mesh)")
+    checks.instance("design", design, Mesh, "clements(n)")
     if chip.n != design.n:
         raise ValueError(f"chip has {chip.n} ports, but design has {design.n}")
-    tolerance, rng = _checks.positive("tolerance", tolerance), _checks.generator(seed)
-    rig = Rig(chip, design.phases.size, _checks.positive("power", power))
-    _checks.flag("return_error", return_error)
+    tolerance, rng = checks.positive("tolerance", tolerance), checks.generator(seed)
+    rig = Rig(chip, design.phases.size, checks.positive("power", power))
+    checks.flag("return_error", return_error)
     unknowns = len(parameters_of(design))
     count = max(_PER_PORT * design.n, 4 * unknowns // (2 * design.n), _FEWEST)
     most = _MOST_GROWTH * count
     if pulses is not None:
         fewest = 2 * _CHECKS + unknowns // (2 * design.n) + 2
-        most = _checks.integer("pulses", pulses, fewest) - 2 * _CHECKS
+        most = checks.integer("pulses", pulses, fewest) - 2 * _CHECKS
     with _progress.bar(_progress.wanted(progress), total=2 * _CHECKS, unit="pulse") as bar:
         twin, verdict, count = _learned(rig, design, min(count, most), most, tolerance, rng, bar)
     chip.set_phases(design.phases.copy())

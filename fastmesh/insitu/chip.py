@@ -2,7 +2,7 @@
 
 from typing import Protocol, runtime_checkable
 
-from .._checks import Array
+from _fastmesh import Array
 
 
 @runtime_checkable

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Array
+from _fastmesh import Array
 from .rig import Rig, norms, rescaled
 
 _LOCK_IN_STEPS = 3  # the fewest that sample a sine

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks, _memory
-from .._checks import Array
+from _fastmesh import Array, checks
 from ..mesh import Mesh
 from .chip import Chip
 from .gradients import METHODS
@@ -17,7 +16,7 @@ from .simulated import SimulatedChip, true_mesh
 
 
 def _owned(name: str, phases: ArrayLike, size: int) -> Array:
-    return _checks.frozen(_checks.finite(name, _checks.vector(name, phases, size)).astype(float))
+    return checks.frozen(checks.finite(name, checks.vector(name, phases, size)).astype(float))
 
 
 class OnChip:
@@ -33,11 +32,11 @@ class OnChip:
     def __init__(
         self, chip: Chip, phases: ArrayLike, *, method: str = "trim", power: float = 1.0
     ) -> None:
-        _checks.instance("chip", chip, Chip, "SimulatedChip(mesh)")
-        _checks.choice("method", method, tuple(METHODS))
+        checks.instance("chip", chip, Chip, "SimulatedChip(mesh)")
+        checks.choice("method", method, tuple(METHODS))
         self._method = method
-        self._phases = _owned("phases", phases, _checks.real("phases", phases).size)
-        self._rig = Rig(chip, self._phases.size, _checks.positive("power", power))
+        self._phases = _owned("phases", phases, checks.real("phases", phases).size)
+        self._rig = Rig(chip, self._phases.size, checks.positive("power", power))
         chip.set_phases(self._phases)
         if method != "brute-force":
             self._rig.measure_loss()
@@ -53,14 +52,14 @@ class OnChip:
         return twin
 
     def __call__(self, x: ArrayLike) -> Array:
-        fields = _checks.ports("x", x, self._rig.chip.n)
+        fields = checks.ports("x", x, self._rig.chip.n)
         with self._rig.lock:
             self._rig.chip.set_phases(self._phases)
             return self._rig.transmit(_rows(fields)).reshape(fields.shape)
 
     def gradient(self, x: ArrayLike, delta: ArrayLike) -> Array:
         """The measured `d Re Σ δ·(W x) / d phases`."""
-        return self._measure(_checks.ports("x", x, self._rig.chip.n), delta)[0]
+        return self._measure(checks.ports("x", x, self._rig.chip.n), delta)[0]
 
     def vjp(self, x: ArrayLike) -> tuple[Array, Callable[[ArrayLike], tuple[Array, Array]]]:
         y, fields = self(x), np.array(x)
@@ -74,7 +73,7 @@ class OnChip:
         return f"<OnChip {type(chip).__name__}, n={chip.n}, {self._method}>"
 
     def _measure(self, x: Array, delta: ArrayLike) -> tuple[Array, Array]:
-        adjoint = _rows(_checks.shaped("delta", delta, x.shape, "x"))
+        adjoint = _rows(checks.shaped("delta", delta, x.shape, "x"))
         with self._rig.lock:
             self._rig.chip.set_phases(self._phases)
             gradient, gamma = METHODS[self._method](self._rig, self._phases, _rows(x), adjoint)
@@ -90,7 +89,7 @@ def as_mesh(layer: OnChip) -> Mesh:
 
 
 def _rows(fields: Array) -> Array:
-    _memory.require(128 * fields.size, "measuring this batch", "pass fewer samples at a time")
+    checks.memory(128 * fields.size, "measuring this batch", "pass fewer samples at a time")
     return np.ascontiguousarray(fields, np.complex128).reshape(-1, fields.shape[-1])
 
 

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
-from .._checks import Array
+from _fastmesh import Array, checks
 from .chip import Chip
 
 _LOSSLESS = 1e-12
@@ -55,13 +54,13 @@ class Rig:
         vars(self).update(state, lock=threading.RLock())
 
     def ports(self, sent: Array) -> Array:
-        reading = _checks.shaped(
+        reading = checks.shaped(
             "chip.read_ports()", self.chip.read_ports(), sent.shape, "the light"
         )
         return np.array(reading, np.complex128, order="C")  # a driver may reuse its buffer
 
     def powers(self) -> Array:
-        return _checks.vector("chip.read_powers()", self.chip.read_powers(), self.shifters).astype(
+        return checks.vector("chip.read_powers()", self.chip.read_powers(), self.shifters).astype(
             float
         )
 

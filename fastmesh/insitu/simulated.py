@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._checks import Array, Seed
+from _fastmesh import Array, checks
+from _fastmesh.checks import Seed
 from ..mesh import Mesh, engine_of, hardware_of, rows_of
 
 _POISSON_LIMIT = 1e12  # photon counts above this are drawn from a normal distribution
@@ -46,19 +46,19 @@ class SimulatedChip:
         crosstalk: float = 0.0,
         seed: Seed = None,
     ) -> None:
-        _checks.instance("mesh", mesh, Mesh, "clements(n)")
-        self._photons = math.inf if photons is None else _checks.positive("photons", photons)
-        self._detector_noise = _checks.not_negative("detector_noise", detector_noise)
-        self._bits = None if phase_bits is None else _checks.integer("phase_bits", phase_bits, 1)
-        self._crosstalk = _checks.fraction("crosstalk", crosstalk)
-        amplitude = _checks.not_negative("port_amplitude_error", port_amplitude_error)
-        phase = _checks.not_negative("port_phase_error", port_phase_error)
+        checks.instance("mesh", mesh, Mesh, "clements(n)")
+        self._photons = math.inf if photons is None else checks.positive("photons", photons)
+        self._detector_noise = checks.not_negative("detector_noise", detector_noise)
+        self._bits = None if phase_bits is None else checks.integer("phase_bits", phase_bits, 1)
+        self._crosstalk = checks.fraction("crosstalk", crosstalk)
+        amplitude = checks.not_negative("port_amplitude_error", port_amplitude_error)
+        phase = checks.not_negative("port_phase_error", port_phase_error)
         # A stream for each flaw, so that turning one on does not change the others.
-        self._rng, ports, losses = _checks.generator(seed).spawn(3)
-        if _checks.not_negative("uneven_loss_db", uneven_loss_db):
+        self._rng, ports, losses = checks.generator(seed).spawn(3)
+        if checks.not_negative("uneven_loss_db", uneven_loss_db):
             extra = losses.uniform(0, uneven_loss_db, mesh.loss_db.shape)
             mesh = mesh.with_hardware(mesh.splitter_error, mesh.loss_db + extra, mesh.phase_offset)
-        if _checks.not_negative("random_offset", random_offset):
+        if checks.not_negative("random_offset", random_offset):
             extra = losses.spawn(1)[0].uniform(0, random_offset, mesh.phases.size)
             mesh = mesh.with_hardware(mesh.splitter_error, mesh.loss_db, mesh.phase_offset + extra)
         self._port_gains = None  # by direction, then modulators and receivers
@@ -82,9 +82,9 @@ class SimulatedChip:
         return self._measurements
 
     def set_phases(self, phases: ArrayLike) -> None:
-        actual = _checks.vector("phases", phases, self._mesh.phases.size)
+        actual = checks.vector("phases", phases, self._mesh.phases.size)
         if self._bits or self._crosstalk:
-            actual = _checks.finite("phases", actual) % (2 * np.pi)
+            actual = checks.finite("phases", actual) % (2 * np.pi)
         if self._bits:
             levels = 2.0 ** min(self._bits, 53)
             actual = np.round(actual * (levels / (2 * np.pi))) % levels * (2 * np.pi / levels)

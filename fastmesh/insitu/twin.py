@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Array
+from _fastmesh import Array
 from ..engine.descent import descend
 from ..engine.pulses import Misfit
 from ..kernels.jets import NEPERS_PER_DB

@@ -7,10 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from _fastmesh import Array, checks
 from _fastmesh.interrupts import leave_if_exiting
-
-from .. import _checks, _memory
-from .._checks import Array
 from ..engine.chips import ChipSweep
 from ..engine.jets import Jets
 from ..engine.schedule import is_one_segment
@@ -33,7 +31,7 @@ class Operation:
     def __call__(self, arguments: Sequence[Array], chips: Sequence[Array] = ()) -> list[Array]:
         """`chips` may hold stacks of errors, loss and offsets, to replace the hardware's own."""
         if arguments[0].ndim == 1 and arguments[1].size:
-            _memory.require(3 * arguments[1].nbytes, "this call", "pass fewer samples at a time")
+            checks.memory(3 * arguments[1].nbytes, "this call", "pass fewer samples at a time")
             results = self._on_one(self.name, arguments)
         else:
             results = self._on_many(arguments, chips)
@@ -46,7 +44,7 @@ class Operation:
         if not (count := math.prod(leading)) or not arguments[1].size:
             return [np.zeros(shape) for shape in shapes]
         size = 48 * count * math.prod(arguments[1].shape[-2:]) + 16 * math.prod(shapes[0])
-        _memory.require(size, "this call", "map fewer at a time")
+        checks.memory(size, "this call", "map fewer at a time")
         stacks, flaws = ([_stacked(a, leading) for a in arrays] for arrays in (arguments, chips))
         if self.suits_blocks(len(arguments)) and (not flaws or is_one_segment(flaws[1])):
             results = self._on_chips(count, flaws, *stacks)
@@ -74,11 +72,11 @@ class Operation:
 
     def _on_chips(self, count: int, flaws: list[Array], p: Array, *fields: Array) -> list[Array]:
         phases, design = (
-            _checks.finite("phases", p.astype(float, copy=False)),
+            checks.finite("phases", p.astype(float, copy=False)),
             self.hardware.architecture,
         )
         if flaws:
-            errors, loss, offsets = map(_checks.finite, (*FLAWS, "phase_offset"), flaws)
+            errors, loss, offsets = map(checks.finite, (*FLAWS, "phase_offset"), flaws)
             lossy = loss if check_loss(loss) else None
             sweep = chip_sweep(design, count, phases + offsets, errors, lossy, np.empty(0))
         else:
@@ -126,9 +124,7 @@ class Operation:
         lossy = "loss_db" in self.flaws or hardware.transmission.size
         own = hardware.splitter_error, hardware.loss_db[: None if lossy else 0]
         size = design.n_phases + own[0].size + own[1].size
-        _memory.require(
-            (100 + 16 * len(directions)) * size, "this derivative", "use a smaller mesh"
-        )
+        checks.memory((100 + 16 * len(directions)) * size, "this derivative", "use a smaller mesh")
         values = np.zeros((1 + len(directions), size))
         values[0, design.n_phases :] = np.concatenate(own, axis=None)
         values[:, self._places(p.size)] = [p, *directions]
@@ -137,7 +133,7 @@ class Operation:
         for name, part in zip(
             ("phases", *FLAWS), (p[: design.n_phases], errors, loss), strict=True
         ):
-            _checks.finite(name, part)
+            checks.finite(name, part)
         errors += np.pi / 4
         angles[: hardware.offsets.size] += hardware.offsets
         return Jets(design.gates, angles, loss, list(values[1:]))

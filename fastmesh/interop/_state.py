@@ -10,7 +10,7 @@ import zlib
 
 import numpy as np
 
-from .._checks import Array
+from _fastmesh import Array
 from ..mesh import Architecture, Hardware
 
 _VERSION = 3

@@ -19,7 +19,6 @@ from torch.autograd.forward_ad import unpack_dual
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from _fastmesh.mapping import stacked
-
 from ..mesh import Hardware
 from . import _calculus, _state
 from ._host import Operation

@@ -11,10 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.interpreters import ad, batching
 
+from _fastmesh import checks
 from _fastmesh.xla import lowering
 from _fastmesh.xla.primitive import define, result_type, summed, varying_alike
-
-from .. import _checks
 from ..kernels import xla
 from ..mesh import Mesh, hardware_of
 from ..simd.jit import c_address
@@ -106,7 +105,7 @@ def propagate(
     Splitter errors and loss, if given, replace the mesh's own. The result has the mesh's dtype,
     or complex64 outside JAX's 64-bit mode.
     """
-    _checks.instance("mesh", mesh, Mesh, "clements(n)")
+    checks.instance("mesh", mesh, Mesh, "clements(n)")
     hardware, phases, x = hardware_of(mesh), jnp.asarray(phases), jnp.asarray(x)
     given = zip(FLAWS, (splitter_error, loss_db), strict=True)
     flaws = {name: jnp.asarray(values) for name, values in given if values is not None}
@@ -114,7 +113,7 @@ def propagate(
         if jnp.iscomplexobj(values):
             raise TypeError(f"{name} must be real, got complex values ({values.dtype})")
         if not isinstance(values, jax.core.Tracer):
-            _checks.finite(name, np.asarray(values))
+            checks.finite(name, np.asarray(values))
     check_shapes(hardware, phases, x, flaws)
     parts = [jnp.broadcast_to(a, hardware.shapes[name]).ravel() for name, a in flaws.items()]
     p = jnp.concatenate([phases, *parts]) if parts else phases

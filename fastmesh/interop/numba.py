@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .. import _checks, _memory
+from _fastmesh import checks
 from ..engine.methods import is_tiled
 from ..engine.sweeps import aligned, new_program, tile_shape
 from ..kernels.embedded import Workspace, forward, gradient
@@ -13,11 +13,11 @@ __all__ = ["forward", "gradient", "workspace"]
 
 def workspace(mesh: Mesh, batch: int) -> Workspace:
     """The mesh's hardware, with buffers for `batch` samples. Each thread needs its own."""
-    _checks.instance("mesh", mesh, Mesh, "clements(n)")
-    batch = _checks.integer("batch", batch, 0)
+    checks.instance("mesh", mesh, Mesh, "clements(n)")
+    batch = checks.integer("batch", batch, 0)
     circuit, schedule = engine_of(mesh).circuit, engine_of(mesh).schedule
     states, real = len(schedule.segment_steps), np.finfo(mesh.dtype).dtype
-    _memory.require(16 * states * batch * circuit.plane, "this workspace", "use a smaller batch")
+    checks.memory(16 * states * batch * circuit.plane, "this workspace", "use a smaller batch")
     tiled = is_tiled(mesh.n_mzi, batch, "fields")
     return Workspace(
         circuit._replace(phases=circuit.phases.copy()),

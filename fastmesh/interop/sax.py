@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from _fastmesh import checks
 from _fastmesh.modules import showing_defaults
-
-from .. import _checks
 from ..mesh import Mesh
 from ..mesh.band import Curve, check_center, checked_wavelengths
 from .jax import propagate
@@ -23,8 +22,8 @@ def model(mesh: Mesh, curve: Any = 0.0, *, center: float = 1.55) -> Callable[...
     Its settings are `wl`, in the unit of `center`, and `phases`. Both can be differentiated.
     In a circuit, `wl` is 1.55 by default, as for SAX's own parts.
     """
-    _checks.instance("mesh", mesh, Mesh, "clements(n)")
-    shared, center, n = Curve(curve), _checks.positive("center", center), mesh.n
+    checks.instance("mesh", mesh, Mesh, "clements(n)")
+    shared, center, n = Curve(curve), checks.positive("center", center), mesh.n
 
     def mesh_model(*, wl: Any = center, phases: Any = None) -> dict[tuple[str, str], Any]:
         wavelengths = jnp.asarray(wl, float)

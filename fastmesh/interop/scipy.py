@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from .. import _checks
-from .._checks import Array
+from _fastmesh import Array, checks
 from ..mesh import Mesh
 from ..nn.layer import Layer
 from ..nn.losses import Loss, MeanSquaredError
@@ -19,7 +18,7 @@ _LOSS = MeanSquaredError()
 
 def linear_operator(mesh: Mesh) -> LinearOperator:
     """`W` as an operator on columns, with its transpose and adjoint. The matrix is not formed."""
-    _checks.instance("mesh", mesh, Mesh, "clements(n)")
+    checks.instance("mesh", mesh, Mesh, "clements(n)")
 
     def forward(columns: Array) -> Array:
         return mesh(columns.T).T
@@ -34,10 +33,10 @@ def objective(
     network: Layer, x: ArrayLike, targets: ArrayLike, loss: Loss = _LOSS
 ) -> Callable[[ArrayLike], tuple[float, Array]]:
     """A function from flat parameters to the loss and its gradient, for `minimize(jac=True)`."""
-    _checks.instance("network", network, Layer, "Network([...])")
-    _checks.instance("loss", loss, Loss, "MeanSquaredError()")
-    fields = _checks.finite("x", _checks.numeric("x", x)).copy()
-    wanted = _checks.numeric("targets", targets).copy()
+    checks.instance("network", network, Layer, "Network([...])")
+    checks.instance("loss", loss, Loss, "MeanSquaredError()")
+    fields = checks.finite("x", checks.numeric("x", x)).copy()
+    wanted = checks.numeric("targets", targets).copy()
 
     def value_and_gradient(parameters: ArrayLike) -> tuple[float, Array]:
         output, pullback = network.with_parameters(parameters).vjp(fields)

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from .. import _checks
-from .._checks import Array
+from _fastmesh import Array, checks
 from ..mesh import Mesh, assemble, hardware_of, is_single
 from . import _state
 from ._host import FLAWS, check_shapes
@@ -40,7 +39,7 @@ def propagate(
 
     Splitter errors and loss, if given, replace the mesh's own.
     """
-    _checks.instance("mesh", mesh, Mesh, "clements(n)")
+    checks.instance("mesh", mesh, Mesh, "clements(n)")
     given = zip(FLAWS, (splitter_error, loss_db), strict=True)
     flaws = {name: values for name, values in given if values is not None}
     return _propagate(mesh, (_number_of(mesh), torch.empty(0, device="cpu")), phases, x, flaws)
@@ -79,7 +78,7 @@ class MeshModule(torch.nn.Module):
 
     def __init__(self, mesh: Mesh) -> None:
         super().__init__()
-        _checks.instance("mesh", mesh, Mesh, "clements(n)")
+        checks.instance("mesh", mesh, Mesh, "clements(n)")
         self._take(mesh)
         self.phases = torch.nn.Parameter(
             torch.tensor(mesh.phases.astype(np.finfo(mesh.dtype).dtype))

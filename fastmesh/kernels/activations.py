@@ -6,6 +6,7 @@ element to the pullback, and needs a spare vector at its end. Four numbers set a
 
 from typing import TypeAlias
 
+from _fastmesh import Array
 from ..simd.access import (
     LANES,
     lane_sum,
@@ -18,7 +19,6 @@ from ..simd.access import (
 from ..simd.jit import inline, routine
 from ..simd.trig import power_phasor
 from ..simd.vector import Vec, compose, conj, imag, mul_add, power, real, select, square_root
-from .cell import Array
 
 Settings: TypeAlias = tuple[float, float, float, float]
 

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from _fastmesh import Array
 from ..simd.access import (
     LANES,
     add_sums,
@@ -30,7 +31,7 @@ from ..simd.access import (
 from ..simd.jit import also_compiled, inline, routine
 from ..simd.trig import PHASE_LIMIT, phasor
 from ..simd.vector import Vec, absolute, any_lane, compose, conj, imag, mul_add, real
-from .cell import Array, diagonals, top_row
+from .cell import diagonals, top_row
 from .product import PANEL_BYTES, multiply
 
 _WIDTH = 8  # the most vectors in a row of a tile

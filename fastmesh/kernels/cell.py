@@ -8,15 +8,11 @@ cell, which makes the branches on its elements cheap.
 
 import math
 from collections.abc import Sequence
-from typing import Any, TypeAlias
 
-from numpy.typing import NDArray
-
+from _fastmesh import Array
 from ..simd.access import LANES, load, spread
 from ..simd.jit import inline
 from ..simd.vector import Vec, compose, conj, imag, mul_add, real, times_i
-
-Array: TypeAlias = NDArray[Any]
 
 THETA, PHI, BELOW, COUPLER = 0, 1, 2, 4
 """An element is `COUPLER`, or a phase, plus `BELOW` if its shifter is on the lower wire."""

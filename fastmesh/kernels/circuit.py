@@ -14,11 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from _fastmesh import Array
 from ..simd.access import LANES, load
 from ..simd.jit import also_compiled, inline
 from ..simd.trig import phasor
 from ..simd.vector import Vec
-from .cell import Array
 
 FIRST_MZI, PAIRS, TOP, BOTTOM, LAG, LONES = range(6)
 """The columns of `Circuit.steps`: the number of the step's first MZI; where its pairs begin in

@@ -10,10 +10,11 @@ phase shifter.
 
 import math
 
+from _fastmesh import Array
 from ..simd.access import LANES, load, load_split, spread, store, store_split, store_woven
 from ..simd.jit import inline, kernel
 from ..simd.vector import conj, imag, mul_add, times_i
-from .cell import BELOW, COUPLER, PHI, Array, carry, couple, element, length, splitter
+from .cell import BELOW, COUPLER, PHI, carry, couple, element, length, splitter
 from .circuit import (
     Circuit,
     column_of,

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from _fastmesh import Array
 from ..simd.jit import allocating, kernel
 from ..simd.trig import PHASE_LIMIT
 from . import columns, tiles
-from .cell import Array
 from .circuit import Circuit
 from .fold import Program, fold
 

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
+from _fastmesh import Array
 from ..simd.access import LANES, load, store, window
 from ..simd.jit import kernel, routine
 from ..simd.trig import phasor
 from ..simd.vector import imag, real
 from . import blocks
-from .cell import Array
 
 
 @routine

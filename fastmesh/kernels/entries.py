@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from _fastmesh import Array
 from ..simd.access import lanes_of, load, store, window
 from ..simd.jit import kernel
 from . import activations, ensemble, losses, product, training
-from .cell import Array
 
 _RUN = 256
 

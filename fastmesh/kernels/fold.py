@@ -27,6 +27,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from _fastmesh import Array
 from ..simd.access import (
     LANES,
     is_published,
@@ -42,7 +43,7 @@ from ..simd.access import (
 )
 from ..simd.jit import allocating, inline, kernel
 from ..simd.vector import Vec, absolute, conj, power, select
-from .cell import Array, top_row
+from .cell import top_row
 from .circuit import (
     FIRST_MZI,
     LAG,

@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
+from _fastmesh import Array
 from ..simd.access import LANES, load_complex, spread, store_woven
 from ..simd.jit import inline, kernel
 from ..simd.vector import compose, conj, mul_add
-from .cell import Array
 
 
 @inline

@@ -8,11 +8,11 @@ mesh's transmission. With even loss, the last term is the reading of δ that a r
 
 import math
 
+from _fastmesh import Array
 from ..simd.access import LANES, load_complex, store_woven, window
 from ..simd.jit import inline, routine
 from ..simd.vector import conj, times_i
 from . import blocks
-from .cell import Array
 
 BEAMS = 5
 """Arrays of the size of the fields that `measure` needs."""

@@ -12,10 +12,10 @@ Jets have shape (n, 2ᵏ, width, 2, lanes): vectors run across samples, real par
 import math
 from typing import NamedTuple
 
+from _fastmesh import Array
 from ..simd.access import LANES, lane_sum, load_split, spread, store_split
 from ..simd.jit import inline, kernel, routine
 from ..simd.vector import Vec, compose, mul_add, real
-from .cell import Array
 
 NEPERS_PER_DB = math.log(10) / 20
 _PITCH = 2 * LANES

@@ -9,11 +9,11 @@ from typing import TypeAlias
 
 import numpy as np
 
+from _fastmesh import Array
 from ..simd.access import LANES, lane_numbers, lane_sum, load, load_strided, spread, store
 from ..simd.elementary import exp, log, log_one_plus
 from ..simd.jit import inline, routine
 from ..simd.vector import Vec, absolute, select
-from .cell import Array
 
 Settings: TypeAlias = tuple[float, float, float]
 """Of the power loss: its exponent, the weight of the light, and the least power that counts."""

@@ -1,7 +1,7 @@
 """Checking phases while they are copied."""
 
+from _fastmesh import Array
 from ..simd.jit import kernel
-from .cell import Array
 
 
 @kernel

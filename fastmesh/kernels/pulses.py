@@ -6,10 +6,11 @@ back on its own, so its field stays in the first cache. The way back undoes each
 
 from typing import NamedTuple
 
+from _fastmesh import Array
 from ..simd.access import LANES, lane_sum, load, load_split, spread, spread_at, store, store_split
 from ..simd.jit import inline, kernel
 from ..simd.vector import Vec, compose, conj, imag, mul_add, real
-from .cell import Array, couple
+from .cell import couple
 
 _PITCH = 2 * LANES
 

@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
+from _fastmesh import Array
 from ..simd.access import LANES, load, store_woven
 from ..simd.jit import inline, kernel
 from ..simd.trig import phasor
 from ..simd.vector import conj
-from .cell import Array, top_row
+from .cell import top_row
 
 
 @kernel

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from _fastmesh import Array
 from ..simd.jit import kernel
-from .cell import Array
 from .circuit import Circuit, step_count
 from .columns import advance, pack, retreat, unpack
 

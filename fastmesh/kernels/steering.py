@@ -6,8 +6,8 @@ from its two coordinates to the moves, and what the twist gives to φ. What a mo
 from the two inputs together. `order` lists the MZIs from the screen outwards.
 """
 
+from _fastmesh import Array
 from ..simd.jit import kernel
-from .cell import Array
 
 
 @kernel

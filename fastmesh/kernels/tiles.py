@@ -9,11 +9,11 @@ from typing import TypeAlias
 
 import numpy as np
 
+from _fastmesh import Array
 from ..simd.access import add_sums, lanes_of, load_split, spread_pair, store_split, zeros_of
 from ..simd.jit import VECTOR_BYTES, inline, kernel
 from ..simd.vector import Vec, compose, conj, imag, mul_add, power, real
 from . import unfold
-from .cell import Array
 from .circuit import FIRST_MZI, Circuit, entry, listed
 from .fold import CHAIN, PANEL_COLUMNS, STRIP_MZIS, SWAP_INPUTS, WORK_ROWS, Program, fold
 

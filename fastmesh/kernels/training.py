@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from _fastmesh import Array
 from ..simd.access import LANES, load, onward, store, window
 from ..simd.jit import inline, kernel, routine
 from . import activations, blocks, losses
-from .cell import Array
 from .interference import measure
 
 MESH, SELECT, DIAGONAL, DROPOUT = range(-4, 0)

@@ -3,10 +3,11 @@
 The panel is folded once more, which costs less than keeping its scales.
 """
 
+from _fastmesh import Array
 from ..simd.access import LANES, load, load_split, load_woven, store, store_split
 from ..simd.jit import allocating, inline
 from ..simd.vector import conj, imag, mul_add, power, select, times_i
-from .cell import Array, diagonals
+from .cell import diagonals
 from .circuit import (
     FIRST_MZI,
     Circuit,

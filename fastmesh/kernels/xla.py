@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from _fastmesh import Array
 from _fastmesh.xla.abi import ATTRIBUTE, BUFFERS, MESSAGE
-
 from ..simd.access import LANES
 from ..simd.jit import allocating, inline
 from ..simd.pointers import words_at
 from . import blocks, ensemble
-from .cell import Array
 
 HEADER = np.dtype(
     [

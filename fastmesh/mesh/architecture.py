@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._checks import Array, frozen
+from _fastmesh import Array
+from _fastmesh.checks import frozen
 from ..kernels import circuit
 from ..kernels.cell import BELOW, COUPLER, PHI, encode
 from ..kernels.fold import STRIP_MZIS

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._checks import Array
+from _fastmesh import Array, checks
 from .core import Mesh
 from .ensemble import Ensemble
 
@@ -15,15 +14,15 @@ from .ensemble import Ensemble
 def coupler_error(bar_power: ArrayLike, cross_power: ArrayLike) -> Array:
     """The splitter error, in radians, of a coupler with these two output powers. Loss cancels."""
     given = {"bar_power": bar_power, "cross_power": cross_power}
-    bar, cross = (_checks.finite(name, _checks.real(name, value)) for name, value in given.items())
-    _checks.shaped("cross_power", cross, bar.shape, "bar_power")
+    bar, cross = (checks.finite(name, checks.real(name, value)) for name, value in given.items())
+    checks.shaped("cross_power", cross, bar.shape, "bar_power")
     if (bar < 0).any() or (cross < 0).any() or not (bar + cross).all():
         raise ValueError("powers must not be negative, nor both 0; convert dB with 10 ** (dB / 10)")
     return np.asarray(np.arctan2(np.sqrt(cross), np.sqrt(bar)) - np.pi / 4)
 
 
 def checked_wavelengths(name: str, value: ArrayLike) -> Array:
-    values = _checks.finite(name, _checks.real(name, value)).astype(float)
+    values = checks.finite(name, checks.real(name, value)).astype(float)
     if values.ndim != 1 or not values.size or values.min() <= 0:
         raise ValueError(f"{name} must be a list of positive numbers, got {value!r}")
     return values
@@ -37,7 +36,7 @@ class Curve:
         self.function: Callable[[Any], Any] = curve
         if callable(curve):
             return
-        values = _checks.finite("curve", _checks.real("curve", curve)).astype(float)
+        values = checks.finite("curve", checks.real("curve", curve)).astype(float)
         if not values.ndim:
             self.function = lambda wavelengths: values + 0 * wavelengths
             return
@@ -89,12 +88,12 @@ def across_band(
         curve: The couplers' error in radians: a function of an array of wavelengths, or a pair
             `(wavelengths, errors)` that is interpolated linearly, or one number.
     """
-    _checks.instance("mesh", mesh, Mesh, "clements(n)")
+    checks.instance("mesh", mesh, Mesh, "clements(n)")
     values, shared = checked_wavelengths("wavelengths", wavelengths), Curve(curve)
-    check_center(_checks.positive("center", center), values)
+    check_center(checks.positive("center", center), values)
     shared.check_range(values)
-    errors = _checks.finite(
-        "curve(wavelengths)", _checks.vector("curve(wavelengths)", shared(values), len(values))
+    errors = checks.finite(
+        "curve(wavelengths)", checks.vector("curve(wavelengths)", shared(values), len(values))
     )
     return Ensemble(
         mesh,

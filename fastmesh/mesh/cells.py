@@ -6,8 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .. import _checks
-from .._checks import Array
+from _fastmesh import Array, checks
 from ..kernels.cell import BELOW, COUPLER, PHI, THETA
 
 
@@ -51,5 +50,5 @@ CELLS = {
 
 
 def cell_named(name: Any) -> Cell:
-    _checks.choice("cell", name, tuple(CELLS))
+    checks.choice("cell", name, tuple(CELLS))
     return CELLS[name]

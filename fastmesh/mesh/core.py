@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from .. import _checks, _memory
-from .._checks import Array, frozen
+from _fastmesh import Array, checks
+from _fastmesh.checks import frozen
 from ..engine.propagator import Propagator
 from ..kernels.circuit import Circuit
 from ..kernels.pointwise import copy_within
@@ -92,7 +92,7 @@ class Mesh:
 
     def with_phases(self, phases: ArrayLike) -> "Mesh":
         """The same hardware with other phases."""
-        checked = _checks.vector("phases", phases, self._phases.size)
+        checked = checks.vector("phases", phases, self._phases.size)
         given, owned = np.ascontiguousarray(checked, np.float64), np.empty(checked.size)
         return assemble(self._hardware, owned, self.dtype, copy_within(given, PHASE_LIMIT, owned))
 
@@ -115,7 +115,7 @@ class Mesh:
 
         Its fields are `element`, `column`, `upper`, `lower`, `theta` and `phi`.
         """
-        _memory.require(90 * self._phases.size, "this table", "use the phases instead")
+        checks.memory(90 * self._phases.size, "this table", "use the phases instead")
         return table_of(self._hardware.architecture, self._phases)
 
     # As a network layer, a mesh's parameters are its phases.
@@ -139,7 +139,7 @@ class Mesh:
     def matrix(self) -> Array:
         """`W`, as a new (n, n) array."""
         size = 3 * self.n**2 * self.dtype.itemsize
-        _memory.require(size, f"the {self.n}×{self.n} matrix", "call the mesh on fields instead")
+        checks.memory(size, f"the {self.n}×{self.n} matrix", "call the mesh on fields instead")
         return self._engine.matrix()
 
     def amplitudes(self, x: ArrayLike) -> Array:
@@ -152,8 +152,8 @@ class Mesh:
 
     def gradient(self, x: ArrayLike, delta: ArrayLike) -> Array:
         """`d Re Σ δ·(W x) / d phases = −Im(A·A_adj)`, summed over the batch. No conjugate."""
-        x = _checks.ports("x", x, self.n)
-        delta = _checks.shaped("delta", delta, x.shape, "x")
+        x = checks.ports("x", x, self.n)
+        delta = checks.shaped("delta", delta, x.shape, "x")
         return self._engine.gradient(rows_of(self, "x", x)[0], rows_of(self, "delta", delta)[0])
 
     def vjp(self, x: ArrayLike) -> tuple[Array, Callable[[ArrayLike], tuple[Array, Array]]]:
@@ -162,7 +162,7 @@ class Mesh:
         y, pull_rows = self._engine.vjp(rows)
 
         def pullback(delta: ArrayLike) -> tuple[Array, Array]:
-            delta = _checks.shaped("delta", delta, shape, "x")
+            delta = checks.shaped("delta", delta, shape, "x")
             gradient, gamma = pull_rows(rows_of(self, "delta", delta)[0])
             return gradient, gamma.reshape(shape)
 
@@ -173,10 +173,10 @@ class Mesh:
     ) -> tuple[Array, Array]:
         """`W x`, and its exact derivative along these changes of the phases and of `x`."""
         rows, shape = rows_of(self, "x", x)
-        rates = _checks.vector("phase_tangent", phase_tangent, self._phases.size)
-        y, dy = self._engine.jvp(rows, _checks.finite("phase_tangent", rates).astype(np.float64))
+        rates = checks.vector("phase_tangent", phase_tangent, self._phases.size)
+        y, dy = self._engine.jvp(rows, checks.finite("phase_tangent", rates).astype(np.float64))
         if x_tangent is not None:
-            moved = _checks.shaped("x_tangent", x_tangent, shape, "x")
+            moved = checks.shaped("x_tangent", x_tangent, shape, "x")
             dy += self._engine.forward(rows_of(self, "x_tangent", moved)[0])
         return y.reshape(shape), dy.reshape(shape)
 
@@ -209,9 +209,9 @@ class Mesh:
         return self._hardware.architecture.layout
 
     def _readings(self, name: str, value: ArrayLike, adjoint: bool) -> Array:
-        fields = _checks.ports(name, value, self._engine.n)
+        fields = checks.ports(name, value, self._engine.n)
         samples, shifters = fields.size // self.n, self._phases.size
-        _memory.require(
+        checks.memory(
             samples * shifters * self.dtype.itemsize,
             f"the amplitudes of {samples:,} samples at {shifters:,} phase shifters",
             "pass fewer samples at a time, or use gradient(), which never holds them",
@@ -236,11 +236,11 @@ def is_single(mesh: Mesh) -> bool:
 
 def rows_of(mesh: Mesh, name: str, value: ArrayLike) -> tuple[Array, tuple[int, ...]]:
     """Fields as the engine takes them, and the shape in which they came."""
-    fields = _checks.ports(name, value, mesh._engine.n)
+    fields = checks.ports(name, value, mesh._engine.n)
     dtype = mesh._engine.dtype
     ready = fields.dtype == dtype and fields.flags.c_contiguous and fields.flags.aligned
     size = (2 if ready else 3) * fields.size * dtype.itemsize
-    _memory.require(size, f"propagating {name}", "pass fewer samples at a time")
+    checks.memory(size, f"propagating {name}", "pass fewer samples at a time")
     rows = fields if ready else np.array(fields, dtype, order="C")
     return rows.reshape(-1, mesh._engine.n), fields.shape
 
@@ -254,7 +254,7 @@ def assemble(
         reduced, in_range = frozen(hardware.reached(phases)), False
     # The range test finds NaN, infinity and phases beyond the range of the kernels' sine.
     if not (in_range or -PHASE_LIMIT <= reduced.min() <= reduced.max() <= PHASE_LIMIT):
-        _checks.finite("phases", phases)
+        checks.finite("phases", phases)
         reduced = frozen(hardware.reached(np.arctan2(np.sin(phases), np.cos(phases))))
     tables = hardware.architecture.tables
     circuit = Circuit(*tables, reduced, hardware.splitters, hardware.transmission)
@@ -292,27 +292,27 @@ def checked_mesh(
 
     Only the layout `"columns"` has the `pairs` of all MZIs and the `sizes` of its columns.
     """
-    _checks.choice("layout", name, (*layouts.NAMES, "columns"))
-    _checks.choice("dtype", dtype, ("complex128", "complex64"))
-    n, depth = _checks.integer("n", n, 1), _checks.integer("depth", depth, 0)
+    checks.choice("layout", name, (*layouts.NAMES, "columns"))
+    checks.choice("dtype", dtype, ("complex128", "complex64"))
+    n, depth = checks.integer("n", n, 1), checks.integer("depth", depth, 0)
     count = np.size(pairs) // 2 if name == "columns" else layouts.count_mzis(name, n, depth)
     if np.size(phases) < n + 2 * count:  # before anything of the claimed size is allocated
-        _checks.vector("phases", phases, n + 2 * count)
+        checks.vector("phases", phases, n + 2 * count)
     if name == "columns":
-        lengths, ports = _checks.vector("sizes", sizes, depth), _checks.real("pairs", pairs)
+        lengths, ports = checks.vector("sizes", sizes, depth), checks.real("pairs", pairs)
         if ports.shape != (lengths.sum(), 2) or lengths.min(initial=0) < 0:
             raise ValueError(f"pairs, of shape {ports.shape}, do not fill the columns")
         layout = layouts.from_columns(n, np.split(ports, np.cumsum(lengths))[:-1])
     else:
         layout = layouts.named(name, n, depth)
     design = architecture(layout, cell_named(cell))
-    owned = _checks.vector("phases", phases, design.n_phases).astype(np.float64)
+    owned = checks.vector("phases", phases, design.n_phases).astype(np.float64)
     return assemble(Hardware(design, splitter_error, loss_db, phase_offset), owned, np.dtype(dtype))
 
 
 def from_phases(design: Architecture, phases: ArrayLike) -> Mesh:
     """An ideal complex128 mesh."""
-    checked = _checks.vector("phases", phases, design.n_phases).astype(np.float64)
+    checked = checks.vector("phases", phases, design.n_phases).astype(np.float64)
     return assemble(Hardware(design), checked, np.dtype(np.complex128))
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks, _memory
-from .._checks import Array, frozen
+from _fastmesh import Array, checks
+from _fastmesh.checks import frozen
 from ..engine.chips import ChipSweep
 from ..engine.schedule import is_one_segment
 from ..engine.small import is_small
@@ -19,9 +19,9 @@ from .hardware import check_loss, gains_of, in_range
 
 def _stacked(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Array:
     """An own copy, broadcast to (K, *shape). What is given starts with the axis of chips."""
-    given = _checks.real(name, value)
-    _memory.require(8 * given.size, name, "use fewer chips at a time")
-    owned = _checks.finite(name, frozen(np.array(given, np.float64, order="C")))
+    given = checks.real(name, value)
+    checks.memory(8 * given.size, name, "use fewer chips at a time")
+    owned = checks.finite(name, frozen(np.array(given, np.float64, order="C")))
     padded: Array = owned
     if owned.ndim == 1 and name != "phases":  # one number for all of a chip
         padded = owned.reshape(-1, *(1 for _ in shape))
@@ -75,7 +75,7 @@ class Ensemble:
         loss_db: ArrayLike | None = None,
         phase_offset: ArrayLike | None = None,
     ) -> None:
-        _checks.instance("mesh", mesh, Mesh, "clements(n)")
+        checks.instance("mesh", mesh, Mesh, "clements(n)")
         given = {"phases": phases, "splitter_error": splitter_error, "loss_db": loss_db}
         given["phase_offset"] = phase_offset
         own = {k: _stacked(k, v, getattr(mesh, k).shape) for k, v in given.items() if v is not None}
@@ -86,7 +86,7 @@ class Ensemble:
                 f"chips; got {counts or 'none of them'}"
             )
         self._mesh, self._count, self._own = mesh, max(counts.values()), own
-        _memory.require(
+        checks.memory(
             32 * self._count * mesh.loss_db.size * ("loss_db" in own),
             "this ensemble",
             "use fewer chips at a time",
@@ -136,14 +136,14 @@ class Ensemble:
         shape = self.phases.shape
         return Ensemble(
             self._mesh,
-            **self._own | {"phases": _checks.shaped("phases", phases, shape, "the ensemble's")},
+            **self._own | {"phases": checks.shaped("phases", phases, shape, "the ensemble's")},
         )
 
     def __len__(self) -> int:
         return self._count
 
     def __getitem__(self, chip: int) -> Mesh:
-        if not -self._count <= _checks.integer("the index", chip, -(2**63)) < self._count:
+        if not -self._count <= checks.integer("the index", chip, -(2**63)) < self._count:
             raise IndexError(f"there is no chip {chip} among {self._count}")
         mesh = self._mesh.with_phases(self.phases[chip])
         if self._own.keys() == {"phases"}:
@@ -185,7 +185,7 @@ class Ensemble:
         )
 
         def pullback(delta: ArrayLike) -> tuple[Array, Array]:
-            checked = _checks.shaped("delta", delta, shape, "the output")
+            checked = checks.shaped("delta", delta, shape, "the output")
             adjoints = np.require(checked, complex, ["C", "A"]).reshape(y.shape)
             if sweep is None:
                 pairs = zip(self._each(fields), adjoints, strict=True)
@@ -211,13 +211,13 @@ class Ensemble:
 
     def _fields(self, name: str, x: ArrayLike) -> tuple[Array, tuple[int, ...]]:
         """As (1 or K, B, n), and the shape of the output."""
-        fields, count = _checks.ports(name, x, self._mesh.n), self._count
+        fields, count = checks.ports(name, x, self._mesh.n), self._count
         if fields.ndim > 3 or (fields.ndim == 3 and len(fields) != count):
             raise ValueError(
                 f"{name} must have shape (B, n) for all, or ({count}, B, n), got {fields.shape}"
             )
         shape = fields.shape if fields.ndim == 3 else (count, *fields.shape)
-        _memory.require(40 * int(np.prod(shape, dtype=float)), name, "use fewer chips at a time")
+        checks.memory(40 * int(np.prod(shape, dtype=float)), name, "use fewer chips at a time")
         stacked = np.require(fields, complex, ["C", "A"])
         return stacked[(None,) * (3 - fields.ndim)], shape
 
@@ -226,7 +226,7 @@ def copies_of(
     mesh: Mesh, phases: Array | None, errors: Array, loss_db: Array | None
 ) -> Iterator[Mesh]:
     """Meshes that take ownership of these stacks, and share one pass of checks and tables."""
-    hardware = hardware_of(mesh).varied(_checks.finite("splitter_error", errors), loss_db)
+    hardware = hardware_of(mesh).varied(checks.finite("splitter_error", errors), loss_db)
     chosen = (
         np.broadcast_to(mesh.phases, (len(errors), mesh.phases.size))
         if phases is None

@@ -13,7 +13,7 @@ bidiagonal matrix with those singular values.
 
 import numpy as np
 
-from .._checks import Array
+from _fastmesh import Array
 from ..engine import blas
 from .architecture import Architecture
 from .layout import Layout

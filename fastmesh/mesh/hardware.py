@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks, _memory
-from .._checks import Array, frozen
+from _fastmesh import Array, checks
+from _fastmesh.checks import frozen
 from ..engine.schedule import Schedule, is_one_segment
 from ..engine.small import is_small
 from ..kernels.circuit import stretch_length
@@ -30,7 +30,7 @@ _numbered: "weakref.WeakValueDictionary[int, Hardware]" = weakref.WeakValueDicti
 
 
 def _broadcast(name: str, value: ArrayLike, shape: tuple[int, ...], axes: str) -> Array:
-    array = _checks.finite(name, frozen(_checks.real(name, value).astype(np.float64)))
+    array = checks.finite(name, frozen(checks.real(name, value).astype(np.float64)))
     try:
         return np.broadcast_to(array, shape)
     except ValueError:
@@ -110,7 +110,7 @@ class Hardware:
         """What the kernels add to the phases. Empty if there are none."""
         uneven, lossy = np.any(splitter_error) and errors.size, check_loss(loss)
         size = 24 * errors.size * bool(uneven) + 16 * loss.size * bool(lossy)
-        _memory.require(size, "the tables of splitter errors and loss", "use a smaller mesh")
+        checks.memory(size, "the tables of splitter errors and loss", "use a smaller mesh")
         self.splitters = _splitters(errors[None])[0] if uneven else _NOTHING
         self.transmission = _transmission(loss[None])[0] if lossy else _NOTHING
         self.schedule = Schedule.plan(layout.depth, loss if lossy else None)
@@ -148,7 +148,7 @@ class Hardware:
         tables = _splitters(frozen(errors)) if errors.any() else [_NOTHING] * len(errors)
         if lossy := loss_db is not None and loss_db.size:
             assert loss_db is not None
-            planes = _transmission(frozen(_checks.finite("loss_db", loss_db)))
+            planes = _transmission(frozen(checks.finite("loss_db", loss_db)))
             mild = Schedule.plan(loss_db.shape[1], None) if is_one_segment(loss_db) else None
         for chip, (own, table) in enumerate(zip(errors, tables, strict=True)):
             twin = object.__new__(Hardware)

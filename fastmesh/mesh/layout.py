@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks, _memory
-from .._checks import Array, frozen
+from _fastmesh import Array, checks
+from _fastmesh.checks import frozen
 
 NAMES = ("clements", "reck", "butterfly")
 
@@ -54,7 +54,7 @@ class Layout:
 
 def require_room(n: int, depth: int, n_mzi: int) -> None:
     size = 8 * (n + 2 * n_mzi) + 24 * n + 120 * depth
-    _memory.require(size, f"a mesh with n={n} and depth={depth}", "use a smaller n or depth")
+    checks.memory(size, f"a mesh with n={n} and depth={depth}", "use a smaller n or depth")
 
 
 def full_depth(name: str, n: int) -> int:
@@ -131,7 +131,7 @@ def _pairs_in(column: int, given: Any, n: int) -> Array:
 
 def from_columns(n: int, columns: Any) -> Layout:
     """Any columns of disjoint pairs. Those of a named layout give that layout."""
-    n = _checks.integer("n", n, 1)
+    n = checks.integer("n", n, 1)
     if isinstance(columns, str) or not np.iterable(columns):
         raise TypeError(f"columns must be a list of lists of (upper, lower) pairs, got {columns!r}")
     require_room(n, 0, 0)

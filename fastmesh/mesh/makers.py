@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from .. import _checks
-from .._checks import Seed
+from _fastmesh import checks
+from _fastmesh.checks import Seed
 from . import layout as layouts
 from .architecture import architecture
 from .cells import cell_named
@@ -17,7 +17,7 @@ from .layout import Layout
 
 
 def _random(layout: Layout, cell: str, seed: Seed, dtype: DTypeLike) -> Mesh:
-    checked, rng = checked_dtype(dtype), _checks.generator(seed)
+    checked, rng = checked_dtype(dtype), checks.generator(seed)
     design = architecture(layout, cell_named(cell))
     return assemble(Hardware(design), haar_phases(design, rng), checked)
 
@@ -31,14 +31,14 @@ def clements(
     cell: str = "mzi",
 ) -> Mesh:
     """A rectangular mesh with `n` ports and `depth` columns. From the default `n` on, universal."""
-    n = _checks.integer("n", n, 1)
-    depth = n if depth is None else _checks.integer("depth", depth, 0)
+    n = checks.integer("n", n, 1)
+    depth = n if depth is None else checks.integer("depth", depth, 0)
     return _random(layouts.named("clements", n, depth), cell, seed, dtype)
 
 
 def reck(n: int, *, cell: str = "mzi", seed: Seed = None, dtype: DTypeLike = np.complex128) -> Mesh:
     """A universal triangular mesh with `n` ports and `2n − 3` columns."""
-    return _random(layouts.full("reck", _checks.integer("n", n, 1)), cell, seed, dtype)
+    return _random(layouts.full("reck", checks.integer("n", n, 1)), cell, seed, dtype)
 
 
 def butterfly(
@@ -50,8 +50,8 @@ def butterfly(
     dtype: DTypeLike = np.complex128,
 ) -> Mesh:
     """The FFT's `log₂ n` columns, or the `n − 1` of a universal butterfly. `n` is a power of 2."""
-    n = _checks.integer("n", n, 1)
-    depth = n - 1 if _checks.flag("universal", universal) else n.bit_length() - 1
+    n = checks.integer("n", n, 1)
+    depth = n - 1 if checks.flag("universal", universal) else n.bit_length() - 1
     return _random(layouts.named("butterfly", n, depth), cell, seed, dtype)
 
 

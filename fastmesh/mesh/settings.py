@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
-from .._checks import Array
+from _fastmesh import Array, checks
 from . import layout as layouts
 from .architecture import Architecture, architecture
 from .cells import CELLS
@@ -37,7 +36,7 @@ def _field(table: Any, name: str) -> Array:
         raise ValueError(f"table has no column {name!r}; it needs {fields}") from None
     if name == "element":
         return values.astype(str)
-    values = _checks.finite(name, _checks.real(name, values))
+    values = checks.finite(name, checks.real(name, values))
     if _NUMBERS[name] is not float and (values != np.round(values)).any():
         raise ValueError(f"{name} must hold whole numbers, got {values[values % 1 != 0][0]}")
     return values.astype(_NUMBERS[name])

@@ -14,8 +14,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._checks import Array
+from _fastmesh import Array, checks
 from ..engine.products import as_parts
 from ..kernels import activations as kinds
 from ..kernels import entries
@@ -56,7 +55,7 @@ class Activation(Layer):
     def vjp(self, x: ArrayLike) -> tuple[Array, Pullback]:
         z = as_field(x)
         z = z.astype(np.result_type(z, np.complex64))
-        y = _checks.numeric("the result of function", self.function(z))
+        y = checks.numeric("the result of function", self.function(z))
         if y.shape != z.shape:
             raise ValueError(f"function must keep the shape {z.shape}, but it gave {y.shape}")
 
@@ -148,7 +147,7 @@ class ModReLU(Formula):
     threshold: float = 0.1
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "threshold", _checks.number("threshold", self.threshold))
+        object.__setattr__(self, "threshold", checks.number("threshold", self.threshold))
 
     def formula(self) -> tuple[int, kinds.Settings]:
         return self._KIND, (self.threshold, 0.0, 0.0, 0.0)
@@ -162,7 +161,7 @@ class Kerr(Formula):
     strength: float = 1.0
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "strength", _checks.number("strength", self.strength))
+        object.__setattr__(self, "strength", checks.number("strength", self.strength))
 
     def formula(self) -> tuple[int, kinds.Settings]:
         return self._KIND, (self.strength, 0.0, 0.0, 0.0)
@@ -185,17 +184,17 @@ class ElectroOptic(Formula):
     trainable: bool = False
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "tap", _checks.fraction("tap", self.tap))
-        object.__setattr__(self, "gain", _checks.number("gain", self.gain))
-        object.__setattr__(self, "bias", _checks.number("bias", self.bias))
-        object.__setattr__(self, "trainable", _checks.flag("trainable", self.trainable))
+        object.__setattr__(self, "tap", checks.fraction("tap", self.tap))
+        object.__setattr__(self, "gain", checks.number("gain", self.gain))
+        object.__setattr__(self, "bias", checks.number("bias", self.bias))
+        object.__setattr__(self, "trainable", checks.flag("trainable", self.trainable))
 
     @property
     def parameters(self) -> Array:
-        return _checks.frozen(np.array([self.gain])) if self.trainable else NO_PARAMETERS
+        return checks.frozen(np.array([self.gain])) if self.trainable else NO_PARAMETERS
 
     def with_parameters(self, parameters: ArrayLike) -> "ElectroOptic":
-        values = _checks.vector("parameters", parameters, int(self.trainable))
+        values = checks.vector("parameters", parameters, int(self.trainable))
         return replace(self, gain=float(values[0])) if self.trainable else self
 
     def formula(self) -> tuple[int, kinds.Settings]:

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _memory
-from .._checks import Array
+from _fastmesh import Array, checks
 from ..engine import small, threads
 from ..engine.sweeps import aligned
 from ..kernels import blocks, losses, training
@@ -149,7 +148,7 @@ class Chain:
             self._plans[chunk] = self._plan(chunk)
         plan, size = self._plans[chunk]
         if (chunk, part) not in self._arenas:
-            _memory.require(8 * size, "training on this batch", "use a smaller batch_size")
+            checks.memory(8 * size, "training on this batch", "use a smaller batch_size")
             arena = self._arenas[chunk, part] = aligned((size,), np.dtype(np.float64))
             arena[:] = 0
         return plan, self._arenas[chunk, part]

@@ -7,12 +7,11 @@ from typing import Any, Protocol, Self, TypeAlias, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._checks import Array
+from _fastmesh import Array, checks
 
 Pullback: TypeAlias = Callable[[Array], tuple[Array, Array]]
 
-NO_PARAMETERS = _checks.frozen(np.empty(0))
+NO_PARAMETERS = checks.frozen(np.empty(0))
 _FIELD_TYPES = frozenset(map(np.dtype, [np.float32, np.float64, np.complex64, np.complex128]))
 
 
@@ -30,7 +29,7 @@ class Layer(Protocol):
 
     def with_parameters(self, parameters: ArrayLike, /) -> Self:
         """A new layer with other parameters."""
-        _checks.vector("parameters", parameters, 0)
+        checks.vector("parameters", parameters, 0)
         return self
 
     def __call__(self, x: ArrayLike, /) -> Array:
@@ -46,7 +45,7 @@ class Layer(Protocol):
 
 def as_field(x: ArrayLike) -> Array:
     """A floating-point array with a port axis."""
-    array = _checks.numeric("x", x)
+    array = checks.numeric("x", x)
     if array.ndim == 0:
         raise ValueError("x must have shape (..., ports), got a scalar")
     if array.dtype in _FIELD_TYPES:
@@ -63,7 +62,7 @@ class Select(Layer):
     def __init__(self, ports: Any) -> None:
         if not np.iterable(ports):
             raise TypeError(f"ports must be a list of port numbers, got {ports!r}")
-        checked = tuple(_checks.integer("each of ports", port, 0) for port in ports)
+        checked = tuple(checks.integer("each of ports", port, 0) for port in ports)
         if not checked or len(set(checked)) < len(checked):
             raise ValueError(f"ports must name at least one port, and none twice, got {checked}")
         object.__setattr__(self, "ports", checked)
@@ -92,7 +91,7 @@ class Dropout(Layer):
     probability: float
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "probability", _checks.fraction("probability", self.probability))
+        object.__setattr__(self, "probability", checks.fraction("probability", self.probability))
 
     def vjp(self, x: ArrayLike) -> tuple[Array, Pullback]:
         return as_field(x).copy(), lambda gamma: (NO_PARAMETERS, gamma)

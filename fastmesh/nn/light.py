@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .._checks import Array
+from _fastmesh import Array
 from .activations import AbsSquared
 from .layer import Dropout, Layer, Select
 

@@ -6,8 +6,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks, _memory
-from .._checks import Array
+from _fastmesh import Array, checks
 from ..engine import blas
 from ..mesh import Mesh
 from ..programming import decompose
@@ -27,8 +26,8 @@ class Diagonal(Layer):
         return self.values
 
     def with_parameters(self, parameters: ArrayLike) -> "Diagonal":
-        values = _checks.vector("parameters", parameters, self.values.size).astype(float)
-        return Diagonal(_checks.frozen(values), self.outputs)
+        values = checks.vector("parameters", parameters, self.values.size).astype(float)
+        return Diagonal(checks.frozen(values), self.outputs)
 
     def _scaled(self, z: Array, ports: int) -> Array:
         out = np.zeros((*z.shape[:-1], ports), z.dtype)
@@ -55,13 +54,13 @@ class Linear(Network):
     __slots__ = ()
 
     def __init__(self, matrix: ArrayLike, layout: str = "clements", *, cell: str = "mzi") -> None:
-        array = _checks.numeric("matrix", matrix)
+        array = checks.numeric("matrix", matrix)
         if array.ndim != 2 or array.size == 0:
             raise ValueError(f"matrix must have shape (outputs, inputs), got {array.shape}")
-        _memory.require(160 * max(array.shape) ** 2, "the two meshes", "use a smaller matrix")
+        checks.memory(160 * max(array.shape) ** 2, "the two meshes", "use a smaller matrix")
         with blas.on_our_threads():
-            left, values, right = np.linalg.svd(_checks.finite("matrix", array).astype(complex))
-        diagonal = Diagonal(_checks.frozen(values), len(left))
+            left, values, right = np.linalg.svd(checks.finite("matrix", array).astype(complex))
+        diagonal = Diagonal(checks.frozen(values), len(left))
         first, second = (decompose(unitary, layout, cell=cell) for unitary in (right, left))
         super().__init__([first, diagonal, second])
 

@@ -7,8 +7,7 @@ from typing import Any, TypeGuard
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._checks import Array
+from _fastmesh import Array, checks
 from ..kernels import entries
 from ..kernels import losses as kinds
 from .layer import as_field
@@ -23,7 +22,7 @@ class Loss(ABC):
 
     def value_and_adjoint(self, output: ArrayLike, targets: ArrayLike) -> tuple[float, Array]:
         """The mean loss, and the adjoint `Γ` of the output: `dL = Re Σ Γ·d output`."""
-        array = as_field(_checks.numeric("output", output))
+        array = as_field(checks.numeric("output", output))
         if array.size == 0:
             raise ValueError(f"output must hold at least one example, got shape {array.shape}")
         checked = self.checked_targets("targets", targets, array.shape)
@@ -36,7 +35,7 @@ class Loss(ABC):
 
     def checked_targets(self, name: str, targets: ArrayLike, shape: tuple[int, ...]) -> Array:
         """Check targets against an output shape, and give them one axis of examples."""
-        array = _checks.finite(name, _checks.numeric(name, targets))
+        array = checks.finite(name, checks.numeric(name, targets))
         if array.shape[: len(shape) - 1] != shape[:-1]:
             raise ValueError(f"{name} must match the examples, {shape[:-1]}, got {array.shape}")
         return array.reshape(-1, *array.shape[len(shape) - 1 :])
@@ -90,9 +89,9 @@ class MeanSquaredError(Formula):
         return kinds.SQUARED_ERROR, (0.0, 0.0, 0.0)
 
     def checked_targets(self, name: str, targets: ArrayLike, shape: tuple[int, ...]) -> Array:
-        array = _checks.finite(name, _checks.numeric(name, targets))
+        array = checks.finite(name, checks.numeric(name, targets))
         if (*array.shape, 1) != shape:
-            _checks.shaped(name, array, shape, "the output")
+            checks.shaped(name, array, shape, "the output")
         return array.reshape(-1, shape[-1])
 
 
@@ -100,7 +99,7 @@ class Classification(Formula):
     """A loss on real class scores and integer labels. The highest score is the prediction."""
 
     def checked_targets(self, name: str, targets: ArrayLike, shape: tuple[int, ...]) -> Array:
-        labels = _checks.real(name, targets)
+        labels = checks.real(name, targets)
         if labels.shape != shape[:-1]:
             raise ValueError(
                 f"{name} must be one integer label per example, shape {shape[:-1]}, "
@@ -150,9 +149,9 @@ class PowerCrossEntropy(Classification):
     light_weight: float = 0.0
 
     def __post_init__(self) -> None:
-        if _checks.number("exponent", self.exponent) < 1:
+        if checks.number("exponent", self.exponent) < 1:
             raise ValueError(f"exponent must be at least 1, got {self.exponent}")
-        _checks.not_negative("light_weight", self.light_weight)
+        checks.not_negative("light_weight", self.light_weight)
 
     def formula(self, dtype: np.dtype[Any]) -> tuple[int, kinds.Settings]:
         least = float(np.finfo(dtype).tiny)

@@ -7,8 +7,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._checks import Array
+from _fastmesh import Array, checks
 from ..insitu.on_chip import OnChip
 from ..insitu.simulated import SimulatedChip
 from ..mesh import Mesh
@@ -45,12 +44,12 @@ class Network:
     @property
     def parameters(self) -> Array:
         """The parameters of all layers, in order. Read-only."""
-        return _checks.frozen(np.concatenate([layer.parameters for layer in self._layers]))
+        return checks.frozen(np.concatenate([layer.parameters for layer in self._layers]))
 
     def with_parameters(self, parameters: ArrayLike) -> Self:
         """The same layers with other parameters."""
         bounds = self._bounds
-        values = _checks.finite("parameters", _checks.vector("parameters", parameters, bounds[-1]))
+        values = checks.finite("parameters", checks.vector("parameters", parameters, bounds[-1]))
         return self._with_layers(
             layer.with_parameters(values[start:stop]) if start < stop else layer
             for layer, start, stop in zip(self._layers, bounds, bounds[1:], strict=False)
@@ -63,14 +62,14 @@ class Network:
         return twin
 
     def __call__(self, x: ArrayLike) -> Array:
-        field = _checks.numeric("x", x)
+        field = checks.numeric("x", x)
         for index, layer in enumerate(self._layers):
             field = self._run(index, layer, field)
         return field
 
     def vjp(self, x: ArrayLike) -> tuple[Array, Pullback]:
         """The output, and a function from its adjoint to (parameter gradient, input adjoint)."""
-        field = _checks.numeric("x", x)
+        field = checks.numeric("x", x)
         pullbacks: list[Pullback] = []
         for index, layer in enumerate(self._layers):
             field, pull = self._run(index, layer.vjp, field)
@@ -78,7 +77,7 @@ class Network:
         shape = field.shape
 
         def pullback(delta: Array) -> tuple[Array, Array]:
-            delta = _checks.shaped("delta", delta, shape, "the output")
+            delta = checks.shaped("delta", delta, shape, "the output")
             gradients = [NO_PARAMETERS] * len(pullbacks)
             for index in reversed(range(len(pullbacks))):
                 gradients[index], delta = pullbacks[index](delta)

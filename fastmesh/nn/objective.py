@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _checks, _memory
-from .._checks import Array
+from _fastmesh import Array, checks
 from .activations import Abs, AbsSquared
 from .compiled import NO_NOISE, Chain, can_compile, output_of
 from .layer import Dropout, Layer, Pullback, as_field
@@ -70,7 +69,7 @@ class Objective:
     def examples(self, x: Array, targets: Array) -> Examples:
         if self.whole is None:
             return Examples(x, targets, None)
-        _memory.require(16 * (x.size + targets.size), "the examples", "pass fewer of them")
+        checks.memory(16 * (x.size + targets.size), "the examples", "pass fewer of them")
         return Examples(x, targets, (as_parts(x), as_parts(targets.reshape(len(x), -1))))
 
     def _through(self, stages: list[tuple[Any, slice]], parameters: Array, field: Array) -> Array:
@@ -138,7 +137,7 @@ class Objective:
         def gradient_of_all() -> Array:
             gradient, delta = (
                 np.empty(parameters.size),
-                _checks.shaped("delta", gamma, field.shape, "the output"),
+                checks.shaped("delta", gamma, field.shape, "the output"),
             )
             for (_, own), pullback in zip(self.stages[::-1], pullbacks[::-1], strict=True):
                 gradient[own], delta = pullback(delta)

@@ -9,8 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .. import _checks
-from .._checks import Array
+from _fastmesh import Array, checks
 
 Moments: TypeAlias = tuple[Array, ...]
 
@@ -22,14 +21,14 @@ class Optimizer:
 
     def __post_init__(self) -> None:
         if not callable(self.rate):
-            _checks.positive("rate", self.rate)
+            checks.positive("rate", self.rate)
 
     def rate_at(self, step: int) -> float:
         if not callable(self.rate):
             return float(self.rate)
         rate = self.rate(step)
         plain = type(rate) is float and 0 <= rate < np.inf  # the full check outlasts a small step
-        return rate if plain else _checks.not_negative(f"rate({step})", rate)
+        return rate if plain else checks.not_negative(f"rate({step})", rate)
 
     def rates(self, first: int, count: int) -> tuple[Array, BaseException | None]:
         """Those of the next steps, up to any that raises; and what it raised."""
@@ -69,9 +68,9 @@ class Adam(Optimizer):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _checks.fraction("beta1", self.beta1)
-        _checks.fraction("beta2", self.beta2)
-        _checks.positive("epsilon", self.epsilon)
+        checks.fraction("beta1", self.beta1)
+        checks.fraction("beta2", self.beta2)
+        checks.positive("epsilon", self.epsilon)
 
     def start(self, size: int) -> Moments:
         return np.zeros(size), np.zeros(size)

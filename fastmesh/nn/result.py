@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from .._checks import Array
+from _fastmesh import Array
 from .network import Network
 from .optimizers import Moments
 

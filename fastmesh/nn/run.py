@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
-from .._checks import Array
+from _fastmesh import Array, checks
 from ..kernels.entries import update
 from . import light
 from .compiled import NO_NOISE, Chain
@@ -51,7 +50,7 @@ class Run:
     @np.errstate(all="ignore")
     def examples(self, x_name: str, x: Any, name: str, targets: Any) -> Examples:
         """Check examples against the network and the loss, before any training."""
-        fields, objective = _checks.finite(x_name, _checks.numeric(x_name, x)), self.objective
+        fields, objective = checks.finite(x_name, checks.numeric(x_name, x)), self.objective
         if fields.ndim != 2 or len(fields) == 0:
             raise ValueError(
                 f"{x_name} must have shape (examples, ports), with at least one example, "
@@ -140,7 +139,7 @@ class Run:
         (rng, order), state, mean = self._draws(self.epochs), self._state(), 0.0
         for step, start in enumerate(range(0, count, size), first):
             rows = None if order is None else order[start : start + size]
-            parameters = _checks.frozen(state[0].copy())  # a layer may keep what it is given
+            parameters = checks.frozen(state[0].copy())  # a layer may keep what it is given
             value, gradient = self.objective.slope(parameters, self.training, rows, rng)
             self._require_finite(value, "loss")
             self.good, self.unconfirmed = parameters, True

@@ -6,8 +6,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks, _progress
-from .._checks import Seed
+from _fastmesh import checks
+from _fastmesh.checks import Seed
+from .. import _progress
 from ..insitu.gradients import METHODS
 from . import light
 from .layer import Layer
@@ -58,12 +59,12 @@ def fit(
 
     A network that ends up passing too little light for any detector gives a `RuntimeWarning`.
     """
-    _checks.instance("loss", loss, Loss, "MeanSquaredError()")
-    _checks.instance("optimizer", optimizer, Optimizer, "Adam(0.01)")
-    epochs = _checks.integer("epochs", epochs, 0)
+    checks.instance("loss", loss, Loss, "MeanSquaredError()")
+    checks.instance("optimizer", optimizer, Optimizer, "Adam(0.01)")
+    epochs = checks.integer("epochs", epochs, 0)
     if batch_size is not None:
-        batch_size = _checks.integer("batch_size", batch_size, 1)
-    _checks.choice("gradient", gradient, ("adjoint", *METHODS))
+        batch_size = checks.integer("batch_size", batch_size, 1)
+    checks.choice("gradient", gradient, ("adjoint", *METHODS))
     hooks = _checked_callbacks(callbacks)
     shown = _progress.wanted(progress)
 
@@ -121,9 +122,9 @@ def _start(network: Any, optimizer: Optimizer, seed: Seed) -> FitResult:
             )
         return network
     if not isinstance(network, Network):
-        _checks.instance("network", network, Layer, "Network([...])")
+        checks.instance("network", network, Layer, "Network([...])")
         network = Network([network])
     parameters = network.parameters
-    entropy = _checks.entropy(seed)
+    entropy = checks.entropy(seed)
     progress = Progress(parameters, optimizer.start(parameters.size), 0, entropy)
     return FitResult(network, {"loss": []}, progress)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._checks import Array
+from _fastmesh import Array
 from ..nn.result import FitResult
 from .training import draw_runs
 

@@ -14,8 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._checks import Array
+from _fastmesh import Array, checks
 from ..kernels.cell import BELOW, COUPLER
 from ..mesh import Mesh, engine_of, hardware_of, rows_of
 
@@ -125,8 +124,8 @@ def draw_mesh(
 
     It goes on `axes`, or on a new figure. The figure is returned.
     """
-    _checks.instance("mesh", mesh, Mesh, "clements(n)")
-    _checks.choice("color", color, ("phase", "power", "gradient"))
+    checks.instance("mesh", mesh, Mesh, "clements(n)")
+    checks.choice("color", color, ("phase", "power", "gradient"))
     values, label, colours, norm = _values(mesh, color, x, delta)
     if axes is None:
         size = min(14, 3 + 0.9 * mesh.depth), min(9, 1.5 + 0.4 * mesh.n)

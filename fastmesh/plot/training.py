@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from .._checks import Array
+from _fastmesh import Array
 from ..nn.network import Network
 from ..nn.result import FitResult
 from ..paper import ring_fields

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._checks import Array
+from _fastmesh import Array
 from ..engine import threads
 from ..kernels.cell import BELOW, COUPLER, PHI, THETA
 from ..kernels.realize import coupler_turns, realize, share_out

@@ -7,7 +7,7 @@ Nakatsukasa and Sutton (SIAM J. Matrix Anal. Appl. 39, 1448, 2018).
 
 import numpy as np
 
-from .._checks import Array
+from _fastmesh import Array
 
 
 def _adjoint(matrices: Array) -> Array:

@@ -12,7 +12,7 @@ It needs a cell whose φ is at one end, and so can take any phase difference the
 
 import numpy as np
 
-from .._checks import Array
+from _fastmesh import Array
 from ..kernels import steering
 from ..mesh import Mesh, hardware_of
 from .blocks import MZI

@@ -4,8 +4,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from .. import _checks, _memory
-from .._checks import Array
+from _fastmesh import Array, checks
 from ..kernels.cell import encode
 from ..kernels.realize import blocks_of
 from ..mesh import Architecture, Ensemble, Mesh, cell_named, from_phases, hardware_of
@@ -56,15 +55,13 @@ def correct(mesh: Chips) -> Chips:
             mesh.splitter_error,
         )
     else:
-        _checks.instance("mesh", mesh, Mesh, "clements(n)")
+        checks.instance("mesh", mesh, Mesh, "clements(n)")
         design, phases, errors = (
             hardware_of(mesh).architecture,
             mesh.phases[None],
             mesh.splitter_error[None],
         )
-    _memory.require(
-        130 * design.n_phases + 16 * phases.size, "this correction", "use a smaller mesh"
-    )
+    checks.memory(130 * design.n_phases + 16 * phases.size, "this correction", "use a smaller mesh")
 
     def some(chips: slice) -> Array:
         start = phases[chips]

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks, _memory
-from .._checks import Array
+from _fastmesh import Array, checks
 from ..engine import blas
 from ..kernels import givens
 from ..mesh import Ensemble, Layout, Mesh, architecture, cell_named, from_phases
@@ -39,18 +38,18 @@ def decompose(unitary: ArrayLike, layout: str = "clements", *, cell: str = "mzi"
     [0, 2π). A matrix that is unitary up to rounding, at four decimals or more, is taken as the
     nearest unitary.
     """
-    _checks.choice("layout", layout, layouts.NAMES)
-    kind, given = cell_named(cell), _checks.numeric("unitary", unitary)
+    checks.choice("layout", layout, layouts.NAMES)
+    kind, given = cell_named(cell), checks.numeric("unitary", unitary)
     if given.ndim not in (2, 3) or given.shape[-2] != given.shape[-1] or given.size == 0:
         raise ValueError(
             f"unitary must be a square matrix or a stack of them, got shape {given.shape}{_ADVICE}"
         )
     n, name = given.shape[-1], "unitary[{}]" if given.ndim == 3 else "unitary"
-    _memory.require(150 * n * n + 64 * given.size, "this decomposition", "use a smaller matrix")
+    checks.memory(150 * n * n + 64 * given.size, "this decomposition", "use a smaller matrix")
     design = architecture(layouts.full(layout, n), kind)
     with blas.on_our_threads():
         stack = nearest_unitaries(
-            _checks.finite("unitary", given).reshape(-1, n, n), name.format, _ADVICE
+            checks.finite("unitary", given).reshape(-1, n, n), name.format, _ADVICE
         )
         phases = in_runs(
             lambda chips: ideal_phases(design, *factors(design.layout, stack[chips])),
@@ -66,10 +65,10 @@ def _parts(name: str, item: Any, n: int) -> list[tuple[str, list[int], Array]]:
     if not isinstance(item, (tuple, list)) or len(item) != 2:
         raise TypeError(f"{name} must be a pair (ports, matrix), got {item!r}")
     given = item[0] if np.iterable(item[0]) else [item[0]]
-    ports = [_checks.integer(f"each port of {name}", port, 0) for port in given]
+    ports = [checks.integer(f"each port of {name}", port, 0) for port in given]
     if not ports or len(set(ports)) < len(ports) or max(ports) >= n:
         raise ValueError(f"{name} must act on distinct ports from 0 to {n - 1}, got {ports}")
-    matrix, size = np.atleast_2d(_checks.finite(name, _checks.numeric(name, item[1]))), len(ports)
+    matrix, size = np.atleast_2d(checks.finite(name, checks.numeric(name, item[1]))), len(ports)
     if matrix.shape != (size, size):
         raise ValueError(f"{name} must have a {size}×{size} matrix, got shape {matrix.shape}")
     if size == 2:
@@ -97,7 +96,7 @@ def from_blocks(n: int, blocks: Iterable[tuple[Any, ArrayLike]], *, cell: str = 
     that is free. A phase factor on one port, or a diagonal on more than two, joins the phases.
     Any other unitary on more than two becomes a Clements mesh on them, without its idle cells.
     """
-    n, kind = _checks.integer("n", n, 1), cell_named(cell)
+    n, kind = checks.integer("n", n, 1), cell_named(cell)
     if not np.iterable(blocks):
         raise TypeError(f"blocks must be a list of (ports, matrix), got {blocks!r}")
     layouts.require_room(n, 0, 0)

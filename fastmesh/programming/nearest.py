@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks, _memory, _progress
-from .._checks import Array, Seed
+from _fastmesh import Array, checks
+from _fastmesh.checks import Seed
+from .. import _progress
 from ..engine import blas
 from ..mesh import Hardware, Mesh, assemble, hardware_of
 from ..mesh import layout as layouts
@@ -38,7 +39,7 @@ def _decomposed(model: Mesh, target: Array) -> Array | None:
         if name in layouts.NAMES and model.depth >= layouts.full_depth(name, n):
             blocks, after = factors(layouts.full(name, n), left[None])
         else:
-            _memory.require(n * model.n_mzi, "programming", "use a smaller mesh")
+            checks.memory(n * model.n_mzi, "programming", "use a smaller mesh")
             blocks, after = peeled(design.layout, left)
     idle = np.broadcast_to(np.eye(2), (1, model.n_mzi - blocks.shape[1], 2, 2))
     try:
@@ -75,23 +76,23 @@ def program(
         progress: Whether to draw a bar on standard error. None draws it on a terminal.
         return_error: Give `(mesh, error)`.
     """
-    _checks.instance("mesh", mesh, Mesh, "clements(n)")
-    wanted = _checks.numeric("target", target)
+    checks.instance("mesh", mesh, Mesh, "clements(n)")
+    wanted = checks.numeric("target", target)
     if wanted.ndim != 2 or not 1 <= wanted.shape[1] <= len(wanted) == mesh.n:
         raise ValueError(
             f"target must have the shape of the mesh's matrix, {(mesh.n, mesh.n)}, or only its "
             f"first columns, got {wanted.shape}"
         )
-    _memory.require(200 * mesh.n**2 + 200 * mesh.phases.size, "programming", "use a smaller mesh")
-    if not _checks.finite("target", wanted).any():
+    checks.memory(200 * mesh.n**2 + 200 * mesh.phases.size, "programming", "use a smaller mesh")
+    if not checks.finite("target", wanted).any():
         raise ValueError("target must not be all zeros")
-    wanted, steps = wanted.astype(complex), _checks.integer("steps", steps, 0)
+    wanted, steps = wanted.astype(complex), checks.integer("steps", steps, 0)
     deadline = time.monotonic() + (
-        math.inf if seconds is None else _checks.positive("seconds", seconds)
+        math.inf if seconds is None else checks.positive("seconds", seconds)
     )
-    goal = _EXACT if tolerance is None else _checks.not_negative("tolerance", tolerance)
-    rng, shown = _checks.generator(seed), _progress.wanted(progress)
-    _checks.flag("return_error", return_error)
+    goal = _EXACT if tolerance is None else checks.not_negative("tolerance", tolerance)
+    rng, shown = checks.generator(seed), _progress.wanted(progress)
+    checks.flag("return_error", return_error)
 
     # Loss that all of a column shares is part of the factor, and could make the matrix underflow.
     design, uneven = (

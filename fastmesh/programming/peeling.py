@@ -8,7 +8,7 @@ other layouts, and for matrices out of reach, it gives a start for a descent.
 
 import numpy as np
 
-from .._checks import Array
+from _fastmesh import Array
 from ..mesh import Layout
 
 

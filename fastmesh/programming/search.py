@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._checks import Array
+from _fastmesh import Array
 from ..engine.descent import descend, dot
 from ..mesh import Mesh, engine_of
 from .coordinates import Coordinates

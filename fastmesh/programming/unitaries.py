@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._checks import Array
+from _fastmesh import Array
 
 _EXACT = 1e-12  # a deviation of U U† from I that needs no repair
 _ROUNDING = 3e-4  # the furthest that an entry may be from that of the nearest unitary

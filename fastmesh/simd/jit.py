@@ -13,7 +13,6 @@ from numba.core import ccallback, codegen, event
 from numba.extending import register_jitable
 
 from _fastmesh import interrupts, xla
-
 from .cache import KernelCache
 from .linking import HelperCompiler
 

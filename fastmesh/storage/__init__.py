@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._files.archive import read_arrays
-from .._files.atomic import replacing
+from _fastmesh.atomic import replacing
+from .._archive import read_arrays
 from .records import Reader, Writer
 
 FORMAT, VERSION = "fastmesh", 3

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
-from .._checks import Array
+from _fastmesh import Array, checks
 from ..classifier.encoding import Encoder
 from ..classifier.model import Classifier, columns_of, encoder_of
 from ..data.files import Columns
@@ -109,7 +108,7 @@ def _texts(name: str, values: Any) -> tuple[str, ...]:
 def _columns(record: Any) -> Columns:
     names, places, label_name, label_place, width = (record[field] for field in _COLUMNS)
     for place in (*places, label_place):
-        _checks.integer("width", width, _checks.integer("places", place, 0) + 1)
+        checks.integer("width", width, checks.integer("places", place, 0) + 1)
     if names is not None and len(_texts("names", [*names, label_name])) != len(places) + 1:
         raise ValueError("the names of the columns do not fit their places")
     return Columns(names and tuple(names), tuple(places), label_name, label_place, width)
@@ -122,8 +121,8 @@ class Reader:
         self.arrays = arrays
 
     def _vector(self, name: str, key: str, size: int) -> Array:
-        values = _checks.vector(name, self.arrays.pop(key), size)
-        return _checks.frozen(_checks.finite(name, values).astype(np.float64))
+        values = checks.vector(name, self.arrays.pop(key), size)
+        return checks.frozen(checks.finite(name, values).astype(np.float64))
 
     def _part(self, record: Any, kind: type) -> Any:
         part = self.build(record)
@@ -166,12 +165,12 @@ class Reader:
     def _checkpoint(self, record: Any) -> FitResult:
         network, keys = self._part(record["network"], Network), dict(record["history"])
         size, epochs = network.parameters.size, self.arrays[keys["loss"]].size
-        history = {k: _checks.vector(k, self.arrays.pop(keys[k]), epochs).tolist() for k in keys}
+        history = {k: checks.vector(k, self.arrays.pop(keys[k]), epochs).tolist() for k in keys}
         progress = Progress(
             self._vector("parameters", record["parameters"], size),
             tuple(self._vector("moments", key, size) for key in record["moments"]),
-            _checks.integer("steps", record["steps"], 0),
-            _checks.integer("entropy", record["entropy"], 0),
+            checks.integer("steps", record["steps"], 0),
+            checks.integer("entropy", record["entropy"], 0),
         )
         return FitResult(network, history, progress)
 
@@ -180,11 +179,11 @@ class Reader:
             self._part(record["network"], Network),
             _texts("classes", record["classes"]),
         )
-        shape = tuple(_checks.integer("shape", side, 1) for side in record["shape"])
+        shape = tuple(checks.integer("shape", side, 1) for side in record["shape"])
         columns = None if record["columns"] is None else _columns(record["columns"])
         centre = self._vector("centre", record["centre"], math.prod(shape))
         matrix, bias = (
-            _checks.finite(key, _checks.numeric(key, self.arrays.pop(record[key]))).astype(complex)
+            checks.finite(key, checks.numeric(key, self.arrays.pop(record[key]))).astype(complex)
             for key in ("matrix", "bias")
         )
         fitting = matrix.shape == (centre.size, *bias.shape) and bias.ndim == 1

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from _fastmesh import command
 from ..devices import MziMesh, mzi_mesh
 from ..devices.bragg import bragg_grating
 from ..interference import trim, trim_through
@@ -79,7 +80,7 @@ def _backscatter(folder: Path) -> Path:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """It has none of its own."""
+    command.add_output_folder(parser, "results")
 
 
 def run(options: argparse.Namespace) -> None:

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.polynomial import Chebyshev
 from tqdm import tqdm
 
-from .. import _checks
-from .._checks import Array
+from _fastmesh import Array, checks, command
+from _fastmesh.atomic import replacing
 from ..devices import rasterize, read_gds, slab_index, smooth
 from ..devices.leads import PML, End, Mounted, flat_ends, guide_ends, is_open, with_leads
 from ..devices.shapes import Shape
@@ -33,23 +33,13 @@ def _layer(text: str) -> tuple[int, ...]:
     return tuple(map(int, parts))
 
 
-def _positive(text: str) -> float:
-    try:
-        return _checks.length("", float(text))
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"expected a positive number, got {text!r}") from None
-
-
-def _count(text: str) -> int:
-    if not text.isdecimal() or not 1 <= int(text) <= 10**6:
-        raise argparse.ArgumentTypeError(
-            f"expected a whole number from 1 to a million, got {text!r}"
-        )
-    return int(text)
+_count = command.flag_type(int, lambda n: 1 <= n <= 10**6, "a whole number from 1 to a million")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    def add(flag: str, default: Any, text: str, kind: Any = _positive, **options: Any) -> None:
+    def add(
+        flag: str, default: Any, text: str, kind: Any = command.positive, **options: Any
+    ) -> None:
         shown = "" if default is None else " (default: %(default)s)"
         parser.add_argument(flag, type=kind, default=default, help=text + shown, **options)
 
@@ -72,6 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         None,
         f"the side of a cell (default: {_CELLS_PER_WAVELENGTH} to a wavelength in the core)",
     )
+    command.add_output_folder(parser, "results")
 
 
 def _ends(shape: Shape, places: list[list[float]] | None) -> list[End]:
@@ -84,7 +75,7 @@ def _ends(shape: Shape, places: list[list[float]] | None) -> list[End]:
         )
     flat, ends = flat_ends(shape), []
     for x, y in places:
-        point = complex(*_checks.point("--port", (x, y)))
+        point = complex(*checks.point("--port", (x, y)))
         end = min(flat, key=lambda end: abs(end.middle - point), default=None)
         if end is None or abs(end.middle - point) > end.width / 2:
             nearest = f"; the nearest is at {end}" if end else ""
@@ -157,7 +148,7 @@ def run(options: argparse.Namespace) -> None:
         )
     device = with_leads(shape, ends, options.margin, dl)
     nx, ny = (round(side / dl) for side in device.size)
-    _checks.memory(bytes_needed((nx, ny), True), f"a grid of {nx:,} × {ny:,} cells")
+    checks.memory(bytes_needed((nx, ny), True), f"a grid of {nx:,} × {ny:,} cells")
     options.out.mkdir(parents=True, exist_ok=True)
 
     def eps(wavelength: float) -> Any:
@@ -183,7 +174,8 @@ def run(options: argparse.Namespace) -> None:
     name = f"{stem}.s{len(ends)}p"
     touchstone = write_touchstone(name, wavelengths, s, comment="\n".join(summary))
     arrays = Path(f"{stem}-spectrum.npz")
-    np.savez(arrays, wavelengths=wavelengths, s=s)
+    with replacing(arrays) as file:
+        np.savez(file, wavelengths=wavelengths, s=s)
     pictures = Path(f"{stem}-fields.png"), Path(f"{stem}-spectrum.png")
     name = f"Re {sim.polarization} at {middle:g} µm"
     plot.device_fields(device, ends, fields, dl, name).savefig(pictures[0])

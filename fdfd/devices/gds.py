@@ -10,7 +10,7 @@ from typing import Any
 
 import shapely
 
-from .. import _checks
+from _fastmesh import checks
 from .shapes import Shape
 
 _HEADER, _OASIS, _GZIP = b"\x00\x06\x00\x02", b"%SEM", b"\x1f\x8b"
@@ -135,8 +135,8 @@ def read_gds(
     parts = (layer,) if isinstance(layer, numbers.Number) else layer
     if not isinstance(parts, (tuple, list)) or len(parts) not in (1, 2):
         raise TypeError(f"layer must be a number or a pair (layer, datatype), got {layer!r}")
-    wanted, path = tuple(_checks.count("layer", part) for part in parts), Path(path)
-    library = _library(path, _checks.length("unit", unit))
+    wanted, path = tuple(checks.integer("layer", part) for part in parts), Path(path)
+    library = _library(path, checks.positive("unit", unit))
     top = _chosen(library, cell, path)
     contents = _contents(top, path)
     matches = [key for key in contents if key[: len(wanted)] == wanted]
@@ -149,7 +149,7 @@ def read_gds(
         )
     ((number, datatype),) = matches
     count = contents[number, datatype]
-    _checks.memory(4096 * count, f"the {count:,} shapes of {path}")
+    checks.memory(4096 * count, f"the {count:,} shapes of {path}")
     polygons = top.get_polygons(layer=number, datatype=datatype)
     pieces = [piece for polygon in polygons for piece in _filled(polygon)]
     # Rounding to the file's own grid closes the cracks between turned or magnified cells.

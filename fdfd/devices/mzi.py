@@ -7,8 +7,7 @@ from functools import cache
 
 import shapely
 
-from .. import _checks
-from .._checks import Array
+from _fastmesh import Array, checks
 from ..modes import step_of
 from ..operator import bytes_needed
 from ..ports import Port
@@ -143,7 +142,7 @@ def mzi_mesh(
     `bend` and `shifter` are lengths along x. `pitch` and `shifter` are rounded to whole cells,
     so that all couplers fall on the grid alike. The defaults are in micrometres.
     """
-    n = _checks.count("n", n, 1)
+    n = checks.integer("n", n, 1)
     sizes = {"wavelength": wavelength, "dl": dl, "width": width, "gap": gap, "pitch": pitch}
     sizes |= {"bend": bend, "shifter": shifter}
     for name, value in (
@@ -151,7 +150,7 @@ def mzi_mesh(
         ("core_index", core_index),
         ("cladding_index", cladding_index),
     ):
-        _checks.length(name, value)
+        checks.positive(name, value)
     if core_index <= cladding_index:
         raise ValueError(
             f"core_index must exceed cladding_index, got {core_index} ≤ {cladding_index}"
@@ -160,9 +159,7 @@ def mzi_mesh(
         raise ValueError(f"dl = {dl:g} is larger than width or shifter; do their units differ?")
     rows, arm = round(pitch / dl), round(shifter / dl)
     least = n * 2 * (arm + round(2 * bend / dl)), n * rows
-    _checks.memory(
-        bytes_needed(least, lean=True), f"simulating a mesh with n = {n} and dl = {dl:g}"
-    )
+    checks.memory(bytes_needed(least, lean=True), f"simulating a mesh with n = {n} and dl = {dl:g}")
     platform = Platform(wavelength, dl, core_index**2, cladding_index**2, width, gap, rows, bend)
     length = balanced_coupler(platform)[0]
 

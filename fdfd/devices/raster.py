@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import shapely
 
-from .. import _checks
-from .._checks import Array
+from _fastmesh import Array, checks
 from ..doubts import doubt
 from ..media import Outlines, Smoothed, with_metal
 from .shapes import Shape
@@ -77,15 +76,15 @@ class _Drawing:
         background: complex,
         bytes_per_cell: int,
     ) -> None:
-        self.dl = dl = _checks.length("dl", dl)
-        nx, ny = (round(_checks.length("size", side) / dl) for side in _checks.pair("size", size))
+        self.dl = dl = checks.positive("dl", dl)
+        nx, ny = (round(checks.positive("size", side) / dl) for side in checks.pair("size", size))
         if min(nx, ny) < 1:
             raise ValueError(
                 f"size {size} is less than one cell of dl = {dl:g}; do their units differ?"
             )
-        _checks.memory(bytes_per_cell * nx * ny, f"a grid of {nx:,} × {ny:,} cells")
+        checks.memory(bytes_per_cell * nx * ny, f"a grid of {nx:,} × {ny:,} cells")
         self.cells, layers = (nx, ny), []
-        base = _checks.exact("background", background, ())
+        base = checks.exact("background", background, ())
         for index, item in enumerate(shapes):
             name = f"shapes[{index}]"
             if not (
@@ -96,7 +95,7 @@ class _Drawing:
                 raise ValueError(
                     f"{name} must be a polygon with an area, and must not cross itself"
                 )
-            layers.append((item[0], _checks.exact(f"the eps of {name}", item[1], ())))
+            layers.append((item[0], checks.exact(f"the eps of {name}", item[1], ())))
         number = np.result_type(float, base, *(value for _, value in layers)).type
         self.base = number(base)
         self.materials: dict[Any, Shape] = {}

@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._checks import Array
+from _fastmesh import Array
 from ..ports import Port
 from ..scattering import Scattering, readout
 from ..simulation import Simulation, operator_of, scatter

@@ -5,8 +5,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import shapely
 
-from .. import _checks
-from .._checks import Array
+from _fastmesh import Array, checks
 
 Point: TypeAlias = tuple[float, float]
 Shape: TypeAlias = Any
@@ -16,19 +15,19 @@ _CURVE_POINTS = 200
 
 
 def _complex(name: str, value: Point) -> complex:
-    return complex(*_checks.point(name, value))
+    return complex(*checks.point(name, value))
 
 
 def _ribbon(centre: Array, tangent: Array, width: float) -> Shape:
     """The band around a curve in the complex plane. Its ends are square to the exact tangent."""
-    offset = 0.5j * _checks.length("width", width) * tangent / np.abs(tangent)
+    offset = 0.5j * checks.positive("width", width) * tangent / np.abs(tangent)
     outline = np.concatenate([centre - offset, (centre + offset)[::-1]])
     return shapely.Polygon(np.column_stack([outline.real, outline.imag]))
 
 
 def box(corner: Point, opposite: Point) -> Shape:
     """A rectangle between two corners."""
-    return shapely.box(*_checks.point("corner", corner), *_checks.point("opposite", opposite))
+    return shapely.box(*checks.point("corner", corner), *checks.point("opposite", opposite))
 
 
 def guide(start: Point, end: Point, width: float) -> Shape:
@@ -45,7 +44,7 @@ def s_bend(start: Point, end: Point, width: float) -> Shape:
     run, rise = (b - a).real, (b - a).imag
     if run == 0:
         raise ValueError(f"end must differ from start in x, but both have x = {a.real:g}")
-    if _checks.length("width", width) * np.pi**2 * abs(rise) >= 4 * run**2:  # radius ≤ width/2
+    if checks.positive("width", width) * np.pi**2 * abs(rise) >= 4 * run**2:  # radius ≤ width/2
         raise ValueError(f"width {width:g} is too large for a bend this sharp")
     t = np.linspace(0, 1, _CURVE_POINTS)
     centre = a + run * t + 0.5j * rise * (1 - np.cos(np.pi * t))
@@ -54,11 +53,11 @@ def s_bend(start: Point, end: Point, width: float) -> Shape:
 
 def arc(center: Point, radius: float, angles: tuple[float, float], width: float) -> Shape:
     """A circular bend between two angles, in degrees from +x towards +y. A full turn is a ring."""
-    origin, radius = _complex("center", center), _checks.length("radius", radius)
-    first, last = np.radians(_checks.point("angles", angles))
+    origin, radius = _complex("center", center), checks.positive("radius", radius)
+    first, last = np.radians(checks.point("angles", angles))
     if first == last:
         raise ValueError(f"angles must differ, got {angles}")
-    if _checks.length("width", width) >= 2 * radius:
+    if checks.positive("width", width) >= 2 * radius:
         raise ValueError(f"width {width:g} is too large for a bend of radius {radius:g}")
     if abs(last - first) >= 2 * np.pi - 1e-9:
         middle = shapely.Point(origin.real, origin.imag)
@@ -76,10 +75,10 @@ def coupler(
     `start` is midway between the two inputs, which are `pitch` apart. Each of the bends is
     `bend` long, so the whole is `length + 2·bend`.
     """
-    x, y = _checks.point("start", start)
+    x, y = checks.point("start", start)
     sizes = {"length": length, "gap": gap, "pitch": pitch, "bend": bend, "width": width}
     for name, value in sizes.items():
-        _checks.length(name, value)
+        checks.positive(name, value)
     if pitch < gap + width:
         raise ValueError(f"pitch must be at least gap + width = {gap + width:g}, got {pitch:g}")
     parts = []

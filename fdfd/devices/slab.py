@@ -2,7 +2,7 @@
 
 import math
 
-from .. import _checks
+from _fastmesh import checks
 
 
 def slab_index(
@@ -22,13 +22,13 @@ def slab_index(
     """
     from scipy.optimize import brentq
 
-    phase = 2 * math.pi * _checks.length("thickness", thickness)
-    phase /= _checks.length("wavelength", wavelength)
-    core = _checks.length("core_index", core_index)
-    below = _checks.length("cladding_index", cladding_index)
-    sides = below, below if cover_index is None else _checks.length("cover_index", cover_index)
-    _checks.choice("polarization", polarization, ("TE", "TM"))
-    mode = _checks.count("mode", mode)
+    phase = 2 * math.pi * checks.positive("thickness", thickness)
+    phase /= checks.positive("wavelength", wavelength)
+    core = checks.positive("core_index", core_index)
+    below = checks.positive("cladding_index", cladding_index)
+    sides = below, below if cover_index is None else checks.positive("cover_index", cover_index)
+    checks.choice("polarization", polarization, ("TE", "TM"))
+    mode = checks.integer("mode", mode)
     if core <= max(sides):
         raise ValueError(f"core_index must exceed that around it, got {core:g} ≤ {max(sides):g}")
     if not 1e-3 < phase * core < 1e4:

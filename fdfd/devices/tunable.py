@@ -9,8 +9,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._checks import Array
+from _fastmesh import Array, checks
 from ..modes import guided_mode, guided_modes, section_of, step_of
 from ..ports import Line
 from ..simulation import Simulation, operator_of
@@ -74,7 +73,7 @@ class TunableMesh:
     ) -> None:
         if not isinstance(device, MziMesh):
             raise TypeError(f"device must come from mzi_mesh, got {type(device).__name__}")
-        if not 1e-9 <= _checks.scalar("tolerance", tolerance) < 1:
+        if not 1e-9 <= checks.number("tolerance", tolerance) < 1:
             raise ValueError(f"tolerance must be from 1e-9 to below 1, got {tolerance}")
         self._device, platform = device, platform_of(device)
         self._phases = self._checked(np.zeros(len(device.shifters)) if phases is None else phases)
@@ -165,7 +164,7 @@ class TunableMesh:
         return s[self.n :, : self.n], c, self._curve.deriv()(self._driven())
 
     def _checked(self, phases: ArrayLike) -> Array:
-        array = _checks.exact("phases", phases, (len(self._device.shifters),))
+        array = checks.exact("phases", phases, (len(self._device.shifters),))
         if array.dtype.kind == "c":
             raise TypeError(f"phases must be real, got complex values ({array.dtype})")
         array = array.astype(float)
@@ -173,7 +172,7 @@ class TunableMesh:
         return array
 
     def _fields(self, name: str, value: ArrayLike) -> Array:
-        array = _checks.numbers_of(name, value)
+        array = checks.numeric(name, value)
         if array.shape[-1:] != (self.n,):
             raise ValueError(f"{name} must have shape (..., {self.n}), got {array.shape}")
         return array.astype(complex, copy=False)

@@ -16,9 +16,8 @@ from typing import Any
 
 import numpy as np
 
+from _fastmesh import Array
 from _fastmesh.interrupts import leave_if_exiting
-
-from .._checks import Array
 from ..operator import Operator
 from ..ports import DIRECTIONS, Port
 from ..scattering import Scattering

@@ -11,12 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.interpreters import ad, batching
 
+from _fastmesh import Array, checks
 from _fastmesh.mapping import stacked
 from _fastmesh.xla import lowering
 from _fastmesh.xla.primitive import define, result_type, summed, varying_alike
-
-from .. import _checks
-from .._checks import Array
 from ..ports import Port, lines_of
 from ..simulation import Simulation, numbered, operator_of
 from ._host import ADVICE, FIXED, REFUSAL, Operation, setting_of
@@ -105,8 +103,8 @@ def s_matrix(sim: Simulation, eps: Any, ports: Iterable[Port], *, wavelength: An
     if is_own:
         wavelength = _last_seen[sim] = operation.setting[0]
     elif not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(wavelength)):
-        for value in _checks.numbers_of("wavelength", wavelength).ravel().tolist():
-            _checks.length("wavelength", value)
+        for value in checks.numeric("wavelength", wavelength).ravel().tolist():
+            checks.positive("wavelength", value)
     if jnp.iscomplexobj(at := jnp.asarray(wavelength)):
         raise TypeError(f"wavelength must be real, got complex values ({at.dtype})")
     eps = jnp.expand_dims(eps.astype(jnp.result_type(eps, jnp.float32)), range(at.ndim))

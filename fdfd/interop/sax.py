@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from _fastmesh import checks
 from _fastmesh.modules import showing_defaults
-
-from .. import _checks
 from ..spline import spline_through
 from ..touchstone import check_spectrum
 
@@ -32,7 +31,7 @@ def model(
         unit: That of `wavelengths`, in metres.
     """
     known, matrices = check_spectrum(wavelengths, s)
-    known, size = known * (_checks.length("unit", unit) / 1e-6), matrices.shape[1]
+    known, size = known * (checks.positive("unit", unit) / 1e-6), matrices.shape[1]
     names = [f"o{k + 1}" for k in range(size)] if ports is None else [*ports]
     if len({name for name in names if isinstance(name, str)}) != size or len(names) != size:
         raise ValueError(f"ports must be {size} different names, got {ports!r}")

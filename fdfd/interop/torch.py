@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from _fastmesh.mapping import stacked
-
 from ..ports import Port
 from ..simulation import Simulation, numbered
 from ._host import FIXED, REFUSAL, Operation, replayed, setting_of

@@ -4,7 +4,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .._checks import Array
+from _fastmesh import Array
 
 
 class SolverError(np.linalg.LinAlgError):

@@ -14,8 +14,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._checks import Array
+from _fastmesh import Array, checks
 from . import matrices, mkl, pardiso
 from .backend import Backend, SolverError
 from .superlu import SuperLU
@@ -52,7 +51,7 @@ def _default_backend() -> str:
 
 
 def choose_backend(backend: str | None) -> str:
-    _checks.choice("backend", backend, (None, "pardiso", "superlu"))
+    checks.choice("backend", backend, (None, "pardiso", "superlu"))
     if backend == "pardiso":
         mkl.library()
     return backend or _default_backend()
@@ -84,7 +83,7 @@ class Solver:
         self._ordering = None
         self.update(matrix)
         if ordering is not None:
-            order = _checks.exact("ordering", ordering, (self._size,))
+            order = checks.exact("ordering", ordering, (self._size,))
             valid = order.dtype.kind in "iu" and 0 <= order.min() <= order.max() < self._size
             if not valid or not np.bincount(order.astype(np.intp), minlength=self._size).all():
                 raise ValueError(f"ordering must be a permutation of 0 to {self._size - 1}")
@@ -140,13 +139,13 @@ class Solver:
 
     def solve(self, b: ArrayLike, *, transpose: bool = False) -> Array:
         """`A⁻¹b`, or `A⁻ᵀb`, for `b` of shape (n,) or (n, k). Real if both `A` and `b` are."""
-        rhs = _checks.numbers_of("b", b)
+        rhs = checks.numeric("b", b)
         if rhs.ndim not in (1, 2) or len(rhs) != self._size:
             raise ValueError(
                 f"b must have shape ({self._size},) or ({self._size}, k), got {rhs.shape}"
             )
-        _checks.memory(80 * rhs.size, f"solving for b of shape {rhs.shape}")
-        rows = np.require(np.atleast_2d(_checks.finite("b", rhs).T), np.complex128, ["C", "A"])
+        checks.memory(80 * rhs.size, f"solving for b of shape {rhs.shape}")
+        rows = np.require(np.atleast_2d(checks.finite("b", rhs).T), np.complex128, ["C", "A"])
         with self._lock:
             solution = None if len(rows) else rows.copy()
             while solution is None:

@@ -5,7 +5,6 @@ loaded. Once GNU OpenMP is in the process, as it is with PyTorch, only MKL's GNU
 """
 
 import contextlib
-import contextvars
 import ctypes
 import functools
 import os
@@ -17,16 +16,11 @@ from pathlib import Path
 from typing import Any
 
 from _fastmesh.cgroup import cores
+from _fastmesh.threads import chosen
 
 _INTEL, _SEQUENTIAL, _GNU = 0, 1, 3  # as in mkl_service.h
 _RUNTIMES = {"TBB": "libtbb.so.12", "GNU": "libgomp.so.1"}
 _FORKED_WITHOUT_EXEC = 0x40  # PF_FORKNOEXEC, among the flags in /proc/self/stat
-
-TASK_THREADS = contextvars.ContextVar("FASTMESH_NUM_THREADS", default=0)
-"""Set inside a task of a sweep, whose result must not depend on the machine that runs it.
-
-`fastmesh` has a variable of the same name for its studies, and `thread_count` reads both.
-"""
 
 
 def _loads(runtime: str, folder: Path) -> bool:
@@ -65,15 +59,7 @@ def library() -> Any:
 
 def thread_count(with_mkl: bool = True) -> int:
     """The count that a task or the user set, or else MKL's own within our share of the cores."""
-    context = contextvars.copy_context()
-    if fixed := TASK_THREADS.get() or next(
-        (count for variable, count in context.items() if variable.name == TASK_THREADS.name), 0
-    ):
-        return int(fixed)
-    text = os.environ.get("FASTMESH_NUM_THREADS", "").strip()
-    if text and not (text.isdecimal() and 1 <= int(text) <= 1024):
-        raise ValueError(f"FASTMESH_NUM_THREADS must be an integer from 1 to 1024, got {text!r}")
-    return int(text or (min(library().MKL_Get_Max_Threads(), cores()) if with_mkl else cores()))
+    return chosen() or int(min(library().MKL_Get_Max_Threads(), cores()) if with_mkl else cores())
 
 
 @functools.lru_cache(1)

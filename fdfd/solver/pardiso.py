@@ -9,10 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from _fastmesh import interrupts
-
-from .. import _checks
-from .._checks import Array
+from _fastmesh import Array, checks, interrupts
 from . import mkl
 from .backend import SolverError, rows_of
 
@@ -92,7 +89,7 @@ class Pardiso:
         iparm[34] = 1  # indices count from 0
         handle.values = np.ascontiguousarray(matrix.data[self._stored])
         handle.call(_ANALYZE)
-        _checks.memory(1024 * int(iparm[16]), f"the factors of {size:,} unknowns")
+        checks.memory(1024 * int(iparm[16]), f"the factors of {size:,} unknowns")
 
     def factorize(self, matrix: Any) -> bool:
         self._handle.values = np.ascontiguousarray(matrix.data[self._stored])

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array
+from _fastmesh import Array
 from .backend import SolverError
 
 

@@ -135,7 +135,7 @@ def test_a_bad_port_is_named(port, message):
 def test_bad_port_arguments():
     with pytest.raises(ValueError, match="direction must be one of"):
         Port((1, 1), 1, "x")
-    with pytest.raises(ValueError, match="width must be finite and positive"):
+    with pytest.raises(ValueError, match="width must be positive"):
         Port((1, 1), -1, "+x")
     with pytest.raises(TypeError, match="center must be a pair"):
         Port(1, 1, "+x")

@@ -149,7 +149,7 @@ def test_bad_wavelengths(jax, torch):
     ours = functools.partial(in_jax.s_matrix, sim, sim.eps, ports)
     theirs = functools.partial(in_torch.s_matrix, sim, torch.tensor(sim.eps), ports)
     for call in (ours, theirs):
-        with pytest.raises(ValueError, match="wavelength must be finite and positive"):
+        with pytest.raises(ValueError, match="wavelength must be positive"):
             call(wavelength=[1.5, -1])
         with pytest.raises(TypeError, match="wavelength must"):
             call(wavelength=1j)

@@ -5,13 +5,16 @@ import numbers
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array: TypeAlias = NDArray[Any]
+from . import Array
+from .cgroup import free_memory
+
+_ALWAYS_FITS = 64 * 2**20  # smaller requests are not worth the cost of asking
+
 Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
 
 
-def integer(name: str, value: Any, minimum: int) -> int:
+def integer(name: str, value: Any, minimum: int = 0) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, got {value!r}")
     if int(value) < minimum:
@@ -112,8 +115,8 @@ def shaped(name: str, value: Any, shape: tuple[int, ...], source: str) -> Array:
     return array
 
 
-def choice(name: str, value: Any, options: tuple[str, ...]) -> None:
-    if not isinstance(value, str) or value not in options:
+def choice(name: str, value: Any, options: tuple[str | None, ...]) -> None:
+    if not isinstance(value, (str, type(None))) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
 
 
@@ -137,3 +140,38 @@ def ports(name: str, value: Any, n: int) -> Array:
 def instance(name: str, value: Any, kind: type, example: str) -> None:
     if isinstance(value, type) or not isinstance(value, kind):
         raise TypeError(f"{name} must be an instance such as fastmesh.{example}, got {value!r}")
+
+
+def pair(name: str, value: Any) -> tuple[Any, Any]:
+    if isinstance(value, str) or not np.iterable(value):
+        raise TypeError(f"{name} must be a pair (x, y), got {value!r}")
+    parts = tuple(value)
+    if len(parts) != 2:
+        raise ValueError(f"{name} must be a pair (x, y), got {len(parts)} values")
+    return parts
+
+
+def point(name: str, value: Any) -> tuple[float, float]:
+    x, y = pair(name, value)
+    return number(name, x), number(name, y)
+
+
+def exact(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+    """Finite numbers of a given shape."""
+    array = numeric(name, value)
+    if array.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, got {array.shape}")
+    return finite(name, array)
+
+
+def _readable(size: float) -> str:
+    return f"{size / 2**30:,.1f} GiB" if size >= 2**30 else f"{size / 2**20:.0f} MiB"
+
+
+def memory(size: float, what: str, advice: str = "") -> None:
+    """Raise MemoryError unless `size` bytes are free."""
+    if size > _ALWAYS_FITS and size > (free := free_memory()):
+        raise MemoryError(
+            f"{what} would need {_readable(size)} of memory, "
+            f"but only {_readable(free)} is available{'; ' * bool(advice)}{advice}"
+        )

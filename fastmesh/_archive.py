@@ -9,8 +9,7 @@ from tokenize import TokenError
 import numpy as np
 from numpy.lib import format as npy
 
-from .. import _memory
-from .._checks import Array
+from _fastmesh import Array, checks
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, TokenError, SyntaxError, OSError)
 _DEFLATE_RATIO = 1032  # the most that deflate can shrink anything
@@ -57,7 +56,7 @@ def read_arrays(path: Path, limit: int) -> dict[str, Array]:
                     > min(member.compress_size, size) * ratios[member.compress_type]
                 ):
                     raise ValueError(f"it claims {member.file_size:,} bytes, more than is there")
-                _memory.require(member.file_size, f"{path}", "free some memory")
+                checks.memory(member.file_size, f"{path}", "free some memory")
                 arrays[name] = _read_member(archive, member)
             except (*_DAMAGE, ValueError) as error:
                 raise ValueError(f"{path}: cannot read the array {name!r}: {error}") from None

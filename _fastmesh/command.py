@@ -1,0 +1,76 @@
+"""The frame of a command: its subcommands, the types of its flags, its messages and exit codes."""
+
+import argparse
+import math
+import os
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from tqdm import tqdm
+
+
+def note(program: str, message: object) -> None:
+    """Standard output is kept for results."""
+    tqdm.write(f"{program}: {message}", file=sys.stderr)
+
+
+def flag_type(kind: type, allowed: Callable[[Any], bool], expected: str) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        try:
+            if allowed(value := kind(text)):
+                return value
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"expected {expected}, got {text!r}")
+
+    return convert
+
+
+count = flag_type(int, lambda value: value >= 1, "a whole number from 1")
+whole = flag_type(int, lambda value: value >= 0, "a whole number from 0")
+positive = flag_type(float, lambda value: 0 < value < math.inf, "a positive number")
+amount = flag_type(float, lambda value: 0 <= value < math.inf, "a number from 0")
+fraction = flag_type(float, lambda value: 0 < value < 1, "a number between 0 and 1")
+
+
+def add_output_folder(parser: argparse.ArgumentParser, what: str = "pictures") -> None:
+    where = f"where the {what} go (default: %(default)s)"
+    parser.add_argument("--out", type=Path, default="fastmesh-output", metavar="FOLDER", help=where)
+
+
+def main(
+    parser: argparse.ArgumentParser,
+    modules: list[ModuleType],
+    argv: Sequence[str] | None,
+    warning: str,
+) -> int:
+    """Each module is a subcommand, with `add_arguments` and `run`. `warning` labels warnings."""
+    for stream in (sys.stdout, sys.stderr):  # an ASCII locale or a legacy console lacks characters
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for module in modules:
+        name, summary = module.__name__.rpartition(".")[2], module.__doc__
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    arguments = parser.parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda text, *_, **__: note(parser.prog, f"{warning}: {text}")
+            code = arguments.run(arguments)
+            sys.stdout.flush()
+    except BrokenPipeError:  # the reader, such as head, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (ValueError, OSError, MemoryError, ImportError, FloatingPointError) as error:
+        note(parser.prog, f"error: {error}")
+        return 1
+    except KeyboardInterrupt:
+        note(parser.prog, "interrupted")
+        return 130
+    return int(code or 0)

@@ -1,0 +1,29 @@
+"""How many threads our work may use, in the kernels and in PARDISO alike."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_MOST = 1024
+_of_task = ContextVar("threads of a task", default=0)
+
+
+@contextmanager
+def exactly(count: int) -> Iterator[None]:
+    """For a task of a study or a sweep, whose result must not depend on the machine."""
+    token = _of_task.set(count)
+    try:
+        yield
+    finally:
+        _of_task.reset(token)
+
+
+def chosen() -> int:
+    """The count that a task or the user set, or 0."""
+    if fixed := _of_task.get():
+        return fixed
+    text = os.environ.get("FASTMESH_NUM_THREADS", "").strip()
+    if text and not (text.isdecimal() and 1 <= int(text) <= _MOST):
+        raise ValueError(f"FASTMESH_NUM_THREADS must be an integer from 1 to {_MOST}, got {text!r}")
+    return int(text or 0)

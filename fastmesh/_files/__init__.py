@@ -1,1 +1,0 @@
-"""Writing and unpacking files safely, whatever they hold."""
