@@ -168,7 +168,7 @@ class Maxwell:
 
 class Spectrum:
     def setup(self) -> None:
-        _needs("fdfd.rational")
+        _needs("fdfd", "write_touchstone")
         self.sweep = workloads.ring_spectrum()
 
     def time_ring(self) -> None:

@@ -5,6 +5,8 @@ import sys
 from . import paper
 from .classifier import encoding, model
 from .insitu import rig
+from .kernels.entries import from_numba
+from .kernels.shears import fold
 
 sys.modules.update(
     {
@@ -13,5 +15,7 @@ sys.modules.update(
         "fastmesh.data.paper": paper,
         "fastmesh.nn.paper": paper,
         "fastmesh.insitu.bench": rig,
+        "fastmesh.kernels.embedded": from_numba,
+        "fastmesh.kernels.fold": fold,
     }
 )

@@ -6,14 +6,15 @@ The names in `__all__`, here, in `fdfd.devices` and in `fdfd.interop`, are the p
 import typing as _typing
 
 from _fastmesh import modules as _modules
+from . import _released as _released
 from .doubts import AccuracyWarning
 from .interference import TrimResult, trim
-from .ports import Port
+from .ports.lines import Port
 from .simulation import Simulation
 from .solver.backend import SolverError
 from .solver.checked import Solver
-from .sweeps import sweep
-from .touchstone import write_touchstone
+from .spectra.sweeping import sweep
+from .spectra.touchstone import write_touchstone
 
 __all__ = [
     "AccuracyWarning",

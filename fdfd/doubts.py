@@ -6,8 +6,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_OURS = ("fdfd", "fdfd.devices", "fdfd.interop")
-
 
 class AccuracyWarning(UserWarning):
     """The set-up can be solved, but its numbers probably do not mean what they seem to."""
@@ -22,7 +20,7 @@ def doubt(topic: str, message: str) -> None:
         kept.setdefault(topic, message)
         return
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__package__", "") in _OURS:
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "fdfd":
         frame, level = frame.f_back, level + 1
     warnings.warn(message, AccuracyWarning, stacklevel=level)
 

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from _fastmesh import Array, checks
-from . import fields
 from .doubts import doubt
-from .ports import Port, lines_of
-from .scattering import Ports
+from .grid import fields
+from .ports.lines import Port, lines_of
+from .ports.scattering import Ports
 from .simulation import Simulation, check_simulation, operator_of, solver_of
 from .solver.checked import lock_of
 

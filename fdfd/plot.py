@@ -8,8 +8,8 @@ from matplotlib.patches import Rectangle
 
 from _fastmesh import Array
 from .devices import MziMesh
-from .devices.leads import End, Mounted
 from .devices.mzi import platform_of
+from .drawings.leads import End, Mounted
 from .interference import TrimResult
 from .simulation import Simulation
 

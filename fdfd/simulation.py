@@ -13,13 +13,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from _fastmesh import Array, checks
-from . import audit, fields, port_audit
-from .media import Smoothed, cells_of, resolve
-from .modes import Mode
-from .operator import Operator, bytes_needed, centred
-from .ordering import dissection
-from .ports import Line, Port, lines_of
-from .scattering import Ports, Scattering
+from .grid import audit, fields
+from .grid.media import Smoothed, cells_of, resolve
+from .grid.operator import Operator, bytes_needed, centred
+from .grid.ordering import dissection
+from .ports import audit as port_audit
+from .ports.lines import Line, Port, lines_of
+from .ports.modes import Mode
+from .ports.scattering import Ports, Scattering
 from .solver.checked import Solver, Statistics, choose_backend, lock_of
 
 

@@ -1,13 +1,15 @@
-"""What release 0.1.0 wrote still opens, and earlier manuals' programs still run."""
+"""What earlier releases wrote still opens, and earlier manuals' programs still run."""
 
 import json
 import pickle
 
 import numpy as np
 import pytest
-from support import ROOT, assert_close, run_program, run_python
+from support import ROOT, assert_close, run_program, run_python, small_device
 
 import fastmesh as fm
+import fdfd
+from fdfd.doubts import held_back
 
 FIXTURES = ROOT / "tests/fixtures"
 PROGRAMS = {
@@ -53,6 +55,37 @@ def test_pickles(expected):
 def test_a_pickle_imports_all_that_it_names():
     run_python(f"import pickle; pickle.load(open({str(FIXTURES / 'v1-pickles.pkl')!r}, 'rb'))")
     run_python("import pickle; pickle.loads(b'cfastmesh.data.classifier\\nClassifier\\n.')")
+
+
+def test_every_released_name_can_be_unpickled():
+    run_python(f"""
+        import pickle
+        for line in open({str(FIXTURES / "released-names.txt")!r}).read().split():
+            try:
+                pickle.loads("c{{}}\\n{{}}\\n.".format(*line.split(":")).encode())
+            except ModuleNotFoundError as error:
+                assert error.name in ("jax", "torch"), line
+    """)
+
+
+def test_pickles_of_the_maxwell_solver():
+    things, (sim, ports) = pickle.loads((FIXTURES / "v3-fdfd.pkl").read_bytes()), small_device()
+    assert things["port"] == ports[0]
+    assert_close(things["mode"].profile, sim.mode(ports[0]).profile, 1e-9)
+    box = fdfd.devices.box((0.13, 0.13), (0.51, 0.47))
+    fresh = {"smooth": (fdfd.devices.smooth, 4), "metal": (fdfd.devices.rasterize, -9 + 1j)}
+    for name, (make, eps) in fresh.items():
+        maps = things[name], make([(box, eps)], (0.6, 0.6), 0.1, 1)
+        with held_back():
+            old, new = (fdfd.Simulation(m, 1.55, 0.1, 0, "Hz").matrix().toarray() for m in maps)
+        assert_close(old, new)
+
+
+def test_a_whole_module_with_offsets():
+    torch = pytest.importorskip("torch")
+    saved = torch.load(FIXTURES / "v3-module.pt", weights_only=False)
+    assert_close(saved["whole"](torch.eye(3)).numpy(force=True), saved["output"].numpy())
+    assert [*saved["whole"].state_dict()] == ["phases", "_extra_state"]
 
 
 def test_seeded_meshes_keep_their_phases(expected):

@@ -64,7 +64,7 @@ FAULTS = {
     ),
     "threads: ensembles run on one": (
         "ensemble",
-        "fastmesh/engine/chips.py",
+        "fastmesh/engine/ensemble.py",
         "1, work, self.count)",
         "1, work, 1)",
     ),
@@ -88,13 +88,13 @@ FAULTS = {
     ),
     "kernel: every other step goes forward twice": (
         "small network steps",
-        "fastmesh/kernels/training.py",
+        "fastmesh/kernels/network/steps.py",
         _FORWARD,
         f"{_FORWARD}            if step % 2 == 0:\n{_FORWARD}",
     ),
     "kernel: every fourth chip is swept twice": (
         "ensemble",
-        "fastmesh/kernels/ensemble.py",
+        "fastmesh/kernels/blocks/ensemble.py",
         _CHIP,
         f"{_CHIP}        if chip % 4 == 0:\n    {_CHIP}",
     ),

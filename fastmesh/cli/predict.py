@@ -8,8 +8,8 @@ from pathlib import Path
 
 from _fastmesh.atomic import replacing
 from ..classifier.model import Classifier, columns_of
-from ..data.cells import for_spreadsheet
 from ..data.reading import read_like
+from ..data.spelling import for_spreadsheet
 from ..storage import load
 from . import console
 

@@ -23,7 +23,7 @@ from ..nn.optimizers import Adam
 from ..nn.result import FitResult, TrainingDiverged, TrainingInterrupted
 from ..nn.training import fit
 from ..storage import save
-from . import console, hardware
+from . import chip_flags, console
 
 _STEPS = 2000  # small data sets get enough epochs for this many steps
 _FOR_MORE_LIGHT = "use fewer --layers, less loss, or --recipe bright"
@@ -68,7 +68,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--batch-size", type=command.count, metavar="N", help="(default: from the data)")
     add("--rate", type=command.positive, help="Adam's first rate (default: from the recipe)")
     add("--seed", type=command.whole, default=0, metavar="N", help="(default: 0)")
-    hardware.add_arguments(parser)
+    chip_flags.add_arguments(parser)
 
 
 def _data(
@@ -108,7 +108,7 @@ def _fit(
 def run(arguments: argparse.Namespace) -> None:
     from ..plot import training as plot
 
-    method = hardware.gradient_method(arguments)
+    method = chip_flags.gradient_method(arguments)
     if arguments.save:
         console.check_target("--save", arguments.save, arguments.file, arguments.test)
     splitting, building, shuffling = np.random.default_rng(arguments.seed).spawn(3)
@@ -119,7 +119,7 @@ def run(arguments: argparse.Namespace) -> None:
     ports = arguments.ports or recipes.default_ports(shape, len(classes))
     if ports < len(classes):
         raise DataError(f"--ports must be at least the {len(classes)} classes, got {ports}")
-    meshes = [hardware.optical_layer(arguments, ports, building) for _ in range(arguments.layers)]
+    meshes = [chip_flags.optical_layer(arguments, ports, building) for _ in range(arguments.layers)]
     recipe = recipes.RECIPES[arguments.recipe or ("bright" if len(shape) == 2 else "gentle")]
     network = recipes.build_network(meshes, ports, len(classes), recipe, not arguments.fixed_gain)
     encode = encoding.low_frequencies if len(shape) == 2 else encoding.principal_components
@@ -130,12 +130,12 @@ def run(arguments: argparse.Namespace) -> None:
 
     def keep(result: FitResult) -> None:
         if arguments.save:
-            save(arguments.save, replace(model, network=hardware.without_noise(result.network)))
+            save(arguments.save, replace(model, network=chip_flags.without_noise(result.network)))
             console.note(f"wrote {arguments.save}, after {result.epochs} epochs")
 
     fields = encoder(train.x)
     if (
-        replace(model, network=hardware.without_noise(network)).detected_power(train.x[:100])
+        replace(model, network=chip_flags.without_noise(network)).detected_power(train.x[:100])
         < 1e-280
     ):
         raise ValueError(f"{shortage(0)}; {_FOR_MORE_LIGHT}")
@@ -148,7 +148,9 @@ def run(arguments: argparse.Namespace) -> None:
     seconds = time.perf_counter() - start
     keep(result)
     model = replace(model, network=result.network)
-    detected = replace(model, network=hardware.without_noise(model.network)).detected_power(test.x)
+    detected = replace(model, network=chip_flags.without_noise(model.network)).detected_power(
+        test.x
+    )
     if detected < USABLE:
         console.note(f"note: {shortage(detected)}, so no chip could do this; {_FOR_MORE_LIGHT}")
     with warnings.catch_warnings():

@@ -6,7 +6,7 @@ import numpy as np
 
 from _fastmesh import Array
 from .._archive import read_arrays
-from . import cells
+from . import spelling
 from .files import SIZE_LIMIT, DataError, Dataset, check_file, text_labels
 
 _FEATURES = ("x", "data", "features", "images", "inputs", "arr_0")
@@ -23,7 +23,7 @@ def _labels(path: Path, key: str, y: Array, count: int) -> Array:
     texts = [
         v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values.tolist()
     ]
-    labels = text_labels([cells.label(text) for text in texts])[inverse]
+    labels = text_labels([spelling.label(text) for text in texts])[inverse]
     missing = ~np.isfinite(y.reshape(-1)) if y.dtype.kind == "f" else labels == ""
     if missing.any():
         raise DataError(f"{path}: {key}[{np.argmax(missing)}] is empty or not finite")

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from . import idx
 from .arrays import read_npz
-from .columns import read_matching_table, read_training_table
 from .files import Columns, DataError, Dataset
+from .roles import read_matching_table, read_training_table
 from .table import TableOptions
 
 

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from . import cells
+from . import spelling
 from .files import DataError, Dataset, text_labels, warn
 from .text import Row, Text, common_width
 
@@ -52,11 +52,11 @@ class Table:
                 (row for row in sample if not self._is_title(row)), sample[0]
             )
         body = [row for row in sample if row.number >= self.first.number]
-        if not any(cells.is_number(cell) for cell in self.first.cells if cell):
+        if not any(spelling.is_number(cell) for cell in self.first.cells if cell):
             self.width = max(self.width, self.first.width)
         # Spreadsheets save the blank columns beside a table too.
         self.columns = [c for c in range(self.width) if any(any(r.cells[c : c + 1]) for r in body)]
-        self.top = [cells.name(cell) for cell in self._padded(self.first)]
+        self.top = [spelling.name(cell) for cell in self._padded(self.first)]
         self.has_header = False
         for row in sample[: len(sample) - len(body)]:
             warn(
@@ -71,17 +71,17 @@ class Table:
         names = row.cells[: row.width]
         if row.width != self.width - 1 or row.width < 2 or row.number == self.text.comment:
             return None
-        named = all(names) and (_counting(names[:-1]) or not any(map(cells.is_number, names)))
+        named = all(names) and (_counting(names[:-1]) or not any(map(spelling.is_number, names)))
         firsts = [other.cells[0] for other in below]
-        plain = all(first.isdecimal() or not cells.is_number(first) for first in firsts)
-        numeric = any(map(cells.is_number, below[0].cells[1:]))
+        plain = all(first.isdecimal() or not spelling.is_number(first) for first in firsts)
+        numeric = any(map(spelling.is_number, below[0].cells[1:]))
         return row if named and plain and numeric and len({*firsts}) == len(firsts) else None
 
     def _plain_header(self) -> Row | None:
         """A row of distinct names right above the first row of numbers. Above it are titles."""
         sample = self.text.sample
         full = (i for i, row in enumerate(sample) if row.width == self.width)
-        start = next((i for i in full if any(map(cells.is_number, sample[i].cells))), 0)
+        start = next((i for i in full if any(map(spelling.is_number, sample[i].cells))), 0)
         if start == 0 or sample[start - 1].width != self.width:
             return None
         row = sample[start - 1]
@@ -93,13 +93,13 @@ class Table:
         filled = [cell for cell in row.cells if cell]
         if row.number == self.text.comment:
             return row.width != self.width
-        if row.width == self.width or cells.is_number(filled[0]):
+        if row.width == self.width or spelling.is_number(filled[0]):
             return False
         if row.width < self.width:
-            return sum(map(cells.is_number, filled)) <= 1 or len(filled) <= self.width / 2
+            return sum(map(spelling.is_number, filled)) <= 1 or len(filled) <= self.width / 2
         # Wider than the data: a header above an empty last column, unless a header follows.
         following = next((r for r in self.text.sample if r.number > row.number), row)
-        return following is not row and not any(map(cells.is_number, following.cells))
+        return following is not row and not any(map(spelling.is_number, following.cells))
 
     def _padded(self, row: Row) -> list[str]:
         return row.cells + [""] * (self.width - len(row.cells))
@@ -116,7 +116,7 @@ class Table:
 
     def find(self, flag: str, wanted: str) -> int:
         """The column with a name, or else with a number counted from 1."""
-        matches = [c for c in self.columns if self.top[c] == cells.name(wanted)]
+        matches = [c for c in self.columns if self.top[c] == spelling.name(wanted)]
         if wanted.isdecimal() and not (matches and self.top_is_text(self.columns)):
             matches = [c for c in self.columns if c + 1 == int(wanted)]
         if len(matches) != 1:
@@ -129,7 +129,7 @@ class Table:
 
     def top_is_text(self, columns: list[int]) -> bool:
         filled = [self.top[c] for c in columns if self.top[c]]
-        return bool(filled) and not any(map(cells.is_number, filled))
+        return bool(filled) and not any(map(spelling.is_number, filled))
 
     def top_is_marked(self) -> bool:
         """Whether the first row shows by its form alone that it is a header."""
@@ -163,7 +163,7 @@ class Table:
         """Whether a column has words and no numbers, below the first row."""
         below = [self._padded(row) for row in self.text.sample if row.number > self.first.number]
         filled = [row[column] for row in below if row[column]]
-        return bool(filled) and not any(map(cells.is_number, filled))
+        return bool(filled) and not any(map(spelling.is_number, filled))
 
     def names(self, columns: list[int]) -> tuple[str, ...] | None:
         if not self.has_header:
@@ -183,7 +183,7 @@ class Table:
                 continue
             values = self._padded(row)
             for column in features:
-                point, comma = (cells.number(values[column], mark) for mark in ".,")
+                point, comma = (spelling.number(values[column], mark) for mark in ".,")
                 if (point is None) != (comma is None):
                     return "." if comma is None else ","
                 if point != comma and (self.text.delimiter in ";\t" or "," in values[column]):
@@ -209,24 +209,24 @@ class Table:
 
     def _number(self, row: Row, column: int, decimal: str) -> float:
         cell = row.cells[column]
-        value = cells.number(cell, decimal)
+        value = spelling.number(cell, decimal)
         if value is not None:
             return value
         if not cell:
             raise self.error(row.number, column, "the cell is empty")
         problem = f"{cell[:40]!r} is not a finite number"
-        if cells.number(cell, "," if decimal == "." else ".") is not None:
+        if spelling.number(cell, "," if decimal == "." else ".") is not None:
             problem = f"{cell!r} does not use {decimal!r} as its decimal mark, as the file does"
         elif row.number == self.first.number:
             problem += "; if this row is a header, pass --header"
-        elif not any(cells.is_number(self._padded(r)[column]) for r in self.text.sample):
+        elif not any(spelling.is_number(self._padded(r)[column]) for r in self.text.sample):
             problem += "; name the class column with --label, and leave others out with --ignore"
         raise self.error(row.number, column, problem)
 
     def read(self, features: list[int], label: int | None) -> Dataset:
         decimal = self.options.decimal or self._decimal(features)
         blank = sorted(set(range(self.width)) - set(self.columns))
-        values, labels, spell = array("d"), [], functools.cache(cells.label)
+        values, labels, spell = array("d"), [], functools.cache(spelling.label)
         for raw in self.rows():
             row = Row(raw.number, self._padded(raw))
             for column in (*blank, *range(self.width, len(row.cells))):

@@ -10,9 +10,9 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
-from .cells import is_number
 from .code_pages import code_page
 from .files import DataError, check_file, warn
+from .spelling import is_number
 
 _SAMPLE_ROWS = 200
 _SAMPLE_BYTES = 2**22

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from _fastmesh import Array, checks
-from ..kernels import jets
+from ..kernels.gates import jets
 from ..simd.access import LANES
 from . import threads
 from .products import products

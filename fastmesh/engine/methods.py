@@ -7,6 +7,7 @@ sizes and the thread count, never on what is cached or on timing, so equal calls
 
 from typing import Literal, NamedTuple, TypeAlias
 
+from ..simd.access import LANES
 from . import threads
 
 Task: TypeAlias = Literal["fields", "vjp", "gradient"]
@@ -20,6 +21,11 @@ _DENSE_WORK = {"fields": 3000, "vjp": 6500, "gradient": 6000}
 
 COLUMN_WORK = 2  # one sample in the column kernels, in the units of `threads.shares`
 _FOLD_WORK = 6  # the part of folding an MZI that threads gain from sharing
+
+_MOST_MZIS, _MOST_PORTS = 4096, 128  # of blocks; beyond, shears repay their table
+
+# Times, in units of one multiply-add on a vector, for an MZI and for an entry of the matrix.
+_SWEEP, _SWEEP_BACK, _PRODUCT = 17, 46, 4.4
 
 
 class Method(NamedTuple):
@@ -46,3 +52,21 @@ def sweep_method(n_mzi: int, samples: int, task: Task, lanes: int, most: int) ->
     if is_tiled(n_mzi, samples, task):
         return Method(True, tile_shares(n_mzi, samples, lanes, most))
     return Method(False, threads.shares(samples, 1, COLUMN_WORK * samples * n_mzi, most))
+
+
+def suits_blocks(n: int, n_mzi: int) -> bool:
+    return n <= _MOST_PORTS and n_mzi <= _MOST_MZIS
+
+
+def block_work(
+    n: int, elements: int, samples: int, with_gradient: bool
+) -> tuple[bool, float, float]:
+    """Whether to go through the matrix; then the fixed work, and that which threads can share.
+
+    The unit is that in which `threads.shares` counts.
+    """
+    sweep = (elements + 2 * n) * (_SWEEP + with_gradient * _SWEEP_BACK)  # packing counts as 2n
+    direct, units = -(-samples // LANES) * sweep, -(-n // LANES) * sweep
+    products = samples / LANES * (1 + 2 * with_gradient) * _PRODUCT * n * n
+    dense = units + products < direct
+    return dense, 30 * elements + dense * units, products if dense else direct

@@ -3,7 +3,7 @@
 import numpy as np
 
 from _fastmesh import Array
-from ..kernels import entries
+from ..kernels.entries import from_python
 from . import threads
 
 _SAMPLES = 8  # of a share, at least
@@ -31,7 +31,7 @@ def products(
     def task(part: int) -> Array:
         share = shares[part]
         sums = nothing if partners is None else np.empty((n, 2 * n), parts.dtype)
-        entries.multiply(parts[share], right, out[share], left[share], sums, kept[share])
+        from_python.multiply(parts[share], right, out[share], left[share], sums, kept[share])
         return sums
 
     sums = threads.total(threads.run(task, len(shares)))

@@ -6,9 +6,10 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from _fastmesh import Array, checks
-from ..kernels import columns, small, tiles
 from ..kernels.circuit import FIRST_MZI, Circuit
-from ..kernels.fold import Program
+from ..kernels.columns import derivatives, planes
+from ..kernels.shears import monitor
+from ..kernels.shears.fold import Program
 from ..simd.jit import VECTOR_BYTES
 from . import methods, threads
 from .products import products
@@ -122,7 +123,7 @@ class Propagator:
             for start in range(shares[part].start, shares[part].stop, _TANGENT_SAMPLES):
                 chunk = slice(start, min(start + _TANGENT_SAMPLES, shares[part].stop))
                 state = sweep.pack(x[chunk])
-                columns.push(self.circuit, rates, state, tangent := np.zeros_like(state))
+                derivatives.push(self.circuit, rates, state, tangent := np.zeros_like(state))
                 sweep.unpack(state, y[chunk])
                 sweep.unpack(tangent, dy[chunk])
 
@@ -159,7 +160,7 @@ class Propagator:
         def task(part: int) -> Array:
             sweep.prepare(part, len(shares))
             state, powers = sweep.pack(fields[shares[part]]), np.empty(size)
-            tiles.monitor(self.circuit, sweep.program, backward, state, powers)
+            monitor.powers(self.circuit, sweep.program, backward, state, powers)
             sweep.unpack(state, out[shares[part]])
             return powers
 
@@ -212,11 +213,11 @@ class Propagator:
     def _small_vjp(self, x: Array) -> tuple[Array, Pullback]:
         circuit = self.circuit
         y, state = np.empty_like(x), np.zeros((len(x), 2, circuit.plane))
-        small.forward(circuit, x, state, y)
+        planes.forward(circuit, x, state, y)
 
         def pullback(delta: Array) -> tuple[Array, Array]:
             gradient, gamma = np.empty(circuit.phases.size), np.empty_like(delta)
-            small.pull_back(circuit, state, delta, gradient, gamma)
+            derivatives.pull_back(circuit, state, delta, gradient, gamma)
             return gradient, gamma
 
         return y, pullback

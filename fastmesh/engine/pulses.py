@@ -3,7 +3,7 @@
 import numpy as np
 
 from _fastmesh import Array
-from ..kernels import pulses
+from ..kernels.gates import pulses
 from ..simd.access import LANES
 from . import threads
 from .sweeps import aligned

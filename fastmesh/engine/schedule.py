@@ -14,7 +14,7 @@ import numpy as np
 
 from _fastmesh import Array
 from _fastmesh.checks import frozen
-from ..kernels.fold import PANEL_COLUMNS
+from ..kernels.shears.fold import PANEL_COLUMNS
 
 _SEGMENT_DB = 20.0  # costs at most one digit
 _UNIFORM_WEIGHT = 0.1  # uniform loss harms only the range of the numbers: allow 200 dB

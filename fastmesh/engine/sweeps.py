@@ -7,9 +7,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from _fastmesh import Array, checks
-from ..kernels import columns, small, tiles
 from ..kernels.circuit import Circuit
-from ..kernels.fold import Program, fold
+from ..kernels.columns import derivatives, planes
+from ..kernels.shears import back, forth, tiles
+from ..kernels.shears.fold import Program, fold
 from ..simd.jit import VECTOR_BYTES
 from .schedule import Schedule
 
@@ -81,28 +82,28 @@ class ColumnSweep:
         """These kernels need no table."""
 
     def forward(self, x: Array, y: Array, part: int, parts: int) -> None:
-        small.forward(self.circuit, x, np.zeros((len(x), 2, self.circuit.plane)), y)
+        planes.forward(self.circuit, x, np.zeros((len(x), 2, self.circuit.plane)), y)
 
     def pack(self, fields: Array, adjoint: bool = False) -> Array:
         state = np.zeros((len(fields), 2, self.circuit.plane))
-        columns.pack(self.circuit, fields, state)
+        planes.pack(self.circuit, fields, state)
         return state
 
     def unpack(self, state: Array, fields: Array) -> None:
-        columns.unpack(self.circuit, state, fields)
+        planes.unpack(self.circuit, state, fields)
 
     def copy(self, state: Array) -> Array:
         return state.copy()
 
     def advance(self, state: Array, start: int, stop: int, readings: Array = _NO_READINGS) -> None:
-        columns.advance(self.circuit, self.bounds[start], self.bounds[stop], state, readings)
+        planes.advance(self.circuit, self.bounds[start], self.bounds[stop], state, readings)
 
     def transpose(self, adjoint: Array, readings: Array = _NO_READINGS) -> None:
-        columns.transpose(self.circuit, adjoint, readings)
+        planes.transpose(self.circuit, adjoint, readings)
 
     def retreat(self, state: Array, adjoint: Array, segment: int, gradient: Array) -> None:
         start, stop = self.bounds[segment : segment + 2]
-        columns.retreat(self.circuit, start, stop, state, adjoint, gradient)
+        derivatives.retreat(self.circuit, start, stop, state, adjoint, gradient)
 
 
 class TileSweep:
@@ -118,7 +119,7 @@ class TileSweep:
 
     def forward(self, x: Array, y: Array, part: int, parts: int) -> None:
         state = aligned(tile_shape(len(x), self.circuit.n, self.real), self.real)
-        tiles.propagate(self.circuit, self.program, part, parts, x, state, y)
+        forth.propagate(self.circuit, self.program, part, parts, x, state, y)
 
     def pack(self, fields: Array, adjoint: bool = False) -> Array:
         shape = tile_shape(len(fields), self.circuit.n, self.real)
@@ -135,11 +136,11 @@ class TileSweep:
         return twin
 
     def advance(self, state: Array, start: int, stop: int) -> None:
-        tiles.advance(self.circuit, self.program, self.bounds[start], self.bounds[stop], state)
+        forth.advance(self.circuit, self.program, self.bounds[start], self.bounds[stop], state)
 
     def transpose(self, adjoint: Array) -> None:
-        tiles.transpose(self.circuit, self.program, adjoint)
+        forth.transpose(self.circuit, self.program, adjoint)
 
     def retreat(self, state: Array, adjoint: Array, segment: int, gradient: Array) -> None:
         start, stop = self.bounds[segment : segment + 2]
-        tiles.retreat(self.circuit, self.program, start, stop, state, adjoint, gradient)
+        back.retreat(self.circuit, self.program, start, stop, state, adjoint, gradient)

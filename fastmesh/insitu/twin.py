@@ -15,7 +15,7 @@ import numpy as np
 from _fastmesh import Array
 from ..engine.descent import descend
 from ..engine.pulses import Misfit
-from ..kernels.jets import NEPERS_PER_DB
+from ..kernels.gates.jets import NEPERS_PER_DB
 from ..mesh import Mesh, hardware_of
 from ..programming import Coordinates
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from _fastmesh import Array, checks
 from _fastmesh.interrupts import leave_if_exiting
-from ..engine.chips import ChipSweep
+from ..engine.ensemble import ChipSweep
 from ..engine.jets import Jets
 from ..engine.schedule import is_one_segment
 from ..mesh import Hardware, assemble, chip_sweep, engine_of

@@ -14,7 +14,7 @@ from jax.interpreters import ad, batching
 from _fastmesh import checks
 from _fastmesh.xla import lowering
 from _fastmesh.xla.primitive import define, result_type, summed, varying_alike
-from ..kernels import xla
+from ..kernels.entries import from_xla
 from ..mesh import Mesh, hardware_of
 from ..simd.jit import c_address
 from . import _calculus
@@ -37,7 +37,7 @@ def _types(*arguments: Any, operation: Operation) -> list[Any]:
 
 
 def _native_data(operation: Operation, arguments: Sequence[Any], results: Any) -> bytes | None:
-    """What `kernels/xla.py` needs, if the work is too little to repay Python and threads."""
+    """What `entries/from_xla.py` needs, if the work is too little to repay Python and threads."""
     if not operation.suits_blocks(len(arguments)):
         return None
     whole = results[-1].shape
@@ -51,7 +51,9 @@ def _lower(context: Any, *operands: Any, operation: Operation) -> Any:
     if lowering.is_known() and (
         data := _native_data(operation, context.avals_in, context.avals_out)
     ):
-        return lowering.lower_work(context, operands, xla.__name__, c_address(xla.work), data)
+        return lowering.lower_work(
+            context, operands, from_xla.__name__, c_address(from_xla.work), data
+        )
     return lowering.lower(context, *operands, operation=operation)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from _fastmesh import checks
 from ..engine.methods import is_tiled
 from ..engine.sweeps import aligned, new_program, tile_shape
-from ..kernels.embedded import Workspace, forward, gradient
+from ..kernels.entries.from_numba import Workspace, forward, gradient
 from ..mesh import Mesh, engine_of, hardware_of
 
 __all__ = ["forward", "gradient", "workspace"]

@@ -1,1 +1,1 @@
-"""Numba code: arrays in, arrays out. Nothing here validates its arguments."""
+"""Algorithms in Numba. At the top are a mesh as all of them see it, and matrix products."""

@@ -9,7 +9,7 @@ from _fastmesh import Array
 from _fastmesh.checks import frozen
 from ..kernels import circuit
 from ..kernels.cell import BELOW, COUPLER, PHI, encode
-from ..kernels.fold import STRIP_MZIS
+from ..kernels.shears.fold import STRIP_MZIS
 from .cells import Cell
 from .layout import Layout
 
@@ -125,7 +125,7 @@ class Architecture:
 
     @cached_property
     def gates(self) -> Array:
-        """The list that `kernels.jets` sweeps. Its parameters are phases, errors and then loss."""
+        """The list that `kernels.gates` sweeps. Its parameters are phases, errors and then loss."""
         layout, cell = self.layout, self.cell
         n, count, pairs, mzis = layout.n, layout.n_mzi, layout.pairs(), np.arange(layout.n_mzi)
         cells = np.empty((count, len(cell.elements), 3), np.int32)

@@ -10,7 +10,7 @@ from _fastmesh import Array, checks
 from _fastmesh.checks import frozen
 from ..engine.propagator import Propagator
 from ..kernels.circuit import Circuit
-from ..kernels.pointwise import copy_within
+from ..kernels.entries.from_python import copy_within
 from ..simd.trig import PHASE_LIMIT
 from . import layout as layouts
 from .architecture import Architecture, architecture

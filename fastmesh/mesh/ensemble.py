@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from _fastmesh import Array, checks
 from _fastmesh.checks import frozen
-from ..engine.chips import ChipSweep
+from ..engine.ensemble import ChipSweep
+from ..engine.methods import suits_blocks
 from ..engine.schedule import is_one_segment
-from ..engine.small import is_small
 from ..simd.trig import PHASE_LIMIT
 from .architecture import Architecture
 from .core import Mesh, assemble, hardware_of
@@ -95,7 +95,7 @@ class Ensemble:
         lossy, design = check_loss(loss), hardware_of(mesh).architecture
         self._undoable = not lossy or is_one_segment(loss)
         self._sweep = None
-        if is_small(mesh.n, mesh.n_mzi):
+        if suits_blocks(mesh.n, mesh.n_mzi):
             flawed = "splitter_error" in own or hardware_of(mesh).splitters.size
             flaws = errors if flawed else None, loss if lossy else None
             sent, offsets = self._stack("phases"), hardware_of(mesh).offsets

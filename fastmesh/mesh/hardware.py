@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from _fastmesh import Array, checks
 from _fastmesh.checks import frozen
+from ..engine.methods import suits_blocks
 from ..engine.schedule import Schedule, is_one_segment
-from ..engine.small import is_small
 from ..kernels.circuit import stretch_length
-from ..kernels.entries import fill_splitters
+from ..kernels.entries.from_python import fill_splitters
 from ..simd.access import LANES
 from ..simd.trig import PHASE_LIMIT
 from .architecture import Architecture, architecture
@@ -162,7 +162,7 @@ class Hardware:
     @property
     def runs_as_blocks(self) -> bool:
         layout = self.architecture.layout
-        return is_small(layout.n, layout.n_mzi) and len(self.schedule.segment_steps) == 2
+        return suits_blocks(layout.n, layout.n_mzi) and len(self.schedule.segment_steps) == 2
 
     @property
     def has_even_loss(self) -> bool:

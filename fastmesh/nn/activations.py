@@ -16,8 +16,8 @@ from numpy.typing import ArrayLike
 
 from _fastmesh import Array, checks
 from ..engine.products import as_parts
-from ..kernels import activations as kinds
-from ..kernels import entries
+from ..kernels.entries import from_python
+from ..kernels.network import activations as kinds
 from ..simd.access import LANES
 from .layer import NO_PARAMETERS, Layer, Pullback, as_field
 
@@ -76,7 +76,7 @@ class Activation(Layer):
 
 
 class Formula(Layer):
-    """A layer whose formula is in `kernels/activations.py`. It is computed in double precision."""
+    """A layer whose formula is in `kernels/network/activations.py`. It is computed in double precision."""
 
     _KIND: ClassVar[int]
 
@@ -94,13 +94,15 @@ class Formula(Layer):
         field, formula = as_field(x), self.formula()
         z = np.array(field, np.promote_types(field.dtype, "F"), order="C")
         y, kept, real = np.empty_like(z), np.empty(2 * (z.size + LANES)), field.dtype.kind != "c"
-        entries.activate(*formula, as_parts(z).ravel(), as_parts(y).ravel(), kept)
+        from_python.activate(*formula, as_parts(z).ravel(), as_parts(y).ravel(), kept)
         stays_real = self.result_type(field.dtype).kind != "c"
 
         def pullback(gamma: Array) -> tuple[Array, Array]:
             delta = np.empty_like(z)
             delta[...] = gamma
-            slope = entries.pull_back(*formula, as_parts(z).ravel(), kept, as_parts(delta).ravel())
+            slope = from_python.pull_back(
+                *formula, as_parts(z).ravel(), kept, as_parts(delta).ravel()
+            )
             gradient = np.array([slope]) if self.parameters.size else NO_PARAMETERS
             return gradient, delta.real.copy() if real and stays_real and np.isrealobj(
                 gamma

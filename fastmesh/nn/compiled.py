@@ -1,4 +1,4 @@
-"""A run of built-in layers as a table of operations, for `kernels/training.py`."""
+"""A run of built-in layers as a table of operations, for `kernels/network/steps.py`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from _fastmesh import Array, checks
-from ..engine import small, threads
+from ..engine import methods, threads
 from ..engine.sweeps import aligned
-from ..kernels import blocks, losses, training
-from ..kernels.interference import BEAMS
+from ..kernels.blocks import single
+from ..kernels.blocks.interference import BEAMS
+from ..kernels.network import losses, steps
 from ..mesh import Mesh, hardware_of
 from ..simd.access import LANES
 from .activations import has_formula
@@ -73,7 +74,7 @@ class Chain:
         """Random numbers per example."""
         self.loss: tuple[int, losses.Settings] = losses.SQUARED_ERROR, (0.0, 0.0, 0.0)
         self.chunk = max(_CHUNK_EXAMPLES, _CHUNK_VALUES // max(self.widths) // 8 * 8)
-        self._plans: dict[int, tuple[training.Plan, int]] = {}
+        self._plans: dict[int, tuple[steps.Plan, int]] = {}
         self._arenas: dict[tuple[int, int], Array] = {}
         self.fixed_work = self.work = 0.0
         """Of a step: what each thread repeats, and what they can share, per example."""
@@ -84,7 +85,7 @@ class Chain:
             self.work += 100 * ports / LANES
             return False
         count = len(hardware_of(layer).elements)
-        dense, fixed, shared = small.work(ports, count, self.batch, with_gradient=True)
+        dense, fixed, shared = methods.block_work(ports, count, self.batch, with_gradient=True)
         self.fixed_work += fixed
         self.work += shared / self.batch * (1 + self.trim)
         return dense
@@ -95,33 +96,33 @@ class Chain:
             hardware, dense = hardware_of(layer), self._dense[index]
             elements, splitters, gains = hardware.elements, hardware.splitters, hardware.gains
             tau = self.trim * 10 ** (layer.loss_db[:, 0].sum() / -10)
-            op.update(kind=training.MESH, n_mzi=layer.n_mzi, cell=hardware.architecture.code)
+            op.update(kind=steps.MESH, n_mzi=layer.n_mzi, cell=hardware.architecture.code)
             op.update(integers=tables.append(tables.integers, elements), count=len(elements))
             op.update(splitters=tables.append(tables.reals, splitters), row=splitters.shape[1])
             op.update(gains=tables.append(tables.reals, gains) if gains.size else -1, dense=dense)
-            op.update(kept=tables.room(blocks.room_size(ports, len(elements), dense)))
+            op.update(kept=tables.room(single.room_size(ports, len(elements), dense)))
             offsets = hardware.offsets
             op.update(offsets=tables.append(tables.reals, offsets) if offsets.size else -1)
             op.update(settings=(tau, 0, 0, 0))
         elif type(layer) is Select:
-            op.update(kind=training.SELECT, count=len(layer.ports))
+            op.update(kind=steps.SELECT, count=len(layer.ports))
             op.update(integers=tables.append(tables.integers, np.array(layer.ports, np.int32)))
         elif type(layer) is Diagonal:
-            op.update(kind=training.DIAGONAL, count=layer.values.size)
+            op.update(kind=steps.DIAGONAL, count=layer.values.size)
         elif type(layer) is Dropout:
             earlier = zip(self.layers[:index], self.widths, strict=False)
-            op.update(kind=training.DROPOUT, count=ports, settings=(layer.probability, 0, 0, 0))
+            op.update(kind=steps.DROPOUT, count=ports, settings=(layer.probability, 0, 0, 0))
             op.update(kept=sum(width for other, width in earlier if type(other) is Dropout))
         else:
             op["kind"], op["settings"] = layer.formula()
             op["kept"] = tables.room(2 * chunk * ports)
 
-    def _plan(self, chunk: int) -> tuple[training.Plan, int]:
+    def _plan(self, chunk: int) -> tuple[steps.Plan, int]:
         """The plan for chunks of this many examples, and the size of its arena."""
         tables, rows, first = _Tables(), [], 0
         slots, widest = [tables.room(2 * chunk * width) for width in self.widths], max(self.widths)
         for index, layer in enumerate(self.layers):
-            op: dict[str, Any] = dict.fromkeys(training.OPERATION.names or (), 0)
+            op: dict[str, Any] = dict.fromkeys(steps.OPERATION.names or (), 0)
             op["inputs"], op["outputs"] = self.widths[index : index + 2]
             op["source"], op["target"] = slots[index : index + 2]
             op["parameter"], op["parameters"] = first, layer.parameters.size
@@ -130,20 +131,20 @@ class Chain:
             rows.append(tuple(op.values()))
         fields = 2 * chunk * widest
         meshes = max((layer.n for layer in self.layers if isinstance(layer, Mesh)), default=0)
-        plan = training.Plan(
-            np.array(rows, training.OPERATION),
+        plan = steps.Plan(
+            np.array(rows, steps.OPERATION),
             np.concatenate(tables.integers),
             np.concatenate(tables.reals),
             chunk,
             (tables.room(fields), tables.room(fields)),
             tables.room(fields),
             tables.room(BEAMS * fields * self.trim),
-            tables.room(max(blocks.scratch_size(meshes), losses.scratch_size(widest))),
+            tables.room(max(single.scratch_size(meshes), losses.scratch_size(widest))),
             *self.loss,
         )
         return plan, tables.floats
 
-    def _workspace(self, chunk: int, part: int = 0) -> tuple[training.Plan, Array]:
+    def _workspace(self, chunk: int, part: int = 0) -> tuple[steps.Plan, Array]:
         if chunk not in self._plans:
             self._plans[chunk] = self._plan(chunk)
         plan, size = self._plans[chunk]
@@ -169,14 +170,8 @@ class Chain:
     ) -> bool:
         """Take all these steps in one call, and tell whether everything stayed finite."""
         plan, arena = self._workspace(min(self.chunk, self.batch))
-        parts = (
-            training.GATHER
-            | training.FORWARD
-            | training.SCORE
-            | training.BACKWARD
-            | training.UPDATE
-        )
-        done = training.run(
+        parts = steps.GATHER | steps.FORWARD | steps.SCORE | steps.BACKWARD | steps.UPDATE
+        done = steps.run(
             plan, parts, arena, *data, order, batches, noise,
             optimizer, first_step, state, np.empty(self.size), values, _NO_FIELDS,
         )  # fmt: skip
@@ -194,12 +189,12 @@ class Chain:
         total = len(data[0] if order is None else order)
         shares, state = self.shares(total), np.array(parameters[None])
         spaces = [self._workspace(min(self.chunk, self.batch), k) for k in range(len(shares))]
-        parts = training.GATHER | training.FORWARD | training.SCORE * bool(data[1].shape[1])
-        parts |= training.BACKWARD * (output is None)
+        parts = steps.GATHER | steps.FORWARD | steps.SCORE * bool(data[1].shape[1])
+        parts |= steps.BACKWARD * (output is None)
 
         def task(part: int) -> Array:
             (plan, arena), share, result = spaces[part], shares[part], np.zeros(self.size + 1)
-            training.run(
+            steps.run(
                 plan, parts, arena, *data, _NO_ORDER if order is None else order,
                 np.array([[0, total, share.start, share.stop, 0]]), noise, _NO_OPTIMIZER, 0,
                 state, result[1:], result[:1], _NO_FIELDS if output is None else output,
@@ -223,18 +218,18 @@ class Chain:
             return arena[start : start + 2 * rows * ports].view(complex).reshape(*shape, ports)
 
         def run(parts: int, gradient: Array) -> None:
-            training.run(
-                plan, parts | training.INPUT_ADJOINT, arena, _NO_FIELDS, _NO_FIELDS, _NO_ORDER,
+            steps.run(
+                plan, parts | steps.INPUT_ADJOINT, arena, _NO_FIELDS, _NO_FIELDS, _NO_ORDER,
                 batches, noise, _NO_OPTIMIZER, 0, state, gradient, np.zeros(1), _NO_FIELDS,
             )  # fmt: skip
 
         def pullback(delta: Array) -> tuple[Array, Array]:
             fields(plan.adjoints[0], self.widths[-1])[...] = delta
-            run(training.BACKWARD, gradient := np.empty(self.size))
+            run(steps.BACKWARD, gradient := np.empty(self.size))
             return gradient, fields(plan.adjoints[0], self.widths[0]).copy()
 
         fields(0, self.widths[0])[...] = x
-        run(training.FORWARD, NO_NOISE)
+        run(steps.FORWARD, NO_NOISE)
         return self.typed(fields(plan.operations["target"][-1], self.widths[-1])), pullback
 
     def typed(self, output: Array) -> Array:

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from _fastmesh import Array, checks
-from ..kernels import entries
-from ..kernels import losses as kinds
+from ..kernels.entries import from_python
+from ..kernels.network import losses as kinds
 from .layer import as_field
 
 
@@ -47,7 +47,7 @@ def as_parts(array: Array) -> Array:
 
 
 class Formula(Loss):
-    """A loss whose formula is in `kernels/losses.py`. It is computed in double precision."""
+    """A loss whose formula is in `kernels/network/losses.py`. It is computed in double precision."""
 
     @abstractmethod
     def formula(self, dtype: np.dtype[Any]) -> tuple[int, kinds.Settings]:
@@ -66,7 +66,7 @@ class Formula(Loss):
             np.empty(kinds.scratch_size(output.shape[1])),
         )
         wanted, formula = as_parts(checked.reshape(len(output), -1)), self.formula(output.dtype)
-        value = entries.score(*formula, as_parts(output), wanted, as_parts(gamma), scratch)
+        value = from_python.score(*formula, as_parts(output), wanted, as_parts(gamma), scratch)
         dtype = (
             output.dtype if isinstance(self, Classification) else np.result_type(output, checked)
         )

@@ -1,6 +1,6 @@
 """Optimizers. They hold settings only, so one can serve many runs; `fit` keeps the state.
 
-Their formulas are in `kernels.training.update`.
+Their formulas are in `kernels.network.steps.update`.
 """
 
 from collections.abc import Callable

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from _fastmesh import Array, checks
-from ..kernels.entries import update
+from ..kernels.entries.from_python import update
 from . import light
 from .compiled import NO_NOISE, Chain
 from .layer import Dropout
@@ -120,7 +120,7 @@ class Run:
     def _schedule(
         self, chain: Chain, epochs: int, starts: Array, lengths: Array
     ) -> tuple[Array, ...]:
-        """The order, the noise and the batches, as `kernels.training.run` takes them."""
+        """The order, the noise and the batches, as `steps.run` takes them."""
         count, orders, noise = len(self.training.x), [np.empty(0, np.int64)], [NO_NOISE]
         for epoch in range(
             self.epochs, self.epochs + epochs * (len(starts) > 1 or self.has_dropout)

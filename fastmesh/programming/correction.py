@@ -6,9 +6,9 @@ import numpy as np
 
 from _fastmesh import Array, checks
 from ..kernels.cell import encode
-from ..kernels.realize import blocks_of
+from ..kernels.factoring.realize import blocks_of
 from ..mesh import Architecture, Ensemble, Mesh, cell_named, from_phases, hardware_of
-from .blocks import as_symmetric, in_runs, is_symmetric, mzi_phases, wrapped
+from .cell_phases import as_symmetric, in_runs, is_symmetric, mzi_phases, wrapped
 from .search import Search
 
 Chips = TypeVar("Chips", Mesh, Ensemble)

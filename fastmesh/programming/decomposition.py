@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 
 from _fastmesh import Array, checks
 from ..engine import blas
-from ..kernels import givens
+from ..kernels.factoring import givens
 from ..mesh import Ensemble, Layout, Mesh, architecture, cell_named, from_phases
 from ..mesh import layout as layouts
-from .blocks import ideal_phases, in_runs
 from .butterfly import butterfly_blocks
+from .cell_phases import ideal_phases, in_runs
 from .unitaries import nearest_unitaries
 
 _ADVICE = "; fastmesh.Linear takes any matrix"

@@ -16,7 +16,7 @@ from ..engine import blas
 from ..mesh import Hardware, Mesh, assemble, hardware_of
 from ..mesh import layout as layouts
 from ..mesh.haar import haar_phases
-from .blocks import ideal_phases, wrapped
+from .cell_phases import ideal_phases, wrapped
 from .correction import corrected
 from .decomposition import factors
 from .peeling import peeled

@@ -4,8 +4,9 @@ import functools
 import hashlib
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from importlib import resources
+from importlib.resources.abc import Traversable
 from typing import Any, TypeVar, cast
 
 import numba
@@ -38,20 +39,25 @@ def _vector_bytes() -> int:
 VECTOR_BYTES = _vector_bytes()
 
 
+def _sources(folder: Traversable) -> Iterator[bytes]:
+    for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
+        if entry.name.endswith(".py"):
+            yield entry.read_bytes()
+        elif entry.is_dir() and entry.name != "__pycache__":
+            yield from _sources(entry)
+
+
 @functools.cache
 def _source_digest(package: str) -> str:
-    """Of a package of kernels, and of those on which they are built."""
-    digest = hashlib.sha256(bytes([VECTOR_BYTES]))
-    for name in (__package__, xla.__name__, package):
-        for entry in sorted(resources.files(name).iterdir(), key=lambda entry: entry.name):
-            if entry.name.endswith(".py"):
-                digest.update(entry.read_bytes())
-    return digest.hexdigest()
+    """Of a package of kernels with all its folders, and of those on which they are built."""
+    folders = map(resources.files, (__package__, xla.__name__, package))
+    sources = (source for folder in folders for source in _sources(folder))
+    return hashlib.sha256(b"".join([bytes([VECTOR_BYTES]), *sources])).hexdigest()
 
 
 def _cache_for(function: Callable[..., Any]) -> KernelCache:
     """Numba checks only a function's own file for changes, not the files of its callees."""
-    return KernelCache(function, _source_digest(function.__module__.rpartition(".")[0]))
+    return KernelCache(function, _source_digest(".".join(function.__module__.split(".")[:2])))
 
 
 class _BetweenPasses(event.Listener):

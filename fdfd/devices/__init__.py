@@ -1,10 +1,12 @@
-"""Geometry: shapes, their permittivity maps, and meshes of interferometers."""
+"""Ready-made devices. The tools to draw others are exported here too."""
 
-from .gds import read_gds
+import sys as _sys
+
+from ..drawings.gds import read_gds
+from ..drawings.slab import slab_index
+from ..geometry.raster import rasterize, smooth
+from ..geometry.shapes import arc, box, coupler, guide, s_bend
 from .mzi import MziMesh, mzi_mesh
-from .raster import rasterize, smooth
-from .shapes import arc, box, coupler, guide, s_bend
-from .slab import slab_index
 from .tunable import TunableMesh
 
 __all__ = [
@@ -21,3 +23,7 @@ __all__ = [
     "slab_index",
     "smooth",
 ]
+
+for _function in (read_gds, slab_index, rasterize, box):  # pickles name their modules as ours
+    _module = _sys.modules[_function.__module__]
+    _sys.modules[f"{__name__}.{_module.__name__.rpartition('.')[2]}"] = _module

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..ports import Port
+from ..geometry.raster import rasterize
+from ..geometry.shapes import guide
+from ..ports.lines import Port
 from ..simulation import Simulation
-from .raster import rasterize
-from .shapes import guide
 
 
 def bragg_grating(depth: float = 0.607) -> tuple[Simulation, list[Port]]:

@@ -8,12 +8,12 @@ from functools import cache
 import shapely
 
 from _fastmesh import Array, checks
-from ..modes import step_of
-from ..operator import bytes_needed
-from ..ports import Port
+from ..geometry import shapes
+from ..geometry.raster import rasterize
+from ..grid.operator import bytes_needed
+from ..ports.lines import Port
+from ..ports.modes import step_of
 from ..simulation import Simulation
-from . import shapes
-from .raster import rasterize
 
 _PML = 15
 _LEAD = 5  # cells from the PML to a port, and from there to the first part

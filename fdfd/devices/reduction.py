@@ -17,8 +17,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from _fastmesh import Array
-from ..ports import Port
-from ..scattering import Scattering, readout
+from ..ports.lines import Port
+from ..ports.scattering import Scattering, readout
 from ..simulation import Simulation, operator_of, scatter
 
 Region = tuple[slice, slice]

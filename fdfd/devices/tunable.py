@@ -10,8 +10,8 @@ from numpy.polynomial import Chebyshev
 from numpy.typing import ArrayLike
 
 from _fastmesh import Array, checks
-from ..modes import guided_mode, guided_modes, section_of, step_of
-from ..ports import Line
+from ..ports.lines import Line
+from ..ports.modes import guided_mode, guided_modes, section_of, step_of
 from ..simulation import Simulation, operator_of
 from .mzi import MziMesh, balanced_coupler, mzi_positions, platform_of
 from .reduction import reduce, shifted

@@ -18,9 +18,9 @@ import numpy as np
 
 from _fastmesh import Array
 from _fastmesh.interrupts import leave_if_exiting
-from ..operator import Operator
-from ..ports import DIRECTIONS, Port
-from ..scattering import Scattering
+from ..grid.operator import Operator
+from ..ports.lines import DIRECTIONS, Port
+from ..ports.scattering import Scattering
 from ..simulation import Simulation, check_simulation, number_of, numbered, operator_of, scatter
 
 REFUSAL = "an fdfd S-matrix has only first derivatives by eps"

@@ -15,7 +15,7 @@ from _fastmesh import Array, checks
 from _fastmesh.mapping import stacked
 from _fastmesh.xla import lowering
 from _fastmesh.xla.primitive import define, result_type, summed, varying_alike
-from ..ports import Port, lines_of
+from ..ports.lines import Port, lines_of
 from ..simulation import Simulation, numbered, operator_of
 from ._host import ADVICE, FIXED, REFUSAL, Operation, setting_of
 

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from _fastmesh import checks
 from _fastmesh.modules import showing_defaults
-from ..spline import spline_through
-from ..touchstone import check_spectrum
+from ..spectra.spline import spline_through
+from ..spectra.touchstone import check_spectrum
 
 __all__ = ["model"]
 

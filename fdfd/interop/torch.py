@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from _fastmesh.mapping import stacked
-from ..ports import Port
+from ..ports.lines import Port
 from ..simulation import Simulation, numbered
 from ._host import FIXED, REFUSAL, Operation, replayed, setting_of
 

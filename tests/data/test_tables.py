@@ -8,10 +8,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fastmesh.data import cells, files
-from fastmesh.data.columns import read_training_table
+from fastmesh.data import files, spelling
 from fastmesh.data.files import DataError, DataWarning
 from fastmesh.data.reading import read_like
+from fastmesh.data.roles import read_training_table
 from fastmesh.data.table import TableOptions
 
 HEADER = "länge,b,c,kind\n"
@@ -264,9 +264,9 @@ def test_a_file_past_the_limit_is_not_read(tmp_path):
 
 def test_text_stays_text_in_a_spreadsheet():
     for text in ["=1+1", "+A1", "-a", "@SUM(A1)", "007", "1-2", "1e5", "MARCH1", "1.10", "9" * 20]:
-        assert cells.for_spreadsheet(text) == "'" + text
+        assert spelling.for_spreadsheet(text) == "'" + text
     for text in ["cat", "7", "-1", "0.5", "a=b", "7up", "marble 2"]:
-        assert cells.for_spreadsheet(text) == text
+        assert spelling.for_spreadsheet(text) == text
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from support import assert_close, field, run_python
 
 import fdfd
-from fdfd.ordering import dissection
+from fdfd.grid.ordering import dissection
 from fdfd.solver.matrices import canonical
 
 

@@ -11,9 +11,11 @@ from hypothesis import strategies as st
 from support import assert_close, field, small_device
 
 import fdfd
-from fdfd import Port, devices, port_audit, rational
-from fdfd.ports import lines_of
+from fdfd import Port, devices
+from fdfd.ports import audit
+from fdfd.ports.lines import lines_of
 from fdfd.simulation import operator_of
+from fdfd.spectra import rational
 
 BAND = np.linspace(1.5, 1.6, 601)
 
@@ -98,7 +100,7 @@ def test_a_dispersive_film_against_airy(tolerance):
 def test_gain_between_the_solved_wavelengths_is_reported(monkeypatch):
     def s_matrix(sim, ports):
         s = np.eye(2) * (1.00101 - 100 * (sim.wavelength - 1.5437) ** 2)
-        port_audit.check_passive(lines, s)
+        audit.check_passive(lines, s)
         return s
 
     sim, ports = small_device()

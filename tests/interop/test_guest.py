@@ -1,7 +1,9 @@
 """Threads, processes and executors."""
 
+import importlib
 import multiprocessing
 import os
+import pkgutil
 import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -23,9 +25,8 @@ def test_many_threads_share_a_mesh(rng):
 
 
 def test_kernels_release_the_gil():
-    from fastmesh.kernels import columns, embedded, ensemble, entries, fold, givens, tiles, training
-
-    modules = columns, embedded, ensemble, entries, fold, givens, tiles, training
+    found = pkgutil.walk_packages(fm.kernels.__path__, "fastmesh.kernels.")
+    modules = [importlib.import_module(module.name) for module in found]
     options = [f.targetoptions for m in modules for f in vars(m).values() if hasattr(f, "py_func")]
     assert len(options) > 20
     assert all(option["nogil"] for option in options)

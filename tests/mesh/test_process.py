@@ -92,9 +92,10 @@ def test_the_cache_is_used_and_follows_the_kernels_helpers(tmp_path):
         print(bool(compiles.buffer))
     """
     assert [run_python(code, tmp_path).strip() for _ in range(2)] == ["True", "False"]
-    with (tmp_path / "fastmesh/simd/trig.py").open("a") as helper:
-        helper.write("# changed\n")
-    assert run_python(code, tmp_path).strip() == "True"
+    for name in ("simd/trig.py", "kernels/cell.py", "kernels/shears/fold.py"):
+        with (tmp_path / "fastmesh" / name).open("a") as helper:
+            helper.write("# changed\n")
+        assert run_python(code, tmp_path).strip() == "True"
 
 
 @pytest.mark.slow
@@ -103,11 +104,12 @@ def test_it_runs_where_no_cache_can_be_written(tmp_path):
     shutil.copytree(
         ROOT / "fastmesh", tmp_path / "fastmesh", ignore=shutil.ignore_patterns("__pycache__")
     )
-    blocked = tmp_path / "fastmesh/kernels/__pycache__"
-    blocked.touch()
+    for package in (tmp_path / "fastmesh/kernels").rglob("__init__.py"):
+        (blocked := package.with_name("__pycache__")).touch()
     code = """
         import fastmesh as fm
-        print(abs(fm.clements(1)([2])[0]).round(12), fm.kernels.columns.advance.stats.cache_path)
+        kernel = fm.kernels.columns.planes.forward
+        print(abs(fm.clements(1)([2])[0]).round(12), kernel.stats.cache_path)
     """
     folders = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
     assert run_python(code, tmp_path, **folders).split() == ["2.0", "None"]
@@ -116,7 +118,7 @@ def test_it_runs_where_no_cache_can_be_written(tmp_path):
 _KERNEL = """
     import numpy as np
     from numba.core import event
-    from fastmesh.kernels.pointwise import copy_within
+    from fastmesh.kernels.entries.from_python import copy_within
     def run(dtype):
         out = np.empty(1, dtype)
         with event.install_recorder("numba:compile") as compiles:

@@ -1,0 +1,1 @@
+"""The way for few samples, and for amplitudes: vectors run along a column."""

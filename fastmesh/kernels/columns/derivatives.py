@@ -1,0 +1,135 @@
+"""The gradient and the tangent, along columns."""
+
+import numpy as np
+
+from _fastmesh import Array
+from ...simd.access import LANES, load, load_split, spread, store, store_split
+from ...simd.jit import kernel
+from ...simd.vector import conj, imag, mul_add, times_i
+from ..cell import BELOW, COUPLER, PHI, couple, element, length, splitter
+from ..circuit import (
+    Circuit,
+    column_of,
+    line_up,
+    lones_of,
+    phasors,
+    shifters_of,
+    step_count,
+)
+from .planes import attenuate, lone, pack, turn_lone, unpack
+
+
+@kernel
+def retreat(
+    circuit: Circuit, start: int, stop: int, state: Array, adjoint: Array, gradient: Array
+) -> None:
+    """Go back through steps `stop − 1` to `start`, and set their gradients, `−Im Σ A·A_adj`.
+
+    The adjoint passes each element's transpose, and the forward field is recovered through
+    its inverse. `state` is used up.
+    """
+    plane, cell, samples = circuit.plane, circuit.cell, state.shape[0]
+    for step in range(stop - 1, start - 1, -1):
+        first, size, top, bottom = column_of(circuit, step)
+        for fields in (state, adjoint):
+            line_up(circuit, step, fields, 0, 2 * samples, False)
+        for k in range(0, size, LANES):
+            count = size - k
+            inner, outer = phasors(circuit, first + k, count)
+            d_theta, d_phi = spread(0.0), spread(0.0)
+            for sample in range(samples):
+                up = 2 * plane * sample + k + top
+                down = up - top + bottom
+                a1, a2 = load_split(state, up, plane), load_split(state, down, plane)
+                b1, b2 = load_split(adjoint, up, plane), load_split(adjoint, down, plane)
+                for index in range(length(cell) - 1, -1, -1):
+                    part = element(cell, index)
+                    if part >= COUPLER:
+                        c, s = splitter(circuit.splitters, part, first + k)
+                        (a1, a2), (b1, b2) = couple(c, -s, a1, a2), couple(c, s, b1, b2)
+                        continue
+                    turn = outer if part & PHI else inner
+                    if part & BELOW:
+                        slope, a2, b2 = imag(a2 * b2), a2 * conj(turn), b2 * turn
+                    else:
+                        slope, a1, b1 = imag(a1 * b1), a1 * conj(turn), b1 * turn
+                    if part & PHI:
+                        d_phi = d_phi - slope
+                    else:
+                        d_theta = d_theta - slope
+                store_split(state, up, plane, count, a1)
+                store_split(state, down, plane, count, a2)
+                store_split(adjoint, up, plane, count, b1)
+                store_split(adjoint, down, plane, count, b2)
+            theta, phi = shifters_of(circuit, first + k)
+            store(gradient, theta, count, d_theta)
+            store(gradient, phi, count, d_phi)
+        for fields in (state, adjoint):
+            line_up(circuit, step, fields, 0, 2 * samples, True)
+        low, high = lones_of(circuit, step)
+        for position in range(high - 2, low - 1, -2):
+            at, index, factor = lone(circuit, position)
+            total = 0.0
+            for sample in range(samples):
+                field = turn_lone(state, sample, at, factor.conjugate(), 0j)
+                total -= (field * turn_lone(adjoint, sample, at, factor, 0j)).imag
+            gradient[index] = total
+        attenuate(circuit, step, adjoint, False)
+        attenuate(circuit, step, state, True)
+
+
+@kernel
+def push(circuit: Circuit, rates: Array, state: Array, tangent: Array) -> None:
+    """Carry fields and their tangents forward, while the phases change at these rates.
+
+    Each shifter adds `i·rate·A` to the tangent, which otherwise travels as a field does.
+    """
+    plane, cell, samples = circuit.plane, circuit.cell, state.shape[0]
+    for step in range(step_count(circuit)):
+        for fields in (state, tangent):
+            attenuate(circuit, step, fields, False)
+        low, high = lones_of(circuit, step)
+        for position in range(low, high, 2):
+            at, index, factor = lone(circuit, position)
+            for sample in range(samples):
+                field = factor * turn_lone(state, sample, at, factor, 0j)
+                turn_lone(tangent, sample, at, factor, 1j * rates[index] * field)
+        first, size, top, bottom = column_of(circuit, step)
+        for fields in (state, tangent):
+            line_up(circuit, step, fields, 0, 2 * samples, False)
+        for k in range(0, size, LANES):
+            count = size - k
+            inner, outer = phasors(circuit, first + k, count)
+            theta, phi = shifters_of(circuit, first + k)
+            theta_rate, phi_rate = load(rates, theta, count), load(rates, phi, count)
+            for sample in range(samples):
+                up = 2 * plane * sample + k + top
+                down = up - top + bottom
+                a1, a2 = load_split(state, up, plane), load_split(state, down, plane)
+                t1, t2 = load_split(tangent, up, plane), load_split(tangent, down, plane)
+                for index in range(length(cell)):
+                    part = element(cell, index)
+                    if part >= COUPLER:
+                        c, s = splitter(circuit.splitters, part, first + k)
+                        (a1, a2), (t1, t2) = couple(c, s, a1, a2), couple(c, s, t1, t2)
+                        continue
+                    turn, rate = (outer, phi_rate) if part & PHI else (inner, theta_rate)
+                    if part & BELOW:
+                        a2, t2 = a2 * turn, mul_add(rate, times_i(a2), t2) * turn
+                    else:
+                        a1, t1 = a1 * turn, mul_add(rate, times_i(a1), t1) * turn
+                store_split(state, up, plane, count, a1)
+                store_split(state, down, plane, count, a2)
+                store_split(tangent, up, plane, count, t1)
+                store_split(tangent, down, plane, count, t2)
+        for fields in (state, tangent):
+            line_up(circuit, step, fields, 0, 2 * samples, True)
+
+
+@kernel
+def pull_back(circuit: Circuit, state: Array, delta: Array, gradient: Array, gamma: Array) -> None:
+    """The gradient and `Wᵀδ` in one call, from what `forward` left. For mild loss only."""
+    adjoint = np.zeros(state.shape)
+    pack(circuit, delta, adjoint)
+    retreat(circuit, 0, step_count(circuit), state.copy(), adjoint, gradient)
+    unpack(circuit, adjoint, gamma)

@@ -1,0 +1,140 @@
+"""Kernels that vectorize along a column, for few samples and for per-shifter readings.
+
+They follow the light through each element of the cell and need no table: the sines are
+computed as they go, once for all samples. A state has shape
+(samples, 2, plane), real parts before imaginary parts, and is always float64.
+
+`readings` is either empty or (samples, phases), and receives the amplitude just after each
+phase shifter.
+"""
+
+import math
+
+import numpy as np
+
+from _fastmesh import Array
+from ...simd.access import LANES, load, load_split, store, store_split, store_woven
+from ...simd.jit import inline, kernel
+from ..cell import carry
+from ..circuit import (
+    Circuit,
+    column_of,
+    line_up,
+    listed,
+    lones_of,
+    phasors,
+    place,
+    shifters_of,
+    step_count,
+)
+
+
+@kernel
+def pack(circuit: Circuit, fields: Array, state: Array) -> None:
+    for sample in range(fields.shape[0]):
+        for port in range(circuit.n):
+            state[sample, 0, place(circuit, port)] = fields[sample, port].real
+            state[sample, 1, place(circuit, port)] = fields[sample, port].imag
+
+
+@kernel
+def unpack(circuit: Circuit, state: Array, fields: Array) -> None:
+    for sample in range(fields.shape[0]):
+        for port in range(circuit.n):
+            at = place(circuit, port)
+            fields[sample, port] = complex(state[sample, 0, at], state[sample, 1, at])
+
+
+@inline
+def lone(circuit: Circuit, position: int) -> tuple[int, int, complex]:
+    """A lone shifter's place, the number of its phase, and its factor."""
+    index = listed(circuit, position + 1)
+    phase = circuit.phases[index]
+    return (
+        place(circuit, listed(circuit, position)),
+        index,
+        complex(math.cos(phase), math.sin(phase)),
+    )
+
+
+@inline
+def turn_lone(state: Array, sample: int, at: int, factor: complex, addend: complex) -> complex:
+    """Replace one amplitude by `factor·amplitude + addend`, and give what it was."""
+    before = complex(state[sample, 0, at], state[sample, 1, at])
+    after = factor * before + addend
+    state[sample, 0, at], state[sample, 1, at] = after.real, after.imag
+    return before
+
+
+@inline
+def attenuate(circuit: Circuit, step: int, state: Array, undo: bool) -> None:
+    """Apply, or undo, the loss with which a step begins."""
+    used = circuit.transmission.shape[1]
+    if step > 0:
+        for at in range(0, used, LANES):
+            factor = load(circuit.transmission, (step - 1) * used + at, used - at)
+            if undo:
+                factor = 1.0 / factor
+            for row in range(2 * state.shape[0]):
+                position = row * circuit.plane + at
+                store(state, position, used - at, load(state, position, used - at) * factor)
+
+
+@inline
+def _cross(circuit: Circuit, step: int, backward: bool, state: Array, readings: Array) -> None:
+    """Carry fields through the MZIs of a column."""
+    plane, samples = circuit.plane, state.shape[0]
+    first, size, top, bottom = column_of(circuit, step)
+    line_up(circuit, step, state, 0, 2 * samples, False)
+    for k in range(0, size, LANES):
+        count, mzi = size - k, first + k
+        turns = phasors(circuit, mzi, count)
+        for sample in range(samples):
+            base = 2 * plane * sample + k
+            u, v = load_split(state, base + top, plane), load_split(state, base + bottom, plane)
+            u, v, inner, outer = carry(circuit.cell, circuit.splitters, mzi, turns, backward, u, v)
+            store_split(state, base + top, plane, count, u)
+            store_split(state, base + bottom, plane, count, v)
+            if readings.size:
+                theta, phi = shifters_of(circuit, mzi)
+                store_woven(readings, sample * readings.shape[1] + theta, count, (inner,))
+                store_woven(readings, sample * readings.shape[1] + phi, count, (outer,))
+    line_up(circuit, step, state, 0, 2 * samples, True)
+
+
+@kernel
+def advance(circuit: Circuit, start: int, stop: int, state: Array, readings: Array) -> None:
+    """Carry fields forward through steps `start` to `stop − 1`."""
+    for step in range(start, stop):
+        attenuate(circuit, step, state, False)
+        low, high = lones_of(circuit, step)
+        for position in range(low, high, 2):
+            at, index, factor = lone(circuit, position)
+            for sample in range(state.shape[0]):
+                before = turn_lone(state, sample, at, factor, 0j)
+                if readings.size:
+                    readings[sample, index] = factor * before
+        _cross(circuit, step, False, state, readings)
+
+
+@kernel
+def transpose(circuit: Circuit, adjoint: Array, readings: Array) -> None:
+    """Carry adjoint fields backward through the whole mesh: `δ → Wᵀδ`."""
+    for step in range(step_count(circuit) - 1, -1, -1):
+        _cross(circuit, step, True, adjoint, readings)
+        low, high = lones_of(circuit, step)
+        for position in range(high - 2, low - 1, -2):
+            at, index, factor = lone(circuit, position)
+            for sample in range(adjoint.shape[0]):
+                before = turn_lone(adjoint, sample, at, factor, 0j)
+                if readings.size:
+                    readings[sample, index] = before
+        attenuate(circuit, step, adjoint, False)
+
+
+@kernel
+def forward(circuit: Circuit, x: Array, state: Array, y: Array) -> None:
+    """`y = W x` in one call, since each call from Python counts. `state` is left holding `y`."""
+    pack(circuit, x, state)
+    advance(circuit, 0, step_count(circuit), state, np.empty((0, 0), np.complex128))
+    unpack(circuit, state, y)

@@ -1,0 +1,1 @@
+"""Ways into the kernels from Python, from Numba and from XLA."""

@@ -1,0 +1,115 @@
+"""Small meshes inside a program of JAX, with no Python on the way.
+
+This is the work of a handler (see `_fastmesh/xla/handler.py`). The call's attribute holds the
+mesh: a `HEADER`, its splitter errors, gains, offsets and elements, and the message for bad phases.
+Nothing in it depends on the CPU, since a compiled program may have come from another.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from _fastmesh import Array
+from _fastmesh.xla.abi import ATTRIBUTE, BUFFERS, MESSAGE
+from ...simd.access import LANES
+from ...simd.jit import allocating, inline
+from ...simd.pointers import words_at
+from ..blocks import ensemble, single
+
+HEADER = np.dtype(
+    [
+        *((name, np.int64) for name in ("n", "n_mzi", "cell", "couplers", "dense", "chips")),
+        *((name, np.int64) for name in ("samples", "phases", "pulling")),
+        *((name, np.int64) for name in ("errors", "gains", "offsets", "elements")),  # their rows
+        ("reals", np.int64, 6),  # in each argument and result
+        ("single", np.int64, 6),  # whether those are float32
+    ]
+)
+_HEADER_BYTES = HEADER.itemsize
+_PHASES, _X, _Y, _DELTA, _GRADIENT, _GAMMA = range(6)  # a forward pass has only the first three
+
+
+@inline
+def _end(array: Array) -> int:
+    return int(np.int64(array.ctypes.data)) + array.nbytes
+
+
+@allocating
+def _doubles(call: Array, header: Any, which: int) -> Array:
+    """The buffer itself, or a copy of one in single precision."""
+    data, count = call[BUFFERS + which], header.reals[which]
+    if not header.single[which]:
+        return words_at(data, count, np.float64)
+    copy, singles = np.empty(count), words_at(data, count, np.float32)
+    for index in range(count):
+        copy[index] = singles[index]
+    return copy
+
+
+@inline
+def _deliver(call: Array, header: Any, which: int, values: Array) -> None:
+    if header.single[which]:
+        singles = words_at(call[BUFFERS + which], len(values), np.float32)
+        for index in range(len(values)):
+            singles[index] = values[index]
+
+
+def work(address: int) -> int:
+    """`y` from phases and `x`, or the gradient and `Wᵀδ` from phases, `x`, `y` and `δ`."""
+    call = words_at(address, BUFFERS + _GAMMA + 1, np.int64)
+    header = words_at(call[ATTRIBUTE], 1, HEADER)[0]
+    n, samples = header.n, header.samples
+    errors = words_at(call[ATTRIBUTE] + _HEADER_BYTES, header.errors * header.couplers, np.float64)
+    gains = words_at(_end(errors), 2 * header.gains, np.float64)
+    offsets = words_at(_end(gains), header.offsets, np.float64)
+    elements = words_at(_end(offsets), 4 * header.elements, np.int32)
+
+    phases, x, y = (
+        _doubles(call, header, _PHASES),
+        _doubles(call, header, _X),
+        _doubles(call, header, _Y),
+    )
+    for phase in phases:
+        if phase - phase != 0:
+            call[MESSAGE] = _end(elements)
+            return 0
+    delta, gradient, gamma = y[:0], y[:0], y[:0]
+    if header.pulling:
+        delta, gradient = _doubles(call, header, _DELTA), _doubles(call, header, _GRADIENT)
+        gamma = _doubles(call, header, _GAMMA)
+    dense, scratch = header.dense > 0, single.scratch_size(n)
+    room = np.zeros(single.room_size(n, header.elements, dense) + scratch + LANES)
+    skip = -np.int64(room.ctypes.data) // 8 % LANES
+    mesh = single.Blocks(
+        n,
+        header.n_mzi,
+        header.cell,
+        dense,
+        elements.reshape(header.elements, 4),
+        np.empty((2 * header.couplers, (header.n_mzi + LANES) * (errors.size > 0))),
+        np.empty((0, 2)),
+        offsets,
+        room[skip + scratch :],
+        room[skip : skip + scratch],
+    )
+    ensemble.run(
+        mesh,
+        0,
+        header.chips,
+        phases.reshape(-1, header.phases),
+        errors.reshape(1, header.errors, header.couplers),
+        gains.reshape(1, header.gains, 2),
+        x.reshape(-1, samples, 2 * n),
+        y.reshape(-1, samples, 2 * n),
+        delta.reshape(-1, samples, 2 * n),
+        gradient.reshape(-1, header.phases),
+        gamma.reshape(-1, samples, 2 * n),
+        False,
+    )
+    if header.pulling:
+        _deliver(call, header, _GRADIENT, gradient)
+        _deliver(call, header, _GAMMA, gamma)
+    else:
+        _deliver(call, header, _Y, y)
+    call[MESSAGE] = 0
+    return 0

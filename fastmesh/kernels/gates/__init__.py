@@ -1,0 +1,1 @@
+"""One walk over a list of shifters, couplers and losses, for all that the others cannot do."""

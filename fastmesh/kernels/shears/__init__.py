@@ -1,0 +1,1 @@
+"""The way for many samples: a mesh is folded into shears, and vectors run across samples."""

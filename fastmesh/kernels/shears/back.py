@@ -1,0 +1,94 @@
+"""The way back of a gradient: it undoes the shears, and takes the sums that `unfold` needs."""
+
+import numpy as np
+
+from _fastmesh import Array
+from ...simd.access import add_sums, lanes_of, spread_pair, zeros_of
+from ...simd.jit import inline, kernel
+from ...simd.vector import conj, mul_add, power
+from ..circuit import Circuit
+from . import unfold
+from .fold import PANEL_COLUMNS, WORK_ROWS, Program
+from .tiles import clear, get, mzis_of, put, rows_of, shears_of
+
+
+@inline
+def _unshear(
+    circuit: Circuit,
+    program: Program,
+    first: int,
+    last: int,
+    state: Array,
+    adjoint: Array,
+    base: int,
+    sums: Array,
+) -> None:
+    """Undo the shears on the field, transpose them on the adjoint, and add up the products."""
+    pitch = 2 * lanes_of(state)
+    row = state.shape[2] * pitch
+    zero = zeros_of(state)
+    for mzi in range(last - 1, first - 1, -1):
+        a, b = shears_of(program, mzi)
+        out_u, out_v, row_u, row_v = rows_of(circuit, program, mzi, base, row)
+        sum_a, sum_b = zero, zero
+        for vector in range(state.shape[2]):
+            at = vector * pitch
+            u, adjoint_v = get(state, out_u + at), get(adjoint, out_v + at)
+            sum_b = mul_add(adjoint_v, u, sum_b)
+            v = mul_add(-b, u, get(state, out_v + at))
+            adjoint_u = mul_add(b, adjoint_v, get(adjoint, out_u + at))
+            sum_a = mul_add(adjoint_u, v, sum_a)
+            put(state, row_v + at, v)
+            put(state, row_u + at, mul_add(-a, v, u))
+            put(adjoint, row_u + at, adjoint_u)
+            put(adjoint, row_v + at, mul_add(a, adjoint_u, adjoint_v))
+        add_sums(sums, 4 * (mzi - first), sum_a, sum_b)
+
+
+@inline
+def _unscale(
+    program: Program, panel: int, state: Array, adjoint: Array, base: int, products: Array
+) -> None:
+    """Go back through a panel's diagonal, and add up `field·adjoint` per port."""
+    n, pitch = state.shape[1], 2 * lanes_of(state)
+    row = state.shape[2] * pitch
+    zero = zeros_of(state)
+    for port in range(n):
+        factor = spread_pair(program.diagonals, 2 * (panel * n + port))
+        inverse = conj(factor) / power(factor)
+        total = zero
+        for at in range(base + port * row, base + (port + 1) * row, pitch):
+            field, back = get(state, at), get(adjoint, at)
+            total = mul_add(field, back, total)
+            put(state, at, field * inverse)
+            put(adjoint, at, back * factor)
+        add_sums(products, 4 * port, total, zero)
+
+
+@kernel
+def retreat(
+    circuit: Circuit,
+    program: Program,
+    start: int,
+    stop: int,
+    state: Array,
+    adjoint: Array,
+    gradient: Array,
+) -> None:
+    """Go back through panels `stop − 1` to `start`, and set their gradients.
+
+    `state` is used up. All tiles pass one panel before any starts the next, so only one
+    panel's sums are held at a time.
+    """
+    tile_size = state.size // state.shape[0]
+    sums = np.empty((PANEL_COLUMNS * (circuit.n // 2), 4), state.dtype)
+    products, work = np.empty((circuit.n, 4), state.dtype), np.zeros((WORK_ROWS, circuit.plane))
+    for panel in range(stop - 1, start - 1, -1):
+        first, last = mzis_of(circuit, program, panel)
+        clear(products, circuit.n)
+        clear(sums, last - first)
+        for tile in range(state.shape[0]):
+            _unshear(circuit, program, first, last, state, adjoint, tile * tile_size, sums)
+            _unscale(program, panel, state, adjoint, tile * tile_size, products)
+        steps = program.panels[panel], program.panels[panel + 1]
+        unfold.gradients(circuit, steps[0], steps[1], products, sums, work, gradient)

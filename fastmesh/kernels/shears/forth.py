@@ -1,0 +1,127 @@
+"""Carrying tiles of fields through the shears, either way."""
+
+from typing import TypeAlias
+
+import numpy as np
+
+from _fastmesh import Array
+from ...simd.access import lanes_of
+from ...simd.jit import VECTOR_BYTES, inline, kernel
+from ...simd.vector import Vec, mul_add
+from ..circuit import Circuit
+from .fold import CHAIN, STRIP_MZIS, SWAP_INPUTS, Program, fold
+from .tiles import TILE_WIDTH, get, mzis_of, pack, put, rows_of, scale, shears_of, unpack
+
+_CHAIN_WIDTH = VECTOR_BYTES // 16  # vectors that a chain carries: all that the registers allow
+
+Pair: TypeAlias = tuple[Vec, Vec]
+
+
+@inline
+def _link(
+    state: Array, at: int, rows: tuple[int, int, int, int], first: Pair, second: Pair, carried: Vec
+) -> Vec:
+    """One MZI of each column of a chain. The lower output of the first is carried to the next."""
+    v = get(state, rows[1] + at)
+    u = mul_add(first[0], v, get(state, rows[0] + at))
+    above = mul_add(second[0], u, carried)
+    put(state, rows[2] + at, above)
+    put(state, rows[3] + at, mul_add(second[1], above, u))
+    return mul_add(first[1], u, v)
+
+
+@inline
+def _chain(program: Program, mzi: int, state: Array, top: int, row: int) -> None:
+    """Two columns of a strip at once, with half the loads and stores. `top` is its first row."""
+    pitch = 2 * lanes_of(state)
+    for start in range(top, top + row, _CHAIN_WIDTH * pitch):
+        c0 = c2 = c3 = get(state, start - row)
+        c1 = get(state, start - row + pitch)
+        if _CHAIN_WIDTH > 2:
+            c2, c3 = get(state, start - row + 2 * pitch), get(state, start - row + 3 * pitch)
+        for k in range(STRIP_MZIS):
+            early, late, at = mzi + k, mzi + STRIP_MZIS + k, start + 2 * k * row
+            before = (program.routes[np.uint64(early)] & SWAP_INPUTS) * row
+            after = (program.routes[np.uint64(late)] >> 1 & 1) * row
+            rows = before, row - before, after - row, -after
+            first, second = shears_of(program, early), shears_of(program, late)
+            c0 = _link(state, at, rows, first, second, c0)
+            c1 = _link(state, at + pitch, rows, first, second, c1)
+            if _CHAIN_WIDTH > 2:
+                c2 = _link(state, at + 2 * pitch, rows, first, second, c2)
+                c3 = _link(state, at + 3 * pitch, rows, first, second, c3)
+        last = start + (2 * STRIP_MZIS - 1) * row
+        put(state, last, c0)
+        put(state, last + pitch, c1)
+        if _CHAIN_WIDTH > 2:
+            put(state, last + 2 * pitch, c2)
+            put(state, last + 3 * pitch, c3)
+
+
+@inline
+def _shear(
+    circuit: Circuit, program: Program, mzi: int, last: int, state: Array, base: int, width: int
+) -> None:
+    pitch = 2 * lanes_of(state)
+    row = width * pitch
+    while mzi < last:
+        out_u, out_v, row_u, row_v = rows_of(circuit, program, mzi, base, row)
+        if program.routes[np.uint64(mzi)] & CHAIN and width % _CHAIN_WIDTH == 0:
+            _chain(program, mzi, state, out_u, row)
+            mzi += 2 * STRIP_MZIS
+            continue
+        a, b = shears_of(program, mzi)
+        for vector in range(width):
+            at = vector * pitch
+            v = get(state, row_v + at)
+            u = mul_add(a, v, get(state, row_u + at))
+            put(state, out_u + at, u)
+            put(state, out_v + at, mul_add(b, u, v))
+        mzi += 1
+
+
+@kernel
+def advance(circuit: Circuit, program: Program, start: int, stop: int, state: Array) -> None:
+    """Carry fields forward through panels `start` to `stop − 1`: `u += a·v`, `v += b·u`."""
+    width = state.shape[2]
+    row = 2 * width * lanes_of(state)
+    for tile in range(state.shape[0]):
+        base = tile * circuit.n * row
+        for panel in range(start, stop):
+            scale(program, panel, state, base, row)
+            first, last = mzis_of(circuit, program, panel)
+            if width == TILE_WIDTH:  # a constant width lets LLVM unroll the rows
+                _shear(circuit, program, first, last, state, base, TILE_WIDTH)
+            else:
+                _shear(circuit, program, first, last, state, base, width)
+
+
+@kernel
+def transpose(circuit: Circuit, program: Program, adjoint: Array) -> None:
+    """Carry adjoint fields backward through the whole mesh: `u += b·v`, `v += a·u`."""
+    pitch = 2 * lanes_of(adjoint)
+    row = adjoint.shape[2] * pitch
+    for tile in range(adjoint.shape[0]):
+        base = tile * circuit.n * row
+        for panel in range(program.panels.size - 2, -1, -1):
+            first, last = mzis_of(circuit, program, panel)
+            for mzi in range(last - 1, first - 1, -1):
+                a, b = shears_of(program, mzi)
+                out_u, out_v, row_u, row_v = rows_of(circuit, program, mzi, base, row)
+                for at in range(0, row, pitch):
+                    v = get(adjoint, out_v + at)
+                    u = mul_add(b, v, get(adjoint, out_u + at))
+                    put(adjoint, row_u + at, u)
+                    put(adjoint, row_v + at, mul_add(a, u, v))
+            scale(program, panel, adjoint, base, row)
+
+
+@kernel
+def propagate(
+    circuit: Circuit, program: Program, part: int, parts: int, x: Array, state: Array, y: Array
+) -> None:
+    """One thread's whole forward pass. Between separate calls, threads would queue for the GIL."""
+    fold(circuit, program, part, parts)
+    pack(x, state)
+    advance(circuit, program, 0, program.panels.size - 1, state)
+    unpack(state, y)

@@ -1,0 +1,183 @@
+"""From the sums that a sweep of shears took over a panel, to values at the phase shifters.
+
+The panel is folded once more, which costs less than keeping its scales.
+"""
+
+from _fastmesh import Array
+from ...simd.access import LANES, load, load_split, load_woven, store, store_split
+from ...simd.jit import allocating, inline
+from ...simd.vector import conj, imag, mul_add, power, select, times_i
+from ..cell import diagonals
+from ..circuit import (
+    FIRST_MZI,
+    Circuit,
+    column_of,
+    entry,
+    line_up,
+    listed,
+    lones_of,
+    place,
+    shifters_of,
+    step_count,
+)
+from .fold import (
+    CARRIED,
+    RATIO,
+    SCALE,
+    SHEAR_A,
+    SHEAR_B,
+    SUM_A,
+    SUM_B,
+    begin_panel,
+    fold_column,
+    strip_of,
+    strips_of,
+    swapped,
+    swaps_in,
+    turns_in,
+)
+
+
+@inline
+def _gather(
+    circuit: Circuit, start: int, step: int, cursors: Array, origin: int, sums: Array, work: Array
+) -> None:
+    """Copy one column's sums from the order of the sweep to the work array."""
+    plane = circuit.plane
+    first, last = strips_of(circuit, step)
+    for strip in range(first, last):
+        low, high = strip_of(circuit, step, strip)
+        slot = cursors[strip - origin] - low - entry(circuit, start, FIRST_MZI)
+        cursors[strip - origin] += high - low
+        for k in range(low, high, LANES):
+            sum_a, sum_b = load_woven(sums, 4 * (slot + k), high - k)
+            store_split(work, SUM_A * plane + k, plane, LANES, sum_a)
+            store_split(work, SUM_B * plane + k, plane, LANES, sum_b)
+
+
+@inline
+def _start_carrying(circuit: Circuit, per_port: Array, work: Array) -> None:
+    for port in range(circuit.n):
+        work[CARRIED, place(circuit, port)] = per_port[port, 0]
+        work[CARRIED + 1, place(circuit, port)] = per_port[port, 1]
+
+
+@inline
+def _read_lones(circuit: Circuit, step: int, work: Array, sign: float, out: Array) -> None:
+    """Give each lone shifter the imaginary part of what is carried along its waveguide."""
+    low, high = lones_of(circuit, step)
+    for position in range(low, high, 2):
+        at = place(circuit, listed(circuit, position))
+        out[listed(circuit, position + 1)] = sign * work[CARRIED + 1, at]
+
+
+@allocating
+def gradients(
+    circuit: Circuit, start: int, stop: int, products: Array, sums: Array, work: Array, out: Array
+) -> None:
+    """Turn the sums that a backward sweep took over one panel into its phase gradients.
+
+    `products` holds `q = Σ field·adjoint` per port at the panel's first column; scales cancel
+    in it, and a shifter's gradient is `−Im q` on its waveguide. `sums` holds `Σ adjoint_u·v` and
+    `Σ adjoint_v'·u'` per MZI, which are the derivatives by `a` and `b`. From these follow `q` at
+    each MZI's outputs, and all of `Q = Σ field·adjointᵀ` at its inputs.
+    """
+    plane = circuit.plane
+    cursors, origin = begin_panel(circuit, start, stop, work)
+    _start_carrying(circuit, products, work)
+    for step in range(start, stop):
+        _read_lones(circuit, step, work, -1.0, out)
+        if step == step_count(circuit) - 1:
+            break
+        fold_column(circuit, step, work)
+        first, size, top, bottom = column_of(circuit, step)
+        _gather(circuit, start, step, cursors, origin, sums, work)
+        line_up(circuit, step, work, CARRIED, CARRIED + 2, False)
+        for k in range(0, size, LANES):
+            count = size - k
+            a = load_split(work, SHEAR_A * plane + k, plane)
+            b = load_split(work, SHEAR_B * plane + k, plane)
+            sum_a = load_split(work, SUM_A * plane + k, plane)
+            sum_b = load_split(work, SUM_B * plane + k, plane)
+            ratio = load_split(work, RATIO * plane + k, plane)
+            crossed, crossed_after = swaps_in(circuit, work, k)
+            q1 = load_split(work, CARRIED * plane + top + k, plane)
+            q2 = load_split(work, CARRIED * plane + bottom + k, plane)
+            q_u, q_v = swapped(crossed, q1, q2)
+            moved = a * sum_a
+            q_uv = mul_add(a, q_u - q_v + moved, sum_b) * conj(ratio) * (1.0 / power(ratio))
+            h_uv = times_i(conj(sum_a * ratio) - q_uv) * 0.5
+            moved = mul_add(-b, sum_b, moved)
+            upper, lower = swapped(crossed_after, q_u + moved, q_v - moved)
+            store_split(work, CARRIED * plane + top + k, plane, count, upper)
+            store_split(work, CARRIED * plane + bottom + k, plane, count, lower)
+            turns, h12 = turns_in(circuit, work, k), select(crossed, conj(h_uv), h_uv)
+            _, _, d_theta, d_phi = diagonals(
+                circuit.cell, circuit.splitters, first + k, turns, -imag(q1), -imag(q2), -h12
+            )
+            theta, phi = shifters_of(circuit, first + k)
+            store(out, theta, count, d_theta)
+            store(out, phi, count, d_phi)
+        line_up(circuit, step, work, CARRIED, CARRIED + 2, True)
+
+
+@allocating
+def powers(
+    circuit: Circuit,
+    start: int,
+    stop: int,
+    backward: bool,
+    per_port: Array,
+    sums: Array,
+    work: Array,
+    out: Array,
+) -> None:
+    """The power at each shifter, from `Σ u·conj(v)`, `Σ|u|²` and `Σ|v|²` at each MZI's input side.
+
+    The conjugate of a backward field crosses an MZI as a forward field does, so one formula
+    serves both once the scales are removed. Lone shifters need each waveguide's power, which
+    `per_port` gives at the panel's first column, and which is carried on as an imaginary part.
+    """
+    plane, used = circuit.plane, circuit.transmission.shape[1]
+    cursors, origin = begin_panel(circuit, start, stop, work)
+    _start_carrying(circuit, per_port, work)
+    for step in range(start, stop):
+        _read_lones(circuit, step, work, 1.0, out)
+        if step == step_count(circuit) - 1:
+            break
+        for at in range(0, plane, LANES):
+            scale = load_split(work, SCALE * plane + at, plane)
+            store(work, CARRIED * plane + at, plane - at, power(scale))
+        fold_column(circuit, step, work)
+        _gather(circuit, start, step, cursors, origin, sums, work)
+        first, size, top, bottom = column_of(circuit, step)
+        line_up(circuit, step, work, CARRIED, CARRIED + 2, False)
+        for k in range(0, size, LANES):
+            count = size - k
+            crossed = swaps_in(circuit, work, k)[0]
+            upper = load(work, CARRIED * plane + top + k, LANES)
+            lower = load(work, CARRIED * plane + bottom + k, LANES)
+            gain_u, gain_v = swapped(crossed, upper, lower)
+            ratio = load_split(work, RATIO * plane + k, plane)
+            mixed = load_split(work, SUM_A * plane + k, plane)
+            if backward:
+                gain_u, gain_v = 1.0 / gain_u, 1.0 / gain_v
+                mixed = conj(mixed * ratio) * gain_v
+            else:
+                mixed = mixed * conj(ratio) * gain_u
+            p_u = gain_u * load(work, SUM_B * plane + k, LANES)
+            p_v = gain_v * load(work, (SUM_B + 1) * plane + k, LANES)
+            p1, p2 = swapped(crossed, p_u, p_v)
+            turns, mixed = turns_in(circuit, work, k), select(crossed, conj(mixed), mixed)
+            p1, p2, inner, outer = diagonals(
+                circuit.cell, circuit.splitters, first + k, turns, p1, p2, mixed
+            )
+            store(work, (CARRIED + 1) * plane + top + k, count, p1)
+            store(work, (CARRIED + 1) * plane + bottom + k, count, p2)
+            theta, phi = shifters_of(circuit, first + k)
+            store(out, theta, count, inner)
+            store(out, phi, count, outer)
+        line_up(circuit, step, work, CARRIED, CARRIED + 2, True)
+        for at in range(used):
+            passed = circuit.transmission[step, at] ** 2
+            work[CARRIED + 1, at] *= 1 / passed if backward else passed

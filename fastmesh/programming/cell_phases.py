@@ -1,0 +1,124 @@
+"""Phases that make a mesh's cells act as given 2×2 blocks. Arrays have a leading axis of chips."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from _fastmesh import Array
+from ..engine import threads
+from ..kernels.cell import BELOW, COUPLER, PHI, THETA
+from ..kernels.factoring.realize import coupler_turns, realize, share_out
+from ..mesh import Architecture
+from ..mesh.hardware import in_range
+
+_RUN_PHASES, _PHASE_WORK = 2**15, 100
+MZI = (COUPLER, THETA, COUPLER, PHI)
+_SYMMETRIC = (COUPLER, THETA, PHI + BELOW, COUPLER)
+
+
+def wrapped(phases: Array) -> Array:
+    """A copy in [0, 2π)."""
+    turns = np.floor(phases * (0.5 / np.pi))
+    turns *= -2 * np.pi
+    turns += phases
+    turns[(turns < 0) | (turns >= 2 * np.pi)] = 0  # only rounding takes an angle out there
+    return np.asarray(turns)
+
+
+def in_runs(solve: Callable[[slice], Array], chips: int, design: Architecture) -> Array:
+    """The phases of all chips, a run that fits the cache at a time, on all threads."""
+    size, run = design.n_phases, max(1, _RUN_PHASES // design.n_phases)
+    phases, shares = (
+        np.empty((chips, size)),
+        threads.shares(chips, 1, _PHASE_WORK * chips * size, chips),
+    )
+
+    def task(part: int) -> None:
+        for start in range(shares[part].start, shares[part].stop, run):
+            some = slice(start, min(start + run, shares[part].stop))
+            phases[some] = solve(some)
+
+    threads.run(task, len(shares))
+    return phases
+
+
+def is_symmetric(design: Architecture) -> bool:
+    return design.cell.elements == _SYMMETRIC
+
+
+def mzi_phases(
+    design: Architecture, blocks: Array, after: Array, errors: Array | None, sides: Array | None
+) -> Array:
+    """The screen, θ and φ for the blocks followed by the diagonal `after`.
+
+    A cell with its screen at the output is the transpose of one with it at the input. For the
+    symmetric cell these are the phases of plain MZIs.
+    """
+    cell, pairs, (chips, count) = design.cell, design.layout.pairs(), blocks.shape[:2]
+    mirrored = cell.screen == "output"
+    elements = MZI if is_symmetric(design) else cell.elements[:: -1 if mirrored else 1]
+    if elements != MZI + (COUPLER,) * (len(elements) - 4):
+        raise ValueError(f"there is no direct way to program the cell {cell.name!r}")
+    splitters = np.broadcast_to(np.exp(0.25j * np.pi), (chips, count, cell.couplers))
+    if errors is not None:
+        splitters = np.empty(errors.shape, complex)
+        coupler_turns(np.array(in_range(errors), order="C"), splitters)
+    signs = np.broadcast_to(1.0 if sides is None else sides, (chips, count))
+    pending, turns = np.array(after, complex), np.empty((chips, 2, count), complex)
+    filled = turns
+    if mirrored:
+        pending[...], blocks, splitters = 1, blocks.swapaxes(2, 3), splitters[..., ::-1]
+        blocks, splitters, signs = (array[:, ::-1] for array in (blocks, splitters, signs))
+        pairs, filled = pairs[::-1], turns[..., ::-1]
+    realize(pairs, blocks, splitters, signs, filled, pending)
+    screen = pending * after if mirrored else pending
+    return np.concatenate([np.angle(screen), 2 * np.angle(turns[:, 0]), np.angle(turns[:, 1])], 1)
+
+
+def _stretches(design: Architecture) -> tuple[Array, Array]:
+    """Every stretch of waveguide between cells: its two ends, and a shifter on it.
+
+    The stretches come from the inputs, then from every upper output, then from every lower one.
+    Cell `m` has the input side `2m` and the output side `2m + 1`. −1 stands for none.
+    """
+    layout, n = design.layout, design.layout.n
+    ends = np.full((n + 2 * layout.n_mzi, 2), -1)
+    shifters, current = np.full(len(ends), -1), np.arange(n)
+    bounds = np.searchsorted(design.lone_steps, np.arange(layout.depth + 2))
+    for step, pairs in enumerate([*layout.columns(), layout.table[:0]]):
+        lones = slice(*bounds[step : step + 2])
+        shifters[current[design.lone_ports[lones]]] = design.lone_phases[lones]
+        mzis = layout.offsets[step] + np.arange(len(pairs))[:, None]
+        ends[current[pairs], 1] = 2 * mzis
+        current[pairs] = n + mzis + np.array([0, layout.n_mzi])
+        ends[current[pairs], 0] = 2 * mzis + 1
+    return ends, shifters
+
+
+def as_symmetric(design: Architecture, plain: Array) -> tuple[Array, bool]:
+    """The phases of symmetric cells that equal plain MZIs with these, and whether they do.
+
+    `diag(exp(iθ), exp(iφ))` between two couplers is `exp(iφ)` times the MZI with `θ − φ`. These
+    common phases, with the lone shifters, must stand in for the plain MZIs' screen and φ.
+    """
+    (ends, shifters), count = _stretches(design), design.layout.n_mzi
+    phases, sides, exact = np.zeros((len(plain), design.n_phases)), np.empty(2 * count), True
+    for given, out in zip(plain, phases, strict=True):
+        screen, theta, phi = design.split(given)
+        exact = share_out(ends, shifters, np.concatenate([screen, phi, 0 * phi]), sides, out)
+        common = sides[::2] + sides[1::2]
+        design.split(out)[1][:], design.split(out)[2][:] = theta + common, common
+    return phases, exact
+
+
+def ideal_phases(design: Architecture, blocks: Array, after: Array) -> Array:
+    """In [0, 2π), for ideal splitters."""
+    phases = mzi_phases(design, blocks, after, None, None)
+    if is_symmetric(design):
+        phases, exact = as_symmetric(design, phases)
+        if not exact:
+            raise ValueError(
+                "the symmetric cell has too few shifters to be universal on this layout; "
+                "use the Clements layout, or another cell"
+            )
+    return wrapped(phases)

@@ -1,0 +1,1 @@
+"""From a user's GDS drawing to a simulation."""

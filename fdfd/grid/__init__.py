@@ -1,0 +1,1 @@
+"""From a permittivity map to a matrix, and the checks of that set-up."""

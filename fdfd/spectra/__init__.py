@@ -1,0 +1,1 @@
+"""S-matrices at many wavelengths."""

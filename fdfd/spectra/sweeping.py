@@ -1,0 +1,182 @@
+"""Wavelength sweeps, on this machine's cores or on any executor."""
+
+import contextlib
+import functools
+import queue
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from _fastmesh import Array, checks
+from _fastmesh.cgroup import free_memory
+from _fastmesh.threads import exactly
+from ..doubts import doubt, held_back
+from ..grid.media import Smoothed, cells_of
+from ..grid.operator import bytes_needed
+from ..ports.audit import MOST_GAIN
+from ..ports.lines import Port, lines_of
+from ..simulation import Simulation, check_simulation, operator_of, recipe
+from ..solver import mkl
+from . import rational
+from .touchstone import checked_wavelengths
+
+_PER_TASK = 4  # wavelengths that share one analysis on an executor
+_MOST_BYTES_WAITING = 2**29  # of permittivity maps that have been made but not solved
+
+
+class _Point(NamedTuple):
+    wavelength: float
+    eps: Any
+    """None for the simulation's own."""
+
+
+class _Solved(NamedTuple):
+    s: Array
+    doubts: dict[str, str]
+
+
+@contextlib.contextmanager
+def _naming(wavelength: float) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        raise type(error)(f"at wavelength {wavelength:g}: {error}") from None
+
+
+def _task(
+    make: Callable[..., Simulation],
+    ports: list[Port],
+    threads: int,
+    spare: "queue.SimpleQueue[Simulation] | None",
+    points: list[_Point],
+) -> list[_Solved]:
+    """`spare` holds simulations that earlier tasks have analysed, and takes this one."""
+    sim, found = None, []
+    with contextlib.suppress(queue.Empty):
+        sim = spare.get_nowait() if spare else None
+    try:
+        for wavelength, eps in points:
+            with exactly(threads), _naming(wavelength), held_back() as doubts:
+                if sim is None:
+                    sim = make(wavelength=wavelength, **({} if eps is None else {"eps": eps}))
+                else:
+                    sim.update(eps, wavelength)
+                found.append(_Solved(sim.s_matrix(ports), doubts))
+        return found
+    finally:
+        if sim is not None:
+            spare.put(sim) if spare else sim.close()
+
+
+@contextlib.contextmanager
+def _workers(
+    sim: Simulation, ports: list[Port], executor: Executor | None, threads: int | None
+) -> Iterator[Callable[[list[_Point]], list[_Solved]]]:
+    """A function that solves points. Ours are threads, which keep their analysis between calls."""
+    spare: queue.SimpleQueue[Simulation] = queue.SimpleQueue()
+    task = functools.partial(_task, recipe(sim), ports, threads or 1, None if executor else spare)
+    with contextlib.ExitStack() as stack:
+        size, run = _PER_TASK if executor else 1, executor.map if executor else map
+        if executor is None and threads is None:
+            need = bytes_needed(sim.eps.shape, False) + 160 * len(ports) * sim.eps.size
+            count = min(mkl.thread_count(sim.backend == "pardiso"), int(free_memory() / need))
+            if count > 1:
+                run = stack.enter_context(ThreadPoolExecutor(count, "fdfd")).map
+
+        def solve(points: list[_Point]) -> list[_Solved]:
+            step = max(1, min(size, len(points) // _PER_TASK))  # a few points go one to a task
+            jobs = [points[start : start + step] for start in range(0, len(points), step)]
+            return [solved for job in run(task, jobs) for solved in job]
+
+        try:
+            yield solve
+        finally:
+            stack.close()
+            while not spare.empty():
+                spare.get().close()
+
+
+def _report(doubts: dict[str, list[tuple[float, str]]]) -> None:
+    """One warning for each topic, however many wavelengths raised it."""
+    for topic, found in doubts.items():
+        wavelength, message = min(found)
+        others = f" and {len(found) - 1} more, up to {max(found)[0]:g}" * (len(found) > 1)
+        doubt(topic, f"at wavelength {wavelength:g}{others}: {message}")
+
+
+def sweep(
+    sim: Simulation,
+    wavelengths: ArrayLike,
+    ports: Iterable[Port],
+    tolerance: float | None = None,
+    *,
+    eps: Callable[[float], ArrayLike | Smoothed] | None = None,
+    executor: Executor | None = None,
+    threads: int | None = None,
+    progress: Callable[[float], object] | None = None,
+) -> Array:
+    """The S-matrix at each wavelength, (wavelengths, ports, ports). `sim` is left unchanged.
+
+    Args:
+        tolerance: With one, only some wavelengths are solved. The rest are interpolated, until
+            fresh solves show that no entry is further off than this.
+        eps: Gives the permittivity map at a wavelength. It is called on this thread.
+        threads: How many threads each solve has. By default it has one, and without an executor
+            as many solves run at once as the cores and the memory allow.
+        progress: Called with each wavelength that has been solved.
+    """
+    check_simulation(sim)
+    values, places = np.unique(checked_wavelengths(wavelengths), return_inverse=True)
+    if tolerance is not None and not 1e-10 <= checks.number("tolerance", tolerance) < 1:
+        raise ValueError(f"tolerance must be from 1e-10 to below 1, got {tolerance}")
+    for name, function in (("eps", eps), ("progress", progress)):
+        if function is not None and not callable(function):
+            kind = type(function).__name__
+            raise TypeError(f"{name} must be a function of the wavelength, got {kind}")
+    if executor is not None and not isinstance(executor, Executor):
+        raise TypeError(f"executor must be a concurrent.futures.Executor, got {executor!r}")
+    threads = None if threads is None else checks.integer("threads", threads, 1)
+    listed = [line.port for line in lines_of(operator_of(sim), ports)]
+    doubts: dict[str, list[tuple[float, str]]] = {}
+
+    def point(wavelength: float) -> _Point:
+        if eps is None:
+            return _Point(wavelength, None)
+        made = eps(wavelength)
+        with _naming(wavelength):
+            checks.exact("eps", cells_of(made), sim.eps.shape)
+        # The function may fill one array again and again.
+        return _Point(
+            wavelength, made if isinstance(made, Smoothed) else np.array(made, subok=True)
+        )
+
+    def solve(chosen: Array) -> Array:
+        rows, group = [], len(chosen) or 1
+        if eps is not None:
+            group = max(_PER_TASK, _MOST_BYTES_WAITING // (256 * sim.eps.size))
+        if progress is not None and executor is None:
+            group = min(group, 4 * mkl.thread_count(False))
+        for start in range(0, len(chosen), group):
+            points = [point(wavelength) for wavelength in chosen[start : start + group].tolist()]
+            for (wavelength, _), (s, raised) in zip(points, work(points), strict=True):
+                rows.append(s)
+                for topic, message in raised.items():
+                    doubts.setdefault(topic, []).append((wavelength, message))
+                if progress is not None:
+                    progress(wavelength)
+        return np.array(rows, complex).reshape(len(chosen), len(listed) ** 2)
+
+    with _workers(sim, listed, executor, threads) as work:
+        if tolerance is None:
+            found = solve(values)
+        else:
+            found = rational.fill(values, len(listed) ** 2, solve, tolerance)
+            # Only a solve can tell whether gain is a doubt, so the most of it must be solved.
+            gains = np.linalg.norm(found.reshape(-1, len(listed), len(listed)), 2, axis=(1, 2)) ** 2
+            if "gain" not in doubts and gains.max(initial=0) > 1 + MOST_GAIN:
+                found[[gains.argmax()]] = solve(values[[gains.argmax()]])
+    _report(doubts)
+    return found[places].reshape(-1, len(listed), len(listed))
