@@ -14,8 +14,7 @@ import numpy as np
 
 from _fastmesh import Array
 from ..engine.descent import descend
-from ..engine.pulses import Misfit
-from ..kernels.gates.jets import NEPERS_PER_DB
+from ..engine.gates import NEPERS_PER_DB, Misfit
 from ..mesh import Mesh, hardware_of
 from ..programming import Coordinates
 
@@ -78,7 +77,7 @@ def first_guess(
     first_loss = len(parameters) - design.loss_db.size
     loss, parameters[first_loss:] = parameters[first_loss:].copy(), 0
     parameters[:count] += rng.normal(0, 0.3, count)  # off any saddle
-    ends = np.flatnonzero(misfit.gates[:, 2] >= first_loss)[design.n - 1 :: design.n]
+    ends = np.flatnonzero(misfit.places[:, 2] >= first_loss)[design.n - 1 :: design.n]
     for end in [*ends, None]:
         stage = functools.partial(misfit, at_monitors=True, at_ports=end is None, gates=end)
         parameters = _improved(design, stage, parameters, count, _COLUMN_STEPS, 1e-3)

@@ -10,7 +10,7 @@ import numpy as np
 from _fastmesh import Array, checks
 from _fastmesh.interrupts import leave_if_exiting
 from ..engine.ensemble import ChipSweep
-from ..engine.jets import Jets
+from ..engine.gates import Jets
 from ..engine.schedule import is_one_segment
 from ..mesh import Hardware, assemble, chip_sweep, engine_of
 from ..mesh.hardware import check_loss

@@ -76,7 +76,7 @@ class Activation(Layer):
 
 
 class Formula(Layer):
-    """A layer whose formula is in `kernels/network/activations.py`. It is computed in double precision."""
+    """A layer whose formula is in `kernels/network`. It is computed in double precision."""
 
     _KIND: ClassVar[int]
 

@@ -47,7 +47,7 @@ def as_parts(array: Array) -> Array:
 
 
 class Formula(Loss):
-    """A loss whose formula is in `kernels/network/losses.py`. It is computed in double precision."""
+    """A loss whose formula is in `kernels/network`. It is computed in double precision."""
 
     @abstractmethod
     def formula(self, dtype: np.dtype[Any]) -> tuple[int, kinds.Settings]:
