@@ -30,7 +30,7 @@ from .nn.losses import Loss, MeanSquaredError, PowerCrossEntropy, SoftmaxCrossEn
 from .nn.network import Network
 from .nn.optimizers import Adam, GradientDescent
 from .nn.result import FitResult, TrainingDiverged, TrainingInterrupted
-from .nn.training import fit
+from .nn.training.front import fit
 from .programming import correct, decompose, from_blocks, program
 from .storage import load, save
 from .studies import fit_many, monte_carlo

@@ -13,7 +13,7 @@ from .nn.losses import MeanSquaredError, SoftmaxCrossEntropy
 from .nn.network import Network
 from .nn.optimizers import GradientDescent
 from .nn.result import FitResult
-from .nn.training import fit
+from .nn.training.front import fit
 
 XOR_STEPS, RING_STEPS = 400, 4000
 RING_POWER = 10.0

@@ -17,7 +17,7 @@ from .mesh import Mesh, copies_of
 from .nn.layer import Layer
 from .nn.network import leaves, map_leaves
 from .nn.result import FitResult, TrainingDiverged
-from .nn.training import fit
+from .nn.training.front import fit
 
 _MOST_TASKS, _MOST_TRIALS, _MOST_DRAWN = 256, 256, 2**17
 

@@ -31,8 +31,8 @@ def _dawdling(function, quickest={}):
 
 
 """
-_FORWARD = "                _forward(plan, arena, parameters, drawn, total, first, rows)\n"
-_CHIP = "        blocks.forward(one, fields, out)\n"
+_FORWARD = "                _forward(plan, arena, chunk)\n"
+_CHIP = "        single.forward(mesh, fields, out)\n"
 
 # Each has the workload that should show it, a file, a text in it or None for its end, a new text.
 FAULTS = {
@@ -44,7 +44,7 @@ FAULTS = {
     ),
     "Python: fit": (
         "ring steps",
-        "fastmesh/nn/training.py",
+        "fastmesh/nn/training/front.py",
         None,
         _DAWDLE + "fit = _dawdling(fit)",
     ),

@@ -21,7 +21,7 @@ from ..nn.light import USABLE, LowLightWarning, shortage
 from ..nn.network import Network
 from ..nn.optimizers import Adam
 from ..nn.result import FitResult, TrainingDiverged, TrainingInterrupted
-from ..nn.training import fit
+from ..nn.training.front import fit
 from ..storage import save
 from . import chip_flags, console
 

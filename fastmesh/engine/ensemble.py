@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 
 from _fastmesh import Array
-from ..kernels.blocks import ensemble, single
+from ..kernels.blocks.ensemble import Chips, Light, run
 from ..kernels.entries import from_xla
-from ..simd.access import LANES
 from . import methods, threads
-from .sweeps import aligned
 
-_NONE = np.empty((0, 0, 0))
+_NONE, _NO_GRADIENT = np.empty((0, 0, 0)), np.empty((0, 0))
+_REALS = "offsets", "phases", "errors", "gains"
 _CHIP_WORK = 1500  # what any chip costs, at least
 _NATIVE_WORK = 4 * threads.THREAD_WORK  # up to here, threads do not repay the way through Python
 
@@ -25,29 +24,19 @@ def _plain(array: Array) -> Array:
 
 
 class ChipSweep:
-    """Arrays have a leading axis of chips, of length 1 where all share one."""
-
-    def __init__(
-        self,
-        form: tuple[int, int, int, int],
-        elements: Array,
-        count: int,
-        offsets: Array,
-        *arrays: Array,
-    ) -> None:
-        """`form` is n, the MZIs, the cell and its couplers. `arrays`: phases, errors and gains."""
-        self.form, self.elements, self.count = form, elements, count
-        self.offsets = offsets.copy()
-        self.arrays: Any = [_plain(array) for array in arrays]
+    def __init__(self, chips: Chips, count: int) -> None:
+        """Whether they are `dense` is chosen for each call."""
+        plain: Any = {name: _plain(getattr(chips, name)) for name in _REALS}
+        self.chips, self.count = chips._replace(**plain), count
 
     def forward(self, x: Array, transposed: bool = False) -> Array:
         y = np.empty((self.count, *x.shape[1:]), complex)
-        self._run(x, y, _NONE, np.empty((0, 0)), _NONE, transposed)
+        self._run(Light(_plain(x), y.view(float), _plain(_NONE), _NO_GRADIENT, _NONE), transposed)
         return y
 
     def pull_back(self, x: Array, y: Array, delta: Array) -> tuple[Array, Array]:
-        gradient, gamma = np.zeros((self.count, self.arrays[0].shape[1])), np.empty_like(y)
-        self._run(x, y, delta, gradient, gamma.view(float), False)
+        gradient, gamma = np.zeros((self.count, self.chips.phases.shape[1])), np.empty_like(y)
+        self._run(Light(_plain(x), y.view(float), _plain(delta), gradient, gamma.view(float)))
         return gradient, gamma
 
     def for_xla(self, buffers: Sequence[Any]) -> bytes | None:
@@ -59,9 +48,11 @@ class ChipSweep:
         dense, work = self._work(samples, pulling)
         if work > _NATIVE_WORK:
             return None
-        tables = self.arrays[1][0], self.arrays[2][0], self.offsets, self.elements
+        chips = self.chips
+        tables = chips.errors[0], chips.gains[0], chips.offsets, chips.elements
+        form = chips.n, chips.n_mzi, chips.cell, chips.errors.shape[2]
         sizes = self.count, samples, buffers[0].shape[-1], pulling, *map(len, tables)
-        header = np.array((*self.form, dense, *sizes, 0, 0), from_xla.HEADER)
+        header = np.array((*form, dense, *sizes, 0, 0), from_xla.HEADER)
         for index, buffer in enumerate(buffers):
             header["reals"][index] = buffer.size * (2 if buffer.dtype.kind == "c" else 1)
             header["single"][index] = np.finfo(buffer.dtype).bits == 32
@@ -70,45 +61,13 @@ class ChipSweep:
 
     def _work(self, samples: int, pulling: bool) -> tuple[bool, int]:
         dense, fixed, shared = methods.block_work(
-            self.form[0], len(self.elements), samples, pulling
+            self.chips.n, len(self.chips.elements), samples, pulling
         )
         return dense, self.count * int(_CHIP_WORK + fixed + shared)
 
-    def _run(
-        self, x: Array, y: Array, delta: Array, gradient: Array, gamma: Array, transposed: bool
-    ) -> None:
-        if not y.size:
-            return
-        (n, n_mzi, cell, couplers), size, real = self.form, len(self.elements), np.dtype(float)
-        dense, work = self._work(x.shape[1], bool(delta.size))
-        shares = threads.shares(self.count, 1, work, self.count)
-        arrays: Any = (
-            *self.arrays,
-            _plain(x),
-            y.view(float),
-            _plain(delta),
-            gradient,
-            gamma,
-            transposed,
-        )
-
-        def task(part: int) -> None:
-            splitters = np.empty((2 * couplers, (n_mzi + LANES) * bool(self.arrays[1].size)))
-            room = aligned((single.room_size(n, size, dense),), real)
-            scratch = aligned((single.scratch_size(n),), real)
-            room[:] = 0
-            mesh = single.Blocks(
-                n,
-                n_mzi,
-                cell,
-                dense,
-                self.elements.copy(),
-                splitters,
-                np.empty((0, 2)),
-                self.offsets,
-                room,
-                scratch,
-            )
-            ensemble.run(mesh, shares[part].start, shares[part].stop, *arrays)
-
-        threads.run(task, len(shares))
+    def _run(self, light: Light, transposed: bool = False) -> None:
+        if light.y.size:
+            dense, work = self._work(light.x.shape[1], bool(light.delta.size))
+            chips = self.chips._replace(dense=dense)
+            ends = [(s.start, s.stop) for s in threads.shares(self.count, 1, work, self.count)]
+            threads.run(lambda part: run(chips, light, *ends[part], transposed), len(ends))

@@ -11,6 +11,7 @@ from _fastmesh.checks import frozen
 from ..engine.ensemble import ChipSweep
 from ..engine.methods import suits_blocks
 from ..engine.schedule import is_one_segment
+from ..kernels.blocks.ensemble import Chips
 from ..simd.trig import PHASE_LIMIT
 from .architecture import Architecture
 from .core import Mesh, assemble, hardware_of
@@ -49,15 +50,11 @@ def chip_sweep(
 
     All chips share the `offsets`, which may be empty.
     """
-    return ChipSweep(
-        (design.layout.n, design.layout.n_mzi, design.code, design.cell.couplers),
-        design.elements(lossy=loss_db is not None),
-        count,
-        offsets,
-        phases,
-        np.empty((1, 0, 0)) if errors is None else in_range(errors),
-        np.empty((1, 0, 2)) if loss_db is None else gains_of(design, loss_db),
-    )
+    layout, elements = design.layout, design.elements(lossy=loss_db is not None)
+    angles = np.empty((1, 0, 0)) if errors is None else in_range(errors)
+    gains = np.empty((1, 0, 2)) if loss_db is None else gains_of(design, loss_db)
+    form = layout.n, layout.n_mzi, design.code, False
+    return ChipSweep(Chips(*form, elements, offsets, phases, angles, gains), count)
 
 
 class Ensemble:

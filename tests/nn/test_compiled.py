@@ -15,8 +15,8 @@ from support import architecture, assert_close, check_step, field, scrambled
 
 import fastmesh as fm
 from fastmesh import paper
-from fastmesh.nn import run
-from fastmesh.nn.objective import Objective
+from fastmesh.nn.training import epochs
+from fastmesh.nn.training.objective import Objective
 from fastmesh.simd import access, elementary
 
 pytestmark = pytest.mark.filterwarnings("ignore:no light reaches")
@@ -59,8 +59,9 @@ def targets_for(loss, rng, batch, ports):
 
 
 def stages(network, ports, loss=LOSSES[0], gradient="adjoint"):
-    objective = Objective(network, loss, gradient)
-    objective.build(network.parameters, np.ones((1, ports)), 1)
+    objective, x = Objective(network, loss, gradient, None), np.ones((1, ports))
+    targets = network(x) if loss is LOSSES[0] else [0]
+    objective.examples(network.parameters, "x", x, "targets", targets)
     return len(objective.stages), objective.whole is not None
 
 
@@ -167,7 +168,7 @@ def test_every_way_of_running_gives_the_same_run(batch_size, threads, rng, monke
     assert_close(train([x if type(x) is fm.Dropout else InPython(x) for x in layers]), whole, 1e-7)
     monkeypatch.setenv("FASTMESH_NUM_THREADS", str(threads))
     monkeypatch.setattr("fastmesh.engine.threads.THREAD_WORK", 1)
-    monkeypatch.setattr(run, "_MOST_WORK", 0)
+    monkeypatch.setattr(epochs, "_MOST_WORK", 0)
     assert_close(train(layers), whole, 0 if threads == 1 else 1e-7)
 
 

@@ -1,6 +1,7 @@
 """The same pass through many small chips, one after another."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,31 @@ from ...simd.jit import kernel, routine
 from ...simd.trig import phasor
 from ...simd.vector import imag, real
 from . import single
+
+
+class Chips(NamedTuple):
+    """The last three have a leading axis of chips, which has length 1 if they share it."""
+
+    n: int
+    n_mzi: int
+    cell: int
+    dense: bool
+    elements: Array
+    offsets: Array
+    phases: Array
+    errors: Array
+    gains: Array
+
+
+class Light(NamedTuple):
+    """Each has a leading axis of chips, which they may share for `x`."""
+
+    x: Array
+    y: Array
+    """A result, unless there is a `delta` to pull back from it."""
+    delta: Array
+    gradient: Array
+    gamma: Array
 
 
 @routine
@@ -28,60 +54,40 @@ def fill_splitters(errors: Array, table: Array) -> None:
 
 
 @kernel
-def run(
-    mesh: single.Blocks,
-    start: int,
-    stop: int,
-    phases: Array,
-    errors: Array,
-    gains: Array,
-    x: Array,
-    y: Array,
-    delta: Array,
-    gradient: Array,
-    gamma: Array,
-    transposed: bool,
-) -> None:
-    """For chips `start` to `stop − 1`, set `y`, or if `delta` is not empty, pull it back from `y`.
-
-    Every array has a leading axis of chips, which has length 1 if they share it. If asked,
-    a square `y` is `transposed`.
-    """
+def run(chips: Chips, light: Light, start: int, stop: int, transposed: bool) -> None:
+    """For chips `start` to `stop − 1`. If asked, a square `y` is `transposed`."""
+    n, n_mzi, cell, dense, elements, offsets, phases, errors, gains = chips
+    (x, y, delta, gradient, gamma), scratch = light, single.scratch_size(n)
+    size, shape = single.room_size(n, len(elements), dense), y.shape[1:]
+    memory = np.empty(scratch + size + LANES)
+    first = -np.int64(memory.ctypes.data) // 8 % LANES
+    single.clear(room := window(memory, (first + scratch, size)))
+    splitters = np.empty((2 * errors.shape[2], (n_mzi + LANES) * (errors.size > 0)))
     for chip in range(start, stop):
         if errors.size and (chip == start or len(errors) > 1):
-            fill_splitters(errors[min(chip, len(errors) - 1)], mesh.splitters)
-        own = window(gains, (min(chip, len(gains) - 1) * gains[0].size, gains.shape[1], 2))
-        one = single.Blocks(
-            mesh.n,
-            mesh.n_mzi,
-            mesh.cell,
-            mesh.dense,
-            mesh.elements,
-            mesh.splitters,
-            own,
-            mesh.offsets,
-            mesh.room,
-            mesh.scratch,
+            fill_splitters(errors[chip % len(errors)], splitters)
+        mesh = single.Blocks(
+            n,
+            n_mzi,
+            cell,
+            dense,
+            window(elements, (0, *elements.shape)),
+            splitters,
+            window(gains, (chip % len(gains) * gains[0].size, *gains.shape[1:])),
+            window(offsets, (0, offsets.size)),
+            room,
+            window(memory, (first, scratch)),
         )
-        single.begin(
-            one,
-            window(phases, (min(chip, len(phases) - 1) * phases.shape[1], phases.shape[1])),
-            delta.size > 0,
-        )
-        fields, out = (
-            window(x, (min(chip, len(x) - 1) * y[0].size, y.shape[1], y.shape[2])),
-            y[chip],
-        )
+        own = window(phases, (chip % len(phases) * phases.shape[1], phases.shape[1]))
+        single.begin(mesh, own, delta.size > 0)
+        fields, out = window(x, (chip % len(x) * y[0].size, *shape)), y[chip]
         if delta.size:
             single.backward(
-                one,
-                fields,
-                out,
-                window(delta, (chip * out.size, len(out), out.shape[1])),
-                gamma[chip],
+                mesh, fields, out, window(delta, (chip * out.size, *shape)), gamma[chip]
             )
-            single.end(one, gradient[chip])
+            single.end(mesh, gradient[chip])
             continue
-        single.forward(one, fields, out)
+        single.forward(mesh, fields, out)
         if transposed:
             single.swap_axes(out, out)
+    memory[0] = 0  # the windows do not keep it alive

@@ -38,6 +38,10 @@ _WIDTH = 8  # the most vectors in a row of a tile
 _ROW = (2 * _WIDTH + 1) * LANES  # the spare vector spreads the rows over the cache's sets
 _PITCH = 2 * LANES
 
+UPPER, LOWER, NUMBER, PHASE = range(4)
+"""The columns of `Blocks.elements`. The MZIs have the first numbers. A lone element has the lower
+port −1, and the number of its phase or −1."""
+
 
 class Blocks(NamedTuple):
     """A mesh as a list of elements, and where its work arrays lie in `room`."""
@@ -47,8 +51,7 @@ class Blocks(NamedTuple):
     cell: int
     dense: bool
     elements: Array
-    """(count, 4), in the order of the sweep: upper port, lower port or −1, the element's number,
-    and for a lone one the number of its phase or −1. The MZIs have the first numbers."""
+    """(count, 4), in the order of the sweep."""
     splitters: Array
     gains: Array
     """(count, 2), in the same order: what reaches the element of each input. Empty without loss."""
@@ -116,9 +119,10 @@ def _unpack(tile: Array, base: int, first: int, count: int, fields: Array) -> No
 @inline
 def _element(mesh: Blocks, stride: int, k: int) -> tuple[int, int, int, Vec, Vec, Vec, Vec]:
     """Its rows in a tile, its number, and its matrix. A lone element has only a first entry."""
-    upper, lower, number = mesh.elements[k, 0], mesh.elements[k, 1], mesh.elements[k, 2]
+    upper, lower = mesh.elements[k, UPPER], mesh.elements[k, LOWER]
+    number = mesh.elements[k, NUMBER]
     if lower < 0:
-        factor, phase = compose(spread(1.0), spread(0.0)), mesh.elements[k, 3]
+        factor, phase = compose(spread(1.0), spread(0.0)), mesh.elements[k, PHASE]
         if phase >= 0:
             factor = _pair(mesh.room, _TURNS * stride + phase, stride)
         return upper * _ROW, -1, number, factor, factor, factor, factor
@@ -193,10 +197,8 @@ def _sweep_back(mesh: Blocks, y: Array, delta: Array, gamma: Array) -> None:
             add_sums(mesh.room, _SUMS * stride + 4 * number, compose(h1, h2), mixed)
             if mesh.gains.size:
                 for side in range(1 + (bottom >= 0)):
-                    start, gain = (
-                        _STATE + (bottom if side else top),
-                        spread_at(mesh.gains, 2 * k + side),
-                    )
+                    start = _STATE + (bottom if side else top)
+                    gain = spread_at(mesh.gains, 2 * k + side)
                     _scale(tile, start, span, 1.0 / gain)
                     _scale(tile, start + apart, span, gain)
         if gamma.size:
@@ -236,10 +238,8 @@ def begin(mesh: Blocks, phases: Array, with_gradient: bool) -> None:
     if with_gradient:
         clear(window(room, (_SUMS * stride, 2, stride)))
     if mesh.dense:
-        units, transposed = (
-            window(room, _matrix(mesh, _OUTER)),
-            window(room, _matrix(mesh, _TRANSPOSED)),
-        )
+        units = window(room, _matrix(mesh, _OUTER))
+        transposed = window(room, _matrix(mesh, _TRANSPOSED))
         set_identity(units)
         _sweep(mesh, units, transposed)
         if with_gradient:
@@ -322,5 +322,5 @@ def end(mesh: Blocks, gradient: Array) -> None:
         store(gradient, mesh.n + mzi, count, -theta)
         store(gradient, mesh.n + mesh.n_mzi + mzi, count, -phi)
     for k in range(len(mesh.elements)):
-        if mesh.elements[k, 3] >= 0:
-            gradient[mesh.elements[k, 3]] = -room[_SUMS * stride + 4 * mesh.elements[k, 2]]
+        if mesh.elements[k, PHASE] >= 0:
+            gradient[mesh.elements[k, PHASE]] = -room[_SUMS * stride + 4 * mesh.elements[k, NUMBER]]

@@ -11,10 +11,9 @@ import numpy as np
 
 from _fastmesh import Array
 from _fastmesh.xla.abi import ATTRIBUTE, BUFFERS, MESSAGE
-from ...simd.access import LANES
 from ...simd.jit import allocating, inline
 from ...simd.pointers import words_at
-from ..blocks import ensemble, single
+from ..blocks import ensemble
 
 HEADER = np.dtype(
     [
@@ -58,17 +57,13 @@ def work(address: int) -> int:
     """`y` from phases and `x`, or the gradient and `Wᵀδ` from phases, `x`, `y` and `δ`."""
     call = words_at(address, BUFFERS + _GAMMA + 1, np.int64)
     header = words_at(call[ATTRIBUTE], 1, HEADER)[0]
-    n, samples = header.n, header.samples
     errors = words_at(call[ATTRIBUTE] + _HEADER_BYTES, header.errors * header.couplers, np.float64)
     gains = words_at(_end(errors), 2 * header.gains, np.float64)
     offsets = words_at(_end(gains), header.offsets, np.float64)
     elements = words_at(_end(offsets), 4 * header.elements, np.int32)
 
-    phases, x, y = (
-        _doubles(call, header, _PHASES),
-        _doubles(call, header, _X),
-        _doubles(call, header, _Y),
-    )
+    phases, x = _doubles(call, header, _PHASES), _doubles(call, header, _X)
+    y, n = _doubles(call, header, _Y), header.n
     for phase in phases:
         if phase - phase != 0:
             call[MESSAGE] = _end(elements)
@@ -77,35 +72,22 @@ def work(address: int) -> int:
     if header.pulling:
         delta, gradient = _doubles(call, header, _DELTA), _doubles(call, header, _GRADIENT)
         gamma = _doubles(call, header, _GAMMA)
-    dense, scratch = header.dense > 0, single.scratch_size(n)
-    room = np.zeros(single.room_size(n, header.elements, dense) + scratch + LANES)
-    skip = -np.int64(room.ctypes.data) // 8 % LANES
-    mesh = single.Blocks(
+    chips = ensemble.Chips(
         n,
         header.n_mzi,
         header.cell,
-        dense,
+        header.dense > 0,
         elements.reshape(header.elements, 4),
-        np.empty((2 * header.couplers, (header.n_mzi + LANES) * (errors.size > 0))),
-        np.empty((0, 2)),
         offsets,
-        room[skip + scratch :],
-        room[skip : skip + scratch],
-    )
-    ensemble.run(
-        mesh,
-        0,
-        header.chips,
         phases.reshape(-1, header.phases),
         errors.reshape(1, header.errors, header.couplers),
         gains.reshape(1, header.gains, 2),
-        x.reshape(-1, samples, 2 * n),
-        y.reshape(-1, samples, 2 * n),
-        delta.reshape(-1, samples, 2 * n),
-        gradient.reshape(-1, header.phases),
-        gamma.reshape(-1, samples, 2 * n),
-        False,
     )
+    shape, slopes = (-1, header.samples, 2 * n), gradient.reshape(-1, header.phases)
+    light = ensemble.Light(
+        x.reshape(shape), y.reshape(shape), delta.reshape(shape), slopes, gamma.reshape(shape)
+    )
+    ensemble.run(chips, light, 0, header.chips, False)
     if header.pulling:
         _deliver(call, header, _GRADIENT, gradient)
         _deliver(call, header, _GAMMA, gamma)

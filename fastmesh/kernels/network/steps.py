@@ -53,6 +53,44 @@ class Plan(NamedTuple):
     loss_settings: tuple[float, float, float]
 
 
+START, TOTAL, LOW, HIGH, DRAWS = range(5)
+"""The columns of `Feed.batches`: a start and a length in `order`, or in the examples; the range
+within it that is this thread's share; and where its random numbers start."""
+
+PARAMETERS, PREVIOUS, MEAN, SQUARE = range(4)
+"""The rows of a state: the parameters, those before the last step, and any moments of Adam."""
+
+
+class Feed(NamedTuple):
+    x: Array
+    targets: Array
+    order: Array
+    """Empty if the examples come as they are."""
+    noise: Array
+    batches: Array
+    """A row for each step."""
+
+
+class Learner(NamedTuple):
+    state: Array
+    gradient: Array
+    values: Array
+    """It comes with each step's rate, and leaves with its loss."""
+    settings: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    """Adam's β₁, β₂ and ε."""
+    first_step: int = 0
+
+
+class _Chunk(NamedTuple):
+    """Examples `first` to `first + rows − 1` of a step's `total`, with that step's `noise`."""
+
+    parameters: Array
+    noise: Array
+    total: int
+    first: int
+    rows: int
+
+
 @inline
 def _mesh(plan: Plan, index: int, arena: Array) -> single.Blocks:
     op = plan.operations[index]
@@ -84,11 +122,10 @@ def _copy(source: Array, start: int, size: int, target: Array, position: int) ->
 
 
 @routine
-def _route(
-    plan: Plan, index: int, back: bool, parameters: Array, noise: Array, source: Array, out: Array
-) -> None:
+def _route(plan: Plan, index: int, back: bool, chunk: _Chunk, source: Array, out: Array) -> None:
     """The layers that only move or scale light, or their transposes."""
-    op = plan.operations[index]
+    op, parameters = plan.operations[index], chunk.parameters
+    noise = onward(chunk.noise, op.kept * chunk.total + chunk.first * op.count)
     if back or op.kind == DIAGONAL:
         single.clear(out)
     for k in range(op.count):
@@ -102,17 +139,9 @@ def _route(
             out[row, goal + one] = factor * source[row, start + one]
 
 
-@inline
-def _draws(plan: Plan, index: int, total: int, first: int) -> int:
-    """Where a dropout layer's part of a step's random numbers goes on, at this example."""
-    op = plan.operations[index]
-    return op.kept * total + first * op.count
-
-
 @routine
-def _forward(
-    plan: Plan, arena: Array, parameters: Array, noise: Array, total: int, first: int, rows: int
-) -> None:
+def _forward(plan: Plan, arena: Array, chunk: _Chunk) -> None:
+    parameters, rows = chunk.parameters, chunk.rows
     for index in range(len(plan.operations)):
         op = plan.operations[index]
         x = window(arena, (op.source, rows, 2 * op.inputs))
@@ -120,27 +149,16 @@ def _forward(
         if op.kind == MESH:
             single.forward(_mesh(plan, index, arena), x, y)
         elif op.kind < 0:
-            drawn = onward(noise, _draws(plan, index, total, first))
-            _route(plan, index, False, parameters, drawn, x, y)
+            _route(plan, index, False, chunk, x, y)
         else:
             settings = _settings(plan, index, parameters)
             activations.activate(op.kind, settings, x, y, onward(arena, op.kept))
 
 
 @routine
-def _backward(
-    plan: Plan,
-    arena: Array,
-    parameters: Array,
-    noise: Array,
-    total: int,
-    first: int,
-    rows: int,
-    to_input: bool,
-    gradient: Array,
-) -> None:
+def _backward(plan: Plan, arena: Array, chunk: _Chunk, to_input: bool, gradient: Array) -> None:
     """From the adjoint in the first of the two places. That of the input ends up there too."""
-    here, there = plan.adjoints
+    (here, there), parameters, rows = plan.adjoints, chunk.parameters, chunk.rows
     for index in range(len(plan.operations) - 1, -1, -1):
         op = plan.operations[index]
         x = window(arena, (op.source, rows, 2 * op.inputs))
@@ -162,13 +180,9 @@ def _backward(
         else:
             for k in range(op.parameters):
                 for row in range(rows):
-                    by_parts = (
-                        delta[row, 2 * k] * x[row, 2 * k],
-                        delta[row, 2 * k + 1] * x[row, 2 * k + 1],
-                    )
-                    gradient[op.parameter + k] += by_parts[0] - by_parts[1]
-            drawn = onward(noise, _draws(plan, index, total, first))
-            _route(plan, index, True, parameters, drawn, delta, gamma)
+                    slope = delta[row, 2 * k] * x[row, 2 * k]
+                    gradient[op.parameter + k] += slope - delta[row, 2 * k + 1] * x[row, 2 * k + 1]
+            _route(plan, index, True, chunk, delta, gamma)
         here, there = there, here
     if to_input and here != plan.adjoints[0]:
         _copy(arena, here, 2 * rows * plan.operations[0].inputs, arena, there)
@@ -178,59 +192,42 @@ def _backward(
 def update(
     settings: tuple[float, float, float], rate: float, step: int, gradient: Array, state: Array
 ) -> bool:
-    """One step of an optimizer, in place, and whether the parameters stay finite.
-
-    The rows of `state` are the parameters, those before this step, and Adam's moments if it has
-    them. The settings are Adam's β₁, β₂ and ε.
-    """
+    """One step of an optimizer, in place, and whether the parameters stay finite."""
     (beta1, beta2, epsilon), bad = settings, 0
-    if len(state) > 2:
+    if len(state) > MEAN:
         rate, unbias = rate / (1 - beta1 ** (step + 1.0)), 1 / (1 - beta2 ** (step + 1.0))
         for k in range(gradient.size):
-            state[2, k] = beta1 * state[2, k] + (1 - beta1) * gradient[k]
-            state[3, k] = beta2 * state[3, k] + (1 - beta2) * gradient[k] ** 2
-            gradient[k] = state[2, k] / (math.sqrt(state[3, k] * unbias) + epsilon)
+            state[MEAN, k] = beta1 * state[MEAN, k] + (1 - beta1) * gradient[k]
+            state[SQUARE, k] = beta2 * state[SQUARE, k] + (1 - beta2) * gradient[k] ** 2
+            gradient[k] = state[MEAN, k] / (math.sqrt(state[SQUARE, k] * unbias) + epsilon)
     for k in range(gradient.size):
-        state[1, k] = state[0, k]
-        state[0, k] -= rate * gradient[k]
-        bad += not abs(state[0, k]) < math.inf
+        state[PREVIOUS, k] = state[PARAMETERS, k]
+        state[PARAMETERS, k] -= rate * gradient[k]
+        bad += not abs(state[PARAMETERS, k]) < math.inf
     return bad == 0
 
 
+@inline
+def _gather(plan: Plan, arena: Array, feed: Feed, start: int, rows: int) -> None:
+    together = 1 if feed.order.size else rows
+    for row in range(0, rows, together):
+        k = feed.order[start + row] if feed.order.size else start
+        for source, place in ((feed.x, plan.operations[0].source), (feed.targets, plan.targets)):
+            width = source.shape[1]
+            _copy(source, k * width, together * width, arena, place + row * width)
+
+
 @kernel
-def run(
-    plan: Plan,
-    parts: int,
-    arena: Array,
-    x: Array,
-    targets: Array,
-    order: Array,
-    batches: Array,
-    noise: Array,
-    optimizer: tuple[float, float, float],
-    first_step: int,
-    state: Array,
-    gradient: Array,
-    values: Array,
-    output: Array,
-) -> int:
+def run(plan: Plan, parts: int, arena: Array, feed: Feed, learner: Learner, output: Array) -> int:
     """Do these parts of each step, and give the number of steps in which all stayed finite.
 
-    A row of `batches` is a start and a length in `order`, or in the examples, then the range
-    within it that is this thread's share, and then where its random numbers start in `noise`.
-    `values` comes with each step's rate, and leaves with its loss. Unless it is empty, `output`
-    receives that of the network. Without `GATHER`, the input is in its place in the arena.
+    Unless it is empty, `output` receives that of the network. Without `GATHER`, the input is in
+    its place in the arena.
     """
-    first_op, last = plan.operations[0], plan.operations[len(plan.operations) - 1]
-    parameters = window(state, (0, state.shape[1]))
+    (state, gradient, values, settings, first_step), batches = learner, feed.batches
+    parameters, last = window(state, (0, state.shape[1])), plan.operations[len(plan.operations) - 1]
     for step in range(len(batches)):
-        start, total, low, high = (
-            batches[step, 0],
-            batches[step, 1],
-            batches[step, 2],
-            batches[step, 3],
-        )
-        drawn, value = onward(noise, batches[step, 4]), 0.0
+        total, high, value = batches[step, TOTAL], batches[step, HIGH], 0.0
         for index in range(len(plan.operations) if parts & FORWARD else 0):
             op = plan.operations[index]
             if op.kind == MESH:
@@ -240,30 +237,25 @@ def run(
                 )
         if parts & BACKWARD:
             single.clear(gradient)
-        for first in range(low, high, plan.chunk):
+        for first in range(batches[step, LOW], high, plan.chunk):
             rows = min(plan.chunk, high - first)
+            chunk = _Chunk(parameters, onward(feed.noise, batches[step, DRAWS]), total, first, rows)
             if parts & GATHER:
-                together = 1 if order.size else rows
-                for row in range(0, rows, together):
-                    k = order[start + first + row] if order.size else start + first
-                    for source, place in ((x, first_op.source), (targets, plan.targets)):
-                        width = source.shape[1]
-                        _copy(source, k * width, together * width, arena, place + row * width)
+                _gather(plan, arena, feed, batches[step, START] + first, rows)
             if parts & FORWARD:
-                _forward(plan, arena, parameters, drawn, total, first, rows)
+                _forward(plan, arena, chunk)
             y = window(arena, (last.target, rows, 2 * last.outputs))
             if output.size:
                 _copy(y, 0, y.size, output, first * y.shape[1])
             if parts & SCORE:
-                wanted = window(arena, (plan.targets, rows, targets.shape[1]))
+                wanted = window(arena, (plan.targets, rows, feed.targets.shape[1]))
                 delta = window(arena, (plan.adjoints[0], rows, y.shape[1]))
                 scratch = onward(arena, plan.scratch)
                 value += losses.score(
                     plan.loss, plan.loss_settings, 1 / total, y, wanted, delta, scratch
                 )
             if parts & BACKWARD:
-                to_input = parts & INPUT_ADJOINT != 0
-                _backward(plan, arena, parameters, drawn, total, first, rows, to_input, gradient)
+                _backward(plan, arena, chunk, parts & INPUT_ADJOINT != 0, gradient)
         for index in range(len(plan.operations) if parts & BACKWARD else 0):
             op = plan.operations[index]
             if op.kind == MESH:
@@ -273,6 +265,6 @@ def run(
         rate, values[step] = values[step], value
         if not abs(value) < math.inf:
             return step
-        if parts & UPDATE and not update(optimizer, rate, first_step + step, gradient, state):
+        if parts & UPDATE and not update(settings, rate, first_step + step, gradient, state):
             return step
     return len(batches)

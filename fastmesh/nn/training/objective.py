@@ -1,17 +1,18 @@
 """A network and a loss as a function of the parameters, compiled wherever it can be."""
 
+import sys
 from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from _fastmesh import Array, checks
-from .activations import Abs, AbsSquared
-from .compiled import NO_NOISE, Chain, can_compile, output_of
-from .layer import Dropout, Layer, Pullback, as_field
-from .light import ends_in
-from .losses import Classification, Loss, as_parts, has_formula
-from .network import Network, leaves, on_chip
+from ..activations import Abs, AbsSquared
+from ..layer import Dropout, Layer, Pullback, as_field
+from ..light import ends_in
+from ..losses import Classification, Loss, as_parts, has_formula
+from ..network import Network, leaves, on_chip
+from .chain import NO_NOISE, Chain, can_compile, output_of
 
 
 class Examples(NamedTuple):
@@ -24,8 +25,8 @@ class Examples(NamedTuple):
 class Objective:
     """The network in *stages*: compiled chains, and the layers that only Python can run."""
 
-    def __init__(self, network: Network, loss: Loss, gradient: str) -> None:
-        self.loss, self.gradient = loss, gradient
+    def __init__(self, network: Network, loss: Loss, gradient: str, batch: int | None) -> None:
+        self.loss, self.gradient, self.batch = loss, gradient, batch or sys.maxsize
         self.layers = [
             layer
             if gradient == "adjoint" or can_compile(layer, gradient)
@@ -35,13 +36,15 @@ class Objective:
         self.stages: list[tuple[Any, slice]] = []
         self.whole: Chain | None = None
         """The one stage, if it is compiled and so is the loss."""
+        self.first: tuple[Array, Array]
+        """The example by which the stages were found, and its output."""
 
-    def build(self, parameters: Array, example: Array, batch: int) -> Array:
+    def _build(self, parameters: Array, example: Array) -> Array:
         """Find the stages by sending one example through, and give its output."""
         field, first = example, 0
         for compiled, run in groupby(self.layers, lambda layer: can_compile(layer, self.gradient)):
             layers = [*run]
-            for stage in self._compiled(layers, as_field(field), batch) if compiled else layers:
+            for stage in self._compiled(layers, as_field(field)) if compiled else layers:
                 size = stage.size if isinstance(stage, Chain) else stage.parameters.size
                 self.stages.append((stage, slice(first, first + size)))
                 if isinstance(stage, Chain) and len(layers) == len(self.layers):
@@ -49,13 +52,13 @@ class Objective:
                 field, first = self._through(self.stages[-1:], parameters, field), first + size
         return field
 
-    def _compiled(self, layers: list[Layer], field: Array, batch: int) -> list[Any]:
+    def _compiled(self, layers: list[Layer], field: Array) -> list[Any]:
         """One chain, unless the layers do not fit their input. Then they will say so themselves."""
         form: Any = field.ndim == 2 and (field.shape[1], field.dtype)
         for layer in layers:
             form = form and output_of(layer, *form)
         if form:
-            return [Chain(layers, field.shape[1], field.dtype, batch, self.gradient == "trim")]
+            return [Chain(layers, field.shape[1], field.dtype, self.batch, self.gradient == "trim")]
         return layers if self.gradient == "adjoint" else [on_chip(x, self.gradient) for x in layers]
 
     def _with_loss(self, chain: Chain) -> Chain | None:
@@ -66,7 +69,25 @@ class Objective:
         chain.loss = self.loss.formula(chain.dtype)
         return chain
 
-    def examples(self, x: Array, targets: Array) -> Examples:
+    @np.errstate(all="ignore")
+    def examples(self, parameters: Array, x_name: str, x: Any, name: str, targets: Any) -> Examples:
+        """Checked against the network and the loss. The first ones are those to train on."""
+        x = checks.finite(x_name, checks.numeric(x_name, x))
+        if x.ndim != 2 or len(x) == 0:
+            raise ValueError(
+                f"{x_name} must have shape (examples, ports), with at least one example, "
+                f"got {x.shape}"
+            )
+        try:
+            if self.stages:
+                output = self.output(parameters, x[:1])
+            else:
+                self.batch = min(self.batch, len(x))
+                self.first = x[:1], (output := self._build(parameters, x[:1]))
+        except ValueError as error:
+            message = f"{x_name}, of shape {x.shape}, does not pass the network: {error}"
+            raise ValueError(message) from error
+        targets = self.loss.checked_targets(name, targets, (len(x), output.shape[-1]))
         if self.whole is None:
             return Examples(x, targets, None)
         checks.memory(16 * (x.size + targets.size), "the examples", "pass fewer of them")
@@ -110,9 +131,8 @@ class Objective:
         if self.whole is not None and data.parts is not None:
             count = len(data.x if rows is None else rows)
             output = np.empty((count, self.whole.widths[-1]), complex)
-            value = self.whole.one_step(parameters, data.parts, rows, NO_NOISE, output.view(float))[
-                0
-            ]
+            parts = output.view(float)
+            value, _ = self.whole.one_step(parameters, data.parts, rows, NO_NOISE, parts)
             return value, self.whole.typed(output)
         x, targets = (part if rows is None else part[rows] for part in data[:2])
         output = self.output(parameters, x)
@@ -125,7 +145,7 @@ class Objective:
         if self.whole is not None and data.parts is not None:
             count = len(data.x if rows is None else rows) * self.whole.draws
             noise = rng.random(count) if count else NO_NOISE
-            value, gradient = self.whole.one_step(parameters, data.parts, rows, noise, None)
+            value, gradient = self.whole.one_step(parameters, data.parts, rows, noise)
             return value, lambda: gradient
         field, targets = (part if rows is None else part[rows] for part in data[:2])
         pullbacks: list[Pullback] = []
@@ -135,10 +155,8 @@ class Objective:
         value, gamma = self.loss.evaluate(field, targets)
 
         def gradient_of_all() -> Array:
-            gradient, delta = (
-                np.empty(parameters.size),
-                checks.shaped("delta", gamma, field.shape, "the output"),
-            )
+            delta = checks.shaped("delta", gamma, field.shape, "the output")
+            gradient = np.empty(parameters.size)
             for (_, own), pullback in zip(self.stages[::-1], pullbacks[::-1], strict=True):
                 gradient[own], delta = pullback(delta)
             return gradient

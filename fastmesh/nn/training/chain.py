@@ -1,4 +1,4 @@
-"""A run of built-in layers as a table of operations, for `kernels/network/steps.py`."""
+"""Built-in layers in a row, as the tables that `kernels/network/steps.py` runs."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,21 +6,21 @@ from typing import Any
 import numpy as np
 
 from _fastmesh import Array, checks
-from ..engine import methods, threads
-from ..engine.sweeps import aligned
-from ..kernels.blocks import single
-from ..kernels.blocks.interference import BEAMS
-from ..kernels.network import losses, steps
-from ..mesh import Mesh, hardware_of
-from ..simd.access import LANES
-from .activations import has_formula
-from .layer import Dropout, Layer, Select
-from .linear import Diagonal
+from ...engine import methods, threads
+from ...engine.sweeps import aligned
+from ...kernels.blocks import single
+from ...kernels.blocks.interference import BEAMS
+from ...kernels.network import losses, steps
+from ...kernels.network.steps import Feed, Learner
+from ...mesh import Mesh, hardware_of
+from ...simd.access import LANES
+from ..activations import has_formula
+from ..layer import Dropout, Layer, Select
+from ..linear import Diagonal
 
 _CHUNK_VALUES = 1024  # examples times ports in a chunk, so that a few layers fit the L2 cache
 _CHUNK_EXAMPLES = 128  # at least, to repay loading each matrix
 _NO_FIELDS, _NO_ORDER, NO_NOISE = np.empty((0, 0)), np.empty(0, np.int64), np.empty(0)
-_NO_OPTIMIZER = (0.0, 0.0, 0.0)
 
 
 def can_compile(layer: Layer, gradient: str) -> bool:
@@ -41,6 +41,10 @@ def output_of(layer: Any, ports: int, dtype: np.dtype[Any]) -> tuple[int, np.dty
     if type(layer) is Diagonal:
         return (layer.outputs, dtype) if layer.values.size <= ports else None
     return ports, dtype if type(layer) is Dropout else layer.result_type(dtype)
+
+
+def _one_batch(total: int, share: slice) -> Array:
+    return np.array([[0, total, share.start, share.stop, 0]])
 
 
 class _Tables:
@@ -157,25 +161,28 @@ class Chain:
     def shares(self, examples: int) -> list[slice]:
         return threads.shares(examples, LANES, int(self.work * examples) // 2, examples)
 
-    def steps(
-        self,
-        data: tuple[Array, Array],
-        order: Array,
-        batches: Array,
-        noise: Array,
-        optimizer: tuple[float, float, float],
-        first_step: int,
-        state: Array,
-        values: Array,
+    def epochs(
+        self, data: tuple[Array, Array], orders: list[Array], noise: list[Array], learner: Learner
     ) -> bool:
-        """Take all these steps in one call, and tell whether everything stayed finite."""
-        plan, arena = self._workspace(min(self.chunk, self.batch))
+        """Take whole epochs in one call, and tell whether everything stayed finite.
+
+        Each has an order, unless one batch holds all examples, and random numbers if they are used.
+        """
+        count, (plan, arena) = len(data[0]), self._workspace(min(self.chunk, self.batch))
+        starts, batches = np.arange(0, count, self.batch), np.zeros((len(learner.values), 5), int)
+        epoch, start = np.divmod(np.arange(len(batches)), len(starts))
+        passed = count * epoch + starts[start]
+        batches[:, steps.START], batches[:, steps.DRAWS] = (
+            passed * bool(orders),
+            passed * self.draws,
+        )
+        batches[:, steps.TOTAL] = batches[:, steps.HIGH] = (count - starts[start]).clip(
+            0, self.batch
+        )
+        order, drawn = np.concatenate([_NO_ORDER, *orders]), np.concatenate([NO_NOISE, *noise])
         parts = steps.GATHER | steps.FORWARD | steps.SCORE | steps.BACKWARD | steps.UPDATE
-        done = steps.run(
-            plan, parts, arena, *data, order, batches, noise,
-            optimizer, first_step, state, np.empty(self.size), values, _NO_FIELDS,
-        )  # fmt: skip
-        return done == len(batches)
+        feed = Feed(*data, order, drawn, batches)
+        return steps.run(plan, parts, arena, feed, learner, _NO_FIELDS) == len(batches)
 
     def one_step(
         self,
@@ -183,22 +190,19 @@ class Chain:
         data: tuple[Array, Array],
         order: Array | None,
         noise: Array,
-        output: Array | None,
+        output: Array = _NO_FIELDS,
     ) -> tuple[float, Array]:
         """The loss of these examples, and its gradient unless the output is asked for instead."""
-        total = len(data[0] if order is None else order)
+        total, rows = (len(data[0]), _NO_ORDER) if order is None else (len(order), order)
         shares, state = self.shares(total), np.array(parameters[None])
         spaces = [self._workspace(min(self.chunk, self.batch), k) for k in range(len(shares))]
         parts = steps.GATHER | steps.FORWARD | steps.SCORE * bool(data[1].shape[1])
-        parts |= steps.BACKWARD * (output is None)
+        parts |= steps.BACKWARD * (output is _NO_FIELDS)
 
         def task(part: int) -> Array:
-            (plan, arena), share, result = spaces[part], shares[part], np.zeros(self.size + 1)
-            steps.run(
-                plan, parts, arena, *data, _NO_ORDER if order is None else order,
-                np.array([[0, total, share.start, share.stop, 0]]), noise, _NO_OPTIMIZER, 0,
-                state, result[1:], result[:1], _NO_FIELDS if output is None else output,
-            )  # fmt: skip
+            (plan, arena), result = spaces[part], np.zeros(self.size + 1)
+            feed = Feed(*data, rows, noise, _one_batch(total, shares[part]))
+            steps.run(plan, parts, arena, feed, Learner(state, result[1:], result[:1]), output)
             return result
 
         result = threads.total(threads.run(task, len(shares)))
@@ -208,20 +212,17 @@ class Chain:
         """As a layer among others. The whole batch stays in the arena until the pullback."""
         if x.shape[-1] != self.widths[0]:
             raise ValueError(f"x must have shape (..., {self.widths[0]}), got {x.shape}")
-        rows, shape = x.size // self.widths[0], x.shape[:-1]
-        plan, arena = self._workspace(
-            max(self.batch, 1 << (rows - 1).bit_length() if rows > self.batch else 0)
-        )
-        state, batches = np.array(parameters[None]), np.array([[0, rows, 0, rows, 0]])
+        rows, shape, state = x.size // self.widths[0], x.shape[:-1], np.array(parameters[None])
+        chunk = 1 << (rows - 1).bit_length() if rows > self.batch else self.batch
+        plan, arena = self._workspace(chunk)
+        feed = Feed(_NO_FIELDS, _NO_FIELDS, _NO_ORDER, noise, _one_batch(rows, slice(0, rows)))
 
         def fields(start: int, ports: int) -> Array:
             return arena[start : start + 2 * rows * ports].view(complex).reshape(*shape, ports)
 
         def run(parts: int, gradient: Array) -> None:
-            steps.run(
-                plan, parts | steps.INPUT_ADJOINT, arena, _NO_FIELDS, _NO_FIELDS, _NO_ORDER,
-                batches, noise, _NO_OPTIMIZER, 0, state, gradient, np.zeros(1), _NO_FIELDS,
-            )  # fmt: skip
+            learner = Learner(state, gradient, np.zeros(1))
+            steps.run(plan, parts | steps.INPUT_ADJOINT, arena, feed, learner, _NO_FIELDS)
 
         def pullback(delta: Array) -> tuple[Array, Array]:
             fields(plan.adjoints[0], self.widths[-1])[...] = delta

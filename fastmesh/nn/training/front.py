@@ -1,5 +1,6 @@
-"""The training loop."""
+"""`fit` as its caller sees it: arguments, callbacks, the progress bar and Ctrl-C."""
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
@@ -8,15 +9,17 @@ from numpy.typing import ArrayLike
 
 from _fastmesh import checks
 from _fastmesh.checks import Seed
-from .. import _progress
-from ..insitu.gradients import METHODS
-from . import light
-from .layer import Layer
-from .losses import Loss, MeanSquaredError
-from .network import Network
-from .optimizers import Adam, Optimizer
-from .result import FitResult, Progress, TrainingInterrupted, progress_of
-from .run import Run
+from ... import _progress
+from ...insitu.gradients import METHODS
+from .. import light
+from ..layer import Layer
+from ..losses import Loss, MeanSquaredError
+from ..network import Network
+from ..optimizers import Adam, Optimizer
+from ..result import FitResult, Progress, TrainingDiverged, TrainingInterrupted, progress_of
+from . import darkness
+from .epochs import Run
+from .objective import Objective
 
 Callback: TypeAlias = Callable[[FitResult], bool | None]
 
@@ -68,19 +71,23 @@ def fit(
     hooks = _checked_callbacks(callbacks)
     shown = _progress.wanted(progress)
 
-    run = Run(_start(network, optimizer, seed), loss, optimizer, gradient, batch_size)
-    run.training = run.examples("x", x, "targets", targets)
+    start = _start(network, optimizer, seed)
+    objective = Objective(start.network, loss, gradient, batch_size)
+    examples = functools.partial(objective.examples, progress_of(start).parameters)
+    data = [examples("x", x, "targets", targets)]
     if validation is not None:
         if not isinstance(validation, (tuple, list)) or len(validation) != 2:
             raise TypeError(f"validation must be a pair (x, targets), got {type(validation)}")
-        run.held_out = run.examples("validation[0]", validation[0], "validation[1]", validation[1])
+        data.append(examples("validation[0]", validation[0], "validation[1]", validation[1]))
 
+    run = Run(start, optimizer, objective, data)
     try:
         if run.epochs < epochs:
-            run.require_light()
+            if message := darkness.blackout(objective, data[0], run.good, run.seen[1]):
+                raise TrainingDiverged(message, run.result())
             _train(run, epochs, hooks, shown)
-            if shortage := run.shortage():
-                light.warn(shortage, stacklevel=2)
+            if message := darkness.shortage(objective, data[0], run.good, run.seen):
+                light.warn(message, stacklevel=2)
         return run.result()
     except KeyboardInterrupt:
         message = f"stopped after {run.epochs} epochs; the network is in this exception's .result"
