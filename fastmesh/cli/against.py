@@ -121,10 +121,8 @@ def summary(report: dict[str, Any], earlier: dict[str, Any]) -> dict[str, Any]:
 
 
 def table(report: dict[str, Any]) -> str:
-    lines, found = (
-        ["", "", _ROW.format("n", "batch", "", "change of time", "").rstrip()],
-        report["against"],
-    )
+    lines = ["", "", _ROW.format("n", "batch", "", "change of time", "").rstrip()]
+    found = report["against"]
     for row in report["results"]:
         for name, change in row.get("changes", {}).items():
             shown = Change(change["ratio"], change["low"], change["high"])

@@ -88,10 +88,8 @@ def adjoints(
             continue
         roles: list[int | None] = [*places[1:]]
         roles.insert({"transposed": 0, "fields": 1, "gradient": 2}[plain], None)
-        p, (x, delta, *v) = (
-            arguments[0],
-            (given[result] if r is None else arguments[r] for r in roles),
-        )
+        p = arguments[0]
+        (x, delta, *v) = (given[result] if r is None else arguments[r] for r in roles)
         calls = [("gradient", x, delta, *v), ("transposed", delta, *v), ("fields", x, *v)]
         calls += [("gradient", x, delta, *v[:j], *v[j + 1 :]) for j in range(len(v))]
         for place, (name, *rest) in zip([0, *roles], calls, strict=True):

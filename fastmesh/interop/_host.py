@@ -71,10 +71,8 @@ class Operation:
         return chip_sweep(hardware.architecture, count, phases, errors, loss, hardware.offsets)
 
     def _on_chips(self, count: int, flaws: list[Array], p: Array, *fields: Array) -> list[Array]:
-        phases, design = (
-            checks.finite("phases", p.astype(float, copy=False)),
-            self.hardware.architecture,
-        )
+        phases = checks.finite("phases", p.astype(float, copy=False))
+        design = self.hardware.architecture
         if flaws:
             errors, loss, offsets = map(checks.finite, (*FLAWS, "phase_offset"), flaws)
             lossy = loss if check_loss(loss) else None

@@ -62,20 +62,16 @@ def _panel(
             x0, x1 = spread_woven(a, here), spread_woven(a, here + r1 * down)
             x2, x3 = spread_woven(a, here + r2 * down), spread_woven(a, here + r3 * down)
             w = unweave(load(right, k * pitch, lanes))
-            s0, s1, s2, s3 = (
-                mul_add(x0, w, s0),
-                mul_add(x1, w, s1),
-                mul_add(x2, w, s2),
-                mul_add(x3, w, s3),
-            )
+            s0 = mul_add(x0, w, s0)
+            s1 = mul_add(x1, w, s1)
+            s2 = mul_add(x2, w, s2)
+            s3 = mul_add(x3, w, s3)
             if two:
                 w = unweave(load(right, k * pitch + lanes, lanes))
-                t0, t1, t2, t3 = (
-                    mul_add(x0, w, t0),
-                    mul_add(x1, w, t1),
-                    mul_add(x2, w, t2),
-                    mul_add(x3, w, t3),
-                )
+                t0 = mul_add(x0, w, t0)
+                t1 = mul_add(x1, w, t1)
+                t2 = mul_add(x2, w, t2)
+                t3 = mul_add(x3, w, t3)
             here += along
         _finish(out, o0, count, s0)
         _finish(out, o1, count, s1)

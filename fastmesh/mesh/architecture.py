@@ -18,11 +18,9 @@ def _lags(layout: Layout) -> Array:
     """For each column, the least lag with which no MZI is swept before one that feeds it."""
     if layout.name in ("clements", "reck"):  # the same in closed form, for any depth
         return (np.arange(layout.depth) + 1) // 2
-    lags, strips, counter = (
-        np.zeros(layout.depth, np.int64),
-        np.zeros(layout.n, int),
-        np.arange(layout.n),
-    )
+    lags = np.zeros(layout.depth, np.int64)
+    strips = np.zeros(layout.n, int)
+    counter = np.arange(layout.n)
     for column, pairs in enumerate(layout.columns()):
         upper, lower, k = pairs[:, 0], pairs[:, 1], counter[: len(pairs)]
         lags[column] = (STRIP_MZIS * np.maximum(strips[upper], strips[lower]) - k).max(initial=0)
@@ -98,14 +96,10 @@ class Architecture:
         layout, n, count = self.layout, self.layout.n, self.layout.n_mzi
         steps = np.concatenate([layout.column_numbers(), self.lone_steps, np.full(n, layout.depth)])
         elements = np.full((len(steps), 4), -1, np.int32)
-        elements[:count, :2], elements[count:, 0] = (
-            layout.pairs(),
-            np.append(self.lone_ports, np.arange(n)),
-        )
-        elements[:, 2], elements[count : len(steps) - n, 3] = (
-            np.arange(len(steps)),
-            self.lone_phases,
-        )
+        elements[:count, :2] = layout.pairs()
+        elements[count:, 0] = np.append(self.lone_ports, np.arange(n))
+        elements[:, 2] = np.arange(len(steps))
+        elements[count : len(steps) - n, 3] = self.lone_phases
         is_mzi = elements[:, 1] >= 0
         strips = np.where(steps < layout.depth, -1, np.iinfo(np.int64).max)
         if self.cell.screen == "both":  # shifters between the columns keep them in their order

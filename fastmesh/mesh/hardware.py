@@ -95,11 +95,9 @@ class Hardware:
         loss_db: ArrayLike = 0.0,
         phase_offset: ArrayLike = 0.0,
     ) -> None:
-        self.architecture, layout, couplers = (
-            architecture,
-            architecture.layout,
-            architecture.cell.couplers,
-        )
+        self.architecture = architecture
+        layout = architecture.layout
+        couplers = architecture.cell.couplers
         errors = _broadcast(
             "splitter_error", splitter_error, (layout.n_mzi, couplers), f"(n_mzi, {couplers})"
         )

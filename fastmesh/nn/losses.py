@@ -61,10 +61,8 @@ class Formula(Loss):
         checked = self.checked_targets(
             "targets", targets, output.shape
         )  # the kernel checks nothing
-        gamma, scratch = (
-            np.empty(output.shape, complex),
-            np.empty(kinds.scratch_size(output.shape[1])),
-        )
+        gamma = np.empty(output.shape, complex)
+        scratch = np.empty(kinds.scratch_size(output.shape[1]))
         wanted, formula = as_parts(checked.reshape(len(output), -1)), self.formula(output.dtype)
         value = from_python.score(*formula, as_parts(output), wanted, as_parts(gamma), scratch)
         dtype = (

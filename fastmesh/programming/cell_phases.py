@@ -28,10 +28,8 @@ def wrapped(phases: Array) -> Array:
 def in_runs(solve: Callable[[slice], Array], chips: int, design: Architecture) -> Array:
     """The phases of all chips, a run that fits the cache at a time, on all threads."""
     size, run = design.n_phases, max(1, _RUN_PHASES // design.n_phases)
-    phases, shares = (
-        np.empty((chips, size)),
-        threads.shares(chips, 1, _PHASE_WORK * chips * size, chips),
-    )
+    phases = np.empty((chips, size))
+    shares = threads.shares(chips, 1, _PHASE_WORK * chips * size, chips)
 
     def task(part: int) -> None:
         for start in range(shares[part].start, shares[part].stop, run):

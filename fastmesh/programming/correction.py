@@ -49,18 +49,14 @@ def correct(mesh: Chips) -> Chips:
     Loss is not corrected. The method is that of Bandyopadhyay et al. (arXiv:2103.04993).
     """
     if isinstance(mesh, Ensemble):
-        design, phases, errors = (
-            hardware_of(mesh.mesh).architecture,
-            mesh.phases,
-            mesh.splitter_error,
-        )
+        design = hardware_of(mesh.mesh).architecture
+        phases = mesh.phases
+        errors = mesh.splitter_error
     else:
         checks.instance("mesh", mesh, Mesh, "clements(n)")
-        design, phases, errors = (
-            hardware_of(mesh).architecture,
-            mesh.phases[None],
-            mesh.splitter_error[None],
-        )
+        design = hardware_of(mesh).architecture
+        phases = mesh.phases[None]
+        errors = mesh.splitter_error[None]
     checks.memory(130 * design.n_phases + 16 * phases.size, "this correction", "use a smaller mesh")
 
     def some(chips: slice) -> Array:

@@ -95,10 +95,8 @@ def program(
     checks.flag("return_error", return_error)
 
     # Loss that all of a column shares is part of the factor, and could make the matrix underflow.
-    design, uneven = (
-        hardware_of(mesh).architecture,
-        mesh.loss_db - mesh.loss_db.min(axis=1)[:, None],
-    )
+    design = hardware_of(mesh).architecture
+    uneven = mesh.loss_db - mesh.loss_db.min(axis=1)[:, None]
     hardware = Hardware(design, mesh.splitter_error, uneven)
     model = assemble(hardware, mesh.phases + mesh.phase_offset, np.dtype(complex))
 

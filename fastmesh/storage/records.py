@@ -175,10 +175,8 @@ class Reader:
         return FitResult(network, history, progress)
 
     def _classifier(self, record: Any) -> Classifier:
-        network, classes = (
-            self._part(record["network"], Network),
-            _texts("classes", record["classes"]),
-        )
+        network = self._part(record["network"], Network)
+        classes = _texts("classes", record["classes"])
         shape = tuple(checks.integer("shape", side, 1) for side in record["shape"])
         columns = None if record["columns"] is None else _columns(record["columns"])
         centre = self._vector("centre", record["centre"], math.prod(shape))

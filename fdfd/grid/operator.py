@@ -81,10 +81,8 @@ class Operator:
     def sides(self, field: Array, axis: int, adjoint: bool = False) -> tuple[Array, Array]:
         """The field before and after each face. An adjoint has the opposite Bloch phase."""
         turn = self._turn(axis).conjugate() if adjoint else self._turn(axis)
-        before, after = (
-            field.take([-1], axis - 2) * turn.conjugate(),
-            field.take([0], axis - 2) * turn,
-        )
+        before = field.take([-1], axis - 2) * turn.conjugate()
+        after = field.take([0], axis - 2) * turn
         return np.concatenate([before, field], axis - 2), np.concatenate([field, after], axis - 2)
 
     def face_eps(self, axis: int) -> Array:

@@ -35,11 +35,9 @@ def model(
     names = [f"o{k + 1}" for k in range(size)] if ports is None else [*ports]
     if len({name for name in names if isinstance(name, str)}) != size or len(names) != size:
         raise ValueError(f"ports must be {size} different names, got {ports!r}")
-    spline, low, high = (
-        spline_through(known, matrices),
-        known[0] * (1 - 1e-6),
-        known[-1] * (1 + 1e-6),
-    )
+    spline = spline_through(known, matrices)
+    low = known[0] * (1 - 1e-6)
+    high = known[-1] * (1 + 1e-6)
     usual = _SAX_WAVELENGTH if low <= _SAX_WAVELENGTH <= high else float(known[len(known) // 2])
 
     def swept_model(*, wl: Any = usual) -> dict[tuple[str, str], Any]:

@@ -42,10 +42,8 @@ def measure(
     """As `blocks.backward`, from powers alone."""
     (rows, width), size = x.shape, x.size
     signal, signal_out = window(beams, (0, rows, width)), window(beams, (size, rows, width))
-    turned, turned_out = (
-        window(beams, (2 * size, rows, width)),
-        window(beams, (3 * size, rows, width)),
-    )
+    turned = window(beams, (2 * size, rows, width))
+    turned_out = window(beams, (3 * size, rows, width))
     probe = window(beams, (4 * size, rows, width))
     single.transpose(mesh, delta, gamma, probe)
     for row in range(rows):  # beams of equal strength lose the least to rounding

@@ -83,10 +83,8 @@ def _clements(
     for i in range(1, n - 1, 2):  # move the diagonal out past the rotations of rows
         for j in range(i + 1):
             port = n - 2 - i + j
-            mzi, turn = (
-                offsets[n - 1 - j] + port // 2,
-                diagonal[port + 1] * diagonal[port].conjugate(),
-            )
+            mzi = offsets[n - 1 - j] + port // 2
+            turn = diagonal[port + 1] * diagonal[port].conjugate()
             _set(blocks, mzi, blocks[mzi, 0, 0], blocks[mzi, 0, 1] * turn)
 
 

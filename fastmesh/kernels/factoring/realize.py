@@ -82,10 +82,8 @@ def realize(
             v = _direction(g12 * complex(-apart.imag * half.imag, -total.imag * half.real))
             turns[chip, 0, mzi], turns[chip, 1, mzi] = half, u * v * determinant.conjugate()
             common = determinant * half.conjugate()
-            pending[chip, upper], pending[chip, lower] = (
-                common * v.conjugate(),
-                common * u.conjugate(),
-            )
+            pending[chip, upper] = common * v.conjugate()
+            pending[chip, lower] = common * u.conjugate()
 
 
 @kernel

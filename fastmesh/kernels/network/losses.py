@@ -76,10 +76,8 @@ def _power(settings: Settings, scratch: Array, classes: int, label: Vec) -> Vec:
         slope = spread(1.0) if t == 1 else select(p > 0.0, exp(log(p) * (t - 1)), 0.0)
         store(scratch, k * LANES, LANES, slope)
         right, right_slope = select(labelled, p, right), select(labelled, slope, right_slope)
-        wrong, wrong_t = (
-            wrong + select(labelled, 0.0, p),
-            wrong_t + select(labelled, 0.0, p * slope),
-        )
+        wrong = wrong + select(labelled, 0.0, p)
+        wrong_t = wrong_t + select(labelled, 0.0, p * slope)
     both, extra = right * right_slope + wrong_t, (right + wrong) * _FLOOR
     raised = right + extra
     weight, reward = t / (both * raised), light_weight / (right + wrong)

@@ -172,10 +172,8 @@ class Chain:
         starts, batches = np.arange(0, count, self.batch), np.zeros((len(learner.values), 5), int)
         epoch, start = np.divmod(np.arange(len(batches)), len(starts))
         passed = count * epoch + starts[start]
-        batches[:, steps.START], batches[:, steps.DRAWS] = (
-            passed * bool(orders),
-            passed * self.draws,
-        )
+        batches[:, steps.START] = passed * bool(orders)
+        batches[:, steps.DRAWS] = passed * self.draws
         batches[:, steps.TOTAL] = batches[:, steps.HIGH] = (count - starts[start]).clip(
             0, self.batch
         )
