@@ -2,16 +2,15 @@
 
 import math
 import numbers
-from typing import Any, TypeAlias
+from concurrent.futures import Executor
+from typing import Any
 
 import numpy as np
 
-from . import Array
+from . import Array, Seed
 from .cgroup import free_memory
 
 _ALWAYS_FITS = 64 * 2**20  # smaller requests are not worth the cost of asking
-
-Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
 
 
 def integer(name: str, value: Any, minimum: int = 0) -> int:
@@ -135,6 +134,20 @@ def ports(name: str, value: Any, n: int) -> Array:
             f"got {fields.shape}"
         )
     return fields
+
+
+def listed(name: str, value: Any, what: str) -> list[Any]:
+    if not np.iterable(value):
+        raise TypeError(f"{name} must be a list of {what}, got {value!r}")
+    return list(value)
+
+
+def executor(value: Any) -> None:
+    if value is not None and not isinstance(value, Executor):
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor, got {value!r}; "
+            "for Dask, pass client.get_executor()"
+        )
 
 
 def instance(name: str, value: Any, kind: type, example: str) -> None:

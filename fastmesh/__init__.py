@@ -84,5 +84,7 @@ __all__ = [
     "trim_gradient",
 ]
 
-if not _typing.TYPE_CHECKING:
+if _typing.TYPE_CHECKING:
+    from . import plot as plot
+else:
     __getattr__ = _modules.on_first_use(__name__)

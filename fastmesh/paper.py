@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from _fastmesh import Array
-from _fastmesh.checks import Seed, generator
+from _fastmesh import Array, Seed
+from _fastmesh.checks import generator
 from .mesh import clements
 from .nn.activations import Abs, AbsSquared, Square
 from .nn.layer import Layer, Select

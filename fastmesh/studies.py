@@ -1,5 +1,7 @@
 """Studies made of many independent runs, which any `concurrent.futures.Executor` can share out."""
 
+from __future__ import annotations
+
 import copy
 import functools
 import warnings
@@ -10,8 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from _fastmesh import Array, checks
-from _fastmesh.checks import Seed
+from _fastmesh import Array, Seed, checks
 from .engine.tasks import run_tasks
 from .mesh import Mesh, copies_of
 from .nn.layer import Layer
@@ -122,9 +123,7 @@ def fit_many(
 
     A start that diverges gives a warning and its last good result, so the others are not lost.
     """
-    if not np.iterable(networks):
-        raise TypeError(f"networks must be a list of networks, got {networks!r}")
-    starts = list(networks)
+    starts = checks.listed("networks", networks, "networks")
     seeds = np.random.SeedSequence(checks.entropy(seed)).spawn(len(starts))
     data = checks.numeric("x", x), checks.numeric("targets", targets)
     task = functools.partial(_one_start, *data, {"progress": False, **options})

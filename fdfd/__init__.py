@@ -28,5 +28,7 @@ __all__ = [
     "write_touchstone",
 ]
 
-if not _typing.TYPE_CHECKING:
+if _typing.TYPE_CHECKING:
+    from . import devices as devices
+else:
     __getattr__ = _modules.on_first_use(__name__)

@@ -1,5 +1,7 @@
 """The time-reversal interference method (TRIM) on a full-wave device."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from dataclasses import dataclass
 

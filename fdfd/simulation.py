@@ -1,5 +1,7 @@
 """`Simulation`: a permittivity map whose matrix is factorized once for many solves."""
 
+from __future__ import annotations
+
 import functools
 import itertools
 import numbers
@@ -11,6 +13,7 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
 
 from _fastmesh import Array, checks
 from .grid import audit, fields
@@ -104,7 +107,7 @@ class Simulation:
         """Counts and times of the solver's steps."""
         return self._solver.stats
 
-    def matrix(self) -> Any:
+    def matrix(self) -> csr_array:
         """The sparse matrix `A` of `A @ field.ravel() = b.ravel()`."""
         return self._operator.matrix()
 
@@ -147,11 +150,8 @@ class Simulation:
         It is summed over any leading axes, and is taken by the real part of ε.
         """
         operator = self._operator
-        original, adjoint = operator.fields("e_og", e_og), operator.fields("e_aj", e_aj)
-        if original.shape != adjoint.shape:
-            raise ValueError(
-                f"e_aj must have the shape of e_og, {original.shape}, got {adjoint.shape}"
-            )
+        original = operator.fields("e_og", e_og)
+        adjoint = checks.shaped("e_aj", operator.fields("e_aj", e_aj), original.shape, "e_og")
         return operator.sensitivity(original, adjoint).real.copy()
 
     def mode(self, port: Port) -> Mode:

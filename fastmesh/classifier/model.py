@@ -1,5 +1,7 @@
 """A network together with what turns features into light, and light into class names."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 

@@ -232,9 +232,8 @@ class Propagator:
         return sweep, shares, slots
 
     def _sweep_vjp(self, x: Array) -> tuple[Array, Pullback]:
-        y = np.empty_like(x)
-        phases = self.circuit.phases
-        (sweep, shares, slots) = self._plan_tapes(x)
+        y, phases = np.empty_like(x), self.circuit.phases
+        sweep, shares, slots = self._plan_tapes(x)
 
         def record(part: int) -> Tape:
             sweep.prepare(part, len(shares))

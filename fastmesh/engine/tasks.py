@@ -21,11 +21,7 @@ def run_tasks(
     task: Callable[[Any], T], jobs: Sequence[Any], executor: Executor | None, threads: int
 ) -> list[T]:
     """Each job runs on exactly `threads` threads, since the last bits of a sum depend on that."""
-    if executor is not None and not isinstance(executor, Executor):
-        raise TypeError(
-            f"executor must be a concurrent.futures.Executor, got {executor!r}; "
-            "for Dask, pass client.get_executor()"
-        )
+    checks.executor(executor)
     bound = functools.partial(_limited, task, checks.integer("threads", threads, 1))
     with blas.limited(threads):  # once for all tasks in this process, and on one thread
         return list((map if executor is None else executor.map)(bound, jobs))

@@ -1,13 +1,14 @@
 """Learning a model of a chip through the chip protocol, and checking it on other pulses."""
 
+from __future__ import annotations
+
 import math
 import warnings
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypedDict, Unpack, overload
 
 import numpy as np
 
-from _fastmesh import Array, checks
-from _fastmesh.checks import Seed
+from _fastmesh import Array, Seed, checks
 from .. import _progress
 from ..mesh import Mesh
 from .chip import Chip
@@ -108,6 +109,26 @@ def _warn(verdict: _Verdict, pulses: int) -> None:
     warnings.warn(message, stacklevel=3)
 
 
+class _Options(TypedDict, total=False):
+    tolerance: float
+    pulses: int | None
+    power: float
+    seed: Seed
+    progress: bool | None
+
+
+@overload
+def calibrate(
+    chip: Chip, design: Mesh, *, return_error: Literal[False] = ..., **options: Unpack[_Options]
+) -> Mesh: ...
+@overload
+def calibrate(
+    chip: Chip, design: Mesh, *, return_error: Literal[True], **options: Unpack[_Options]
+) -> tuple[Mesh, float]: ...
+@overload
+def calibrate(
+    chip: Chip, design: Mesh, *, return_error: bool, **options: Unpack[_Options]
+) -> Mesh | tuple[Mesh, float]: ...
 def calibrate(
     chip: Chip,
     design: Mesh,
@@ -118,7 +139,7 @@ def calibrate(
     seed: Seed = 0,
     progress: bool | None = None,
     return_error: bool = False,
-) -> Any:
+) -> Mesh | tuple[Mesh, float]:
     """A twin: `design` with the offsets, splitter errors and loss that make it act as `chip` does.
 
     Each pulse has random phases of its own. The chip is left at the design's phases.

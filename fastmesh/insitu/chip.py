@@ -1,5 +1,7 @@
 """What a laboratory can do with a chip, and nothing more."""
 
+from __future__ import annotations
+
 from typing import Protocol, runtime_checkable
 
 from _fastmesh import Array

@@ -1,5 +1,7 @@
 """A chip as a network layer."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Callable
 from typing import Any
@@ -45,7 +47,7 @@ class OnChip:
     def parameters(self) -> Array:
         return self._phases.view()
 
-    def with_parameters(self, parameters: ArrayLike) -> "OnChip":
+    def with_parameters(self, parameters: ArrayLike) -> OnChip:
         """A layer with other phases, on the same chip."""
         twin = copy.copy(self)
         twin._phases = _owned("parameters", parameters, self._phases.size)

@@ -60,9 +60,8 @@ class Rig:
         return np.array(reading, np.complex128, order="C")  # a driver may reuse its buffer
 
     def powers(self) -> Array:
-        return checks.vector("chip.read_powers()", self.chip.read_powers(), self.shifters).astype(
-            float
-        )
+        reading = self.chip.read_powers()
+        return checks.vector("chip.read_powers()", reading, self.shifters).astype(float)
 
     def transmit(self, fields: Array, backward: bool = False) -> Array:
         """`W x` or `Wᵀ δ`, measured with each pulse at full power."""

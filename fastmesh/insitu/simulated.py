@@ -1,13 +1,14 @@
 """A simulated chip, whose flaws can be learned only by measuring it."""
 
+from __future__ import annotations
+
 import math
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from _fastmesh import Array, checks
-from _fastmesh.checks import Seed
+from _fastmesh import Array, Seed, checks
 from ..mesh import Mesh, engine_of, hardware_of, rows_of
 
 _POISSON_LIMIT = 1e12  # photon counts above this are drawn from a normal distribution

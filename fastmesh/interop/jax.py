@@ -1,5 +1,7 @@
 """Meshes in JAX, as a primitive. JAX's cotangent is our adjoint."""
 
+from __future__ import annotations
+
 import functools
 import math
 from collections.abc import Sequence
@@ -101,7 +103,7 @@ batching.primitive_batchers[_primitive] = _batch
 
 def propagate(
     mesh: Mesh, phases: Any, x: Any, *, splitter_error: Any = None, loss_db: Any = None
-) -> Any:
+) -> jax.Array:
     """`mesh.with_phases(phases)(x)`, with derivatives of any order by every array.
 
     Splitter errors and loss, if given, replace the mesh's own. The result has the mesh's dtype,

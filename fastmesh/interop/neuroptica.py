@@ -1,5 +1,7 @@
 """Converting neuroptica's models. They are only read, so neuroptica is never imported here."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 

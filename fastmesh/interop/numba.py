@@ -1,5 +1,7 @@
 """Entry points for your own `@njit` code. They run on the calling thread."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from _fastmesh import checks

@@ -1,5 +1,7 @@
 """A mesh as a model for SAX circuits. It needs only JAX."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +18,9 @@ from .jax import propagate
 __all__ = ["model"]
 
 
-def model(mesh: Mesh, curve: Any = 0.0, *, center: float = 1.55) -> Callable[..., Any]:
+def model(
+    mesh: Mesh, curve: Any = 0.0, *, center: float = 1.55
+) -> Callable[..., dict[tuple[str, str], jax.Array]]:
     """What `fastmesh.across_band` gives, with the ports `in0`, `in1`, … and `out0`, `out1`, ….
 
     Its settings are `wl`, in the unit of `center`, and `phases`. Both can be differentiated.

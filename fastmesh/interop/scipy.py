@@ -1,5 +1,7 @@
 """Meshes and networks in SciPy."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Meshes in PyTorch, on the CPU."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 

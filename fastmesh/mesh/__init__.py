@@ -18,30 +18,3 @@ from .ensemble import Ensemble, chip_sweep, copies_of, own_arrays
 from .hardware import Hardware
 from .layout import Layout
 from .makers import butterfly, clements, from_columns, reck
-
-__all__ = [
-    "Architecture",
-    "Ensemble",
-    "Hardware",
-    "Layout",
-    "Mesh",
-    "across_band",
-    "architecture",
-    "assemble",
-    "butterfly",
-    "cell_named",
-    "checked_mesh",
-    "chip_sweep",
-    "clements",
-    "copies_of",
-    "coupler_error",
-    "engine_of",
-    "from_columns",
-    "from_phases",
-    "from_settings",
-    "hardware_of",
-    "is_single",
-    "own_arrays",
-    "reck",
-    "rows_of",
-]

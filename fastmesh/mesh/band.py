@@ -1,5 +1,7 @@
 """A mesh at other wavelengths than the one that it was programmed for."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 

@@ -1,5 +1,7 @@
 """The mesh: an immutable, validated front to the engine."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 
@@ -90,7 +92,7 @@ class Mesh:
         """What each shifter adds to the phase that it is sent, in radians. Read-only."""
         return self._hardware.phase_offset.view()
 
-    def with_phases(self, phases: ArrayLike) -> "Mesh":
+    def with_phases(self, phases: ArrayLike) -> Mesh:
         """The same hardware with other phases."""
         checked = checks.vector("phases", phases, self._phases.size)
         given, owned = np.ascontiguousarray(checked, np.float64), np.empty(checked.size)
@@ -101,7 +103,7 @@ class Mesh:
         splitter_error: ArrayLike = 0.0,
         loss_db: ArrayLike = 0.0,
         phase_offset: ArrayLike = 0.0,
-    ) -> "Mesh":
+    ) -> Mesh:
         """The same phases on other hardware. An argument left out is reset to ideal.
 
         `splitter_error` (radians) broadcasts to (n_mzi, couplers), `loss_db` to (depth, n), and
@@ -123,7 +125,7 @@ class Mesh:
     def parameters(self) -> Array:
         return self.phases
 
-    def with_parameters(self, parameters: ArrayLike) -> "Mesh":
+    def with_parameters(self, parameters: ArrayLike) -> Mesh:
         return self.with_phases(parameters)
 
     def __call__(self, x: ArrayLike) -> Array:
@@ -190,19 +192,10 @@ class Mesh:
     def __reduce__(self) -> tuple[Any, ...]:
         layout, (errors, loss) = self._layout, self._hardware.flaws
         shape = self.layout, self.n, self.depth
-        columns = (layout.pairs(), layout.sizes) if self.layout == "columns" else ()
-        rest = (
-            (*(columns or ((), ())), self.phase_offset) if self._hardware.offsets.size else columns
-        )
-        return checked_mesh, (
-            *shape,
-            self.dtype.name,
-            self._phases,
-            errors,
-            loss,
-            self.cell,
-            *rest,
-        )
+        stored = *shape, self.dtype.name, self._phases, errors, loss, self.cell
+        columns = (layout.pairs(), layout.sizes) if self.layout == "columns" else ((), ())
+        offsets = self.phase_offset if self._hardware.offsets.size else 0.0
+        return checked_mesh, (*stored, *columns, offsets)
 
     @property
     def _layout(self) -> layouts.Layout:

@@ -1,5 +1,7 @@
 """Many copies of one mesh, which differ in their phases or their hardware."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -128,7 +130,7 @@ class Ensemble:
     def phase_offset(self) -> Array:
         return self._for_all("phase_offset")
 
-    def with_phases(self, phases: ArrayLike) -> "Ensemble":
+    def with_phases(self, phases: ArrayLike) -> Ensemble:
         """The same hardware with other phases, of shape (K, phases)."""
         shape = self.phases.shape
         return Ensemble(

@@ -1,12 +1,13 @@
 """The functions that make a new mesh. Its phases are random, and Haar-random if it is universal."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from _fastmesh import checks
-from _fastmesh.checks import Seed
+from _fastmesh import Seed, checks
 from . import layout as layouts
 from .architecture import architecture
 from .cells import cell_named

@@ -4,6 +4,8 @@ For `f(a + ib)`, holomorphic or not, an output adjoint `Γ` gives the input adjo
 `δ = Re(Γ ∂f/∂a) − i Re(Γ ∂f/∂b)`. For a holomorphic `f` that is `Γ f'`.
 """
 
+from __future__ import annotations
+
 import functools
 import math
 from collections.abc import Callable
@@ -104,9 +106,8 @@ class Formula(Layer):
                 *formula, as_parts(z).ravel(), kept, as_parts(delta).ravel()
             )
             gradient = np.array([slope]) if self.parameters.size else NO_PARAMETERS
-            return gradient, delta.real.copy() if real and stays_real and np.isrealobj(
-                gamma
-            ) else delta
+            is_real = real and stays_real and np.isrealobj(gamma)
+            return gradient, delta.real.copy() if is_real else delta
 
         return y.real.copy() if stays_real else y, pullback
 
@@ -195,7 +196,7 @@ class ElectroOptic(Formula):
     def parameters(self) -> Array:
         return checks.frozen(np.array([self.gain])) if self.trainable else NO_PARAMETERS
 
-    def with_parameters(self, parameters: ArrayLike) -> "ElectroOptic":
+    def with_parameters(self, parameters: ArrayLike) -> ElectroOptic:
         values = checks.vector("parameters", parameters, int(self.trainable))
         return replace(self, gain=float(values[0])) if self.trainable else self
 

@@ -1,8 +1,10 @@
 """What a network asks of its layers, and the layers that only route light."""
 
-from collections.abc import Callable
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, Protocol, Self, TypeAlias, runtime_checkable
+from typing import Protocol, Self, TypeAlias, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -59,10 +61,9 @@ class Select(Layer):
 
     ports: tuple[int, ...]
 
-    def __init__(self, ports: Any) -> None:
-        if not np.iterable(ports):
-            raise TypeError(f"ports must be a list of port numbers, got {ports!r}")
-        checked = tuple(checks.integer("each of ports", port, 0) for port in ports)
+    def __init__(self, ports: Iterable[int]) -> None:
+        given = checks.listed("ports", ports, "port numbers")
+        checked = tuple(checks.integer("each of ports", port, 0) for port in given)
         if not checked or len(set(checked)) < len(checked):
             raise ValueError(f"ports must name at least one port, and none twice, got {checked}")
         object.__setattr__(self, "ports", checked)

@@ -1,5 +1,7 @@
 """Any complex matrix as two meshes with attenuators between them."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -25,7 +27,7 @@ class Diagonal(Layer):
     def parameters(self) -> Array:
         return self.values
 
-    def with_parameters(self, parameters: ArrayLike) -> "Diagonal":
+    def with_parameters(self, parameters: ArrayLike) -> Diagonal:
         values = checks.vector("parameters", parameters, self.values.size).astype(float)
         return Diagonal(checks.frozen(values), self.outputs)
 
@@ -61,7 +63,7 @@ class Linear(Network):
         with blas.on_our_threads():
             left, values, right = np.linalg.svd(checks.finite("matrix", array).astype(complex))
         diagonal = Diagonal(checks.frozen(values), len(left))
-        first, second = (decompose(unitary, layout, cell=cell) for unitary in (right, left))
+        first, second = (cast(Mesh, decompose(u, layout, cell=cell)) for u in (right, left))
         super().__init__([first, diagonal, second])
 
     @property

@@ -1,5 +1,7 @@
 """Losses. Each is a mean over examples, which lie along all axes but the last."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, TypeGuard
@@ -58,9 +60,7 @@ class Formula(Loss):
 
     def evaluate(self, output: Array, targets: Array) -> tuple[float, Array]:
         output = self.checked_output(as_field(output))
-        checked = self.checked_targets(
-            "targets", targets, output.shape
-        )  # the kernel checks nothing
+        checked = self.checked_targets("targets", targets, output.shape)  # the kernel checks none
         gamma = np.empty(output.shape, complex)
         scratch = np.empty(kinds.scratch_size(output.shape[1]))
         wanted, formula = as_parts(checked.reshape(len(output), -1)), self.formula(output.dtype)

@@ -1,5 +1,7 @@
 """A network: layers in a row, with one flat vector of parameters."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Iterator
 from itertools import accumulate
 from typing import Any, Self, TypeVar
@@ -22,9 +24,7 @@ class Network:
     __slots__ = ("_bounds", "_layers")
 
     def __init__(self, layers: Iterable[Layer]) -> None:
-        if not np.iterable(layers):
-            raise TypeError(f"layers must be a list of layers, got {layers!r}")
-        self._layers = tuple(layers)
+        self._layers = tuple(checks.listed("layers", layers, "layers"))
         if not self._layers:
             raise ValueError("layers must hold at least one layer, got none")
         for index, layer in enumerate(self._layers):

@@ -3,6 +3,8 @@
 Their formulas are in `kernels.network.steps.update`.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import TypeAlias

@@ -1,5 +1,7 @@
 """What training gives back, whether it finishes or not."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 

@@ -4,6 +4,8 @@ Column `c` spans `c` to `c + 1` along the page, and its cells' elements are spac
 span. Neighbouring waveguides bend toward each other at a coupler. Others are joined by a cross.
 """
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -4,5 +4,3 @@ from .coordinates import Coordinates
 from .correction import correct
 from .decomposition import decompose, from_blocks
 from .nearest import program
-
-__all__ = ["Coordinates", "correct", "decompose", "from_blocks", "program"]

@@ -1,5 +1,7 @@
 """New phases that undo known splitter errors."""
 
+from __future__ import annotations
+
 from typing import TypeVar
 
 import numpy as np
@@ -48,15 +50,10 @@ def correct(mesh: Chips) -> Chips:
     The aim is the matrix that the present phases give on ideal hardware, so correct only once.
     Loss is not corrected. The method is that of Bandyopadhyay et al. (arXiv:2103.04993).
     """
-    if isinstance(mesh, Ensemble):
-        design = hardware_of(mesh.mesh).architecture
-        phases = mesh.phases
-        errors = mesh.splitter_error
-    else:
-        checks.instance("mesh", mesh, Mesh, "clements(n)")
-        design = hardware_of(mesh).architecture
-        phases = mesh.phases[None]
-        errors = mesh.splitter_error[None]
+    first = mesh.mesh if isinstance(mesh, Ensemble) else mesh
+    checks.instance("mesh", first, Mesh, "clements(n)")
+    design, phases = hardware_of(first).architecture, np.atleast_2d(mesh.phases)
+    errors = mesh.splitter_error if phases.ndim == mesh.phases.ndim else mesh.splitter_error[None]
     checks.memory(130 * design.n_phases + 16 * phases.size, "this correction", "use a smaller mesh")
 
     def some(chips: slice) -> Array:

@@ -1,5 +1,7 @@
 """The ideal mesh for a unitary matrix, or for a list of unitary blocks."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from typing import Any
 
@@ -31,7 +33,9 @@ def factors(layout: Layout, unitaries: Array) -> tuple[Array, Array]:
     return blocks, diagonals
 
 
-def decompose(unitary: ArrayLike, layout: str = "clements", *, cell: str = "mzi") -> Any:
+def decompose(
+    unitary: ArrayLike, layout: str = "clements", *, cell: str = "mzi"
+) -> Mesh | Ensemble:
     """The ideal `Mesh` with this matrix, or for a stack (K, n, n) an `Ensemble`.
 
     `layout` is `"clements"`, `"reck"` or `"butterfly"`, the universal one. The phases are in
@@ -97,8 +101,7 @@ def from_blocks(n: int, blocks: Iterable[tuple[Any, ArrayLike]], *, cell: str = 
     Any other unitary on more than two becomes a Clements mesh on them, without its idle cells.
     """
     n, kind = checks.integer("n", n, 1), cell_named(cell)
-    if not np.iterable(blocks):
-        raise TypeError(f"blocks must be a list of (ports, matrix), got {blocks!r}")
+    blocks = checks.listed("blocks", blocks, "(ports, matrix)")
     layouts.require_room(n, 0, 0)
     items = [part for i, item in enumerate(blocks) for part in _parts(f"blocks[{i}]", item, n)]
     given = np.reshape([matrix for _, _, matrix in items], (-1, 2, 2))

@@ -1,16 +1,17 @@
 """The phases that bring known hardware nearest to a matrix."""
 
+from __future__ import annotations
+
 import contextlib
 import math
 import time
 import warnings
-from typing import Any
+from typing import Literal, TypedDict, Unpack, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from _fastmesh import Array, checks
-from _fastmesh.checks import Seed
+from _fastmesh import Array, Seed, checks
 from .. import _progress
 from ..engine import blas
 from ..mesh import Hardware, Mesh, assemble, hardware_of
@@ -50,6 +51,30 @@ def _decomposed(model: Mesh, target: Array) -> Array | None:
     return np.asarray((found if exact else phases)[0])
 
 
+class _Options(TypedDict, total=False):
+    steps: int
+    seconds: float | None
+    tolerance: float | None
+    seed: Seed
+    progress: bool | None
+
+
+@overload
+def program(
+    mesh: Mesh,
+    target: ArrayLike,
+    *,
+    return_error: Literal[False] = ...,
+    **options: Unpack[_Options],
+) -> Mesh: ...
+@overload
+def program(
+    mesh: Mesh, target: ArrayLike, *, return_error: Literal[True], **options: Unpack[_Options]
+) -> tuple[Mesh, float]: ...
+@overload
+def program(
+    mesh: Mesh, target: ArrayLike, *, return_error: bool, **options: Unpack[_Options]
+) -> Mesh | tuple[Mesh, float]: ...
 def program(
     mesh: Mesh,
     target: ArrayLike,
@@ -60,7 +85,7 @@ def program(
     seed: Seed = 0,
     progress: bool | None = None,
     return_error: bool = False,
-) -> Any:
+) -> Mesh | tuple[Mesh, float]:
     """The same hardware, with the phases in [0, 2π) that come nearest to `target`.
 
     A `target` of shape (n, k) is for the first `k` inputs, and leaves the others free. The error is

@@ -44,9 +44,8 @@ def _series_of(first_power: int) -> tuple[float, ...]:
         chebyshev = [
             Fraction(m * math.comb(m + k, 2 * k), m + k) * (-4 / end) ** k for k in range(m + 1)
         ]
-        series = [s - series[m] * c / chebyshev[m] for s, c in zip(series, chebyshev, strict=True)][
-            :m
-        ]
+        pairs = zip(series[:m], chebyshev, strict=False)
+        series = [s - series[m] * c / chebyshev[m] for s, c in pairs]
     return tuple(map(float, reversed(series)))
 
 

@@ -1,14 +1,20 @@
 """Saving and loading. The format is described in docs/saving.md."""
 
+from __future__ import annotations
+
 import json
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from _fastmesh.atomic import replacing
 from .._archive import read_arrays
+from ..classifier.model import Classifier
+from ..mesh import Ensemble, Mesh
+from ..nn.layer import Layer
+from ..nn.result import FitResult
 from .records import Reader, Writer
 
 FORMAT, VERSION = "fastmesh", 3
@@ -21,7 +27,7 @@ def _path(path: Any) -> Path:
     return Path(path)
 
 
-def save(path: str | os.PathLike[str], model: Any) -> None:
+def save(path: str | os.PathLike[str], model: Layer | Ensemble | FitResult | Classifier) -> None:
     """Write a mesh, an ensemble, a network or a `FitResult`. A failed write changes nothing."""
     target, writer = _path(path), Writer()
     content = writer.record(model, "model")
@@ -35,7 +41,7 @@ def save(path: str | os.PathLike[str], model: Any) -> None:
         np.savez(file, **arrays)
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: str | os.PathLike[str]) -> Mesh | Ensemble | Layer | FitResult | Classifier:
     """Read what `save` or `fastmesh train --save` wrote. Nothing in the file is executed."""
     source = _path(path)
     if source.exists() and not source.is_file():
@@ -54,7 +60,7 @@ def load(path: str | os.PathLike[str]) -> Any:
             f"(up to {VERSION}); upgrade fastmesh"
         )
     try:
-        return Reader(arrays).build(manifest["content"])
+        return cast(Layer, Reader(arrays).build(manifest["content"]))
     except KeyError as error:
         raise ValueError(f"{source}: the file is damaged: {error} is missing") from None
     except (TypeError, ValueError, OverflowError, RecursionError) as error:

@@ -1,5 +1,7 @@
 """A Clements mesh of Mach-Zehnder interferometers, drawn as waveguides."""
 
+from __future__ import annotations
+
 import cmath
 import math
 from dataclasses import dataclass

@@ -1,5 +1,7 @@
 """A full-wave MZI mesh that is set by phases, as a network layer and as a chip."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Callable
 from dataclasses import replace
@@ -100,7 +102,7 @@ class TunableMesh:
 
     parameters = phases
 
-    def with_phases(self, phases: ArrayLike) -> "TunableMesh":
+    def with_phases(self, phases: ArrayLike) -> TunableMesh:
         twin = copy.copy(self)
         twin._phases = self._checked(phases)
         vars(twin).pop("_solution", None)
@@ -133,9 +135,8 @@ class TunableMesh:
 
     def gradient(self, x: ArrayLike, delta: ArrayLike) -> Array:
         """`d Re Σ δ·(W x) / d phases`, by the adjoint method."""
-        x, delta = self._fields("x", x), self._fields("delta", delta)
-        if delta.shape != x.shape:
-            raise ValueError(f"delta must have the shape of x, {x.shape}, got {delta.shape}")
+        x = self._fields("x", x)
+        delta = checks.shaped("delta", self._fields("delta", delta), x.shape, "x")
         _, c, rates = self._solution
         slopes = self._reduction.slopes(c[:, self.n :], c[:, : self.n])
         weights = delta.reshape(-1, self.n).T @ x.reshape(-1, self.n)
@@ -145,7 +146,7 @@ class TunableMesh:
         kept = self._fields("x", x).copy()
         return self(kept), lambda delta: (self.gradient(kept, delta), self.backward(delta))
 
-    def make_chip(self) -> "_Chip":
+    def make_chip(self) -> _Chip:
         """This device as a laboratory sees it. `fit(gradient="trim")` calls this."""
         return _Chip(self)
 
@@ -164,18 +165,11 @@ class TunableMesh:
         return s[self.n :, : self.n], c, self._curve.deriv()(self._driven())
 
     def _checked(self, phases: ArrayLike) -> Array:
-        array = checks.exact("phases", phases, (len(self._device.shifters),))
-        if array.dtype.kind == "c":
-            raise TypeError(f"phases must be real, got complex values ({array.dtype})")
-        array = array.astype(float)
-        array.setflags(write=False)
-        return array
+        array = checks.real("phases", checks.exact("phases", phases, (len(self._device.shifters),)))
+        return checks.frozen(array.astype(float))
 
     def _fields(self, name: str, value: ArrayLike) -> Array:
-        array = checks.numeric(name, value)
-        if array.shape[-1:] != (self.n,):
-            raise ValueError(f"{name} must have shape (..., {self.n}), got {array.shape}")
-        return array.astype(complex, copy=False)
+        return checks.ports(name, value, self.n).astype(complex, copy=False)
 
 
 class _Chip:

@@ -1,5 +1,7 @@
 """Reading one layer of a GDSII layout."""
 
+from __future__ import annotations
+
 import numbers
 import os
 import struct

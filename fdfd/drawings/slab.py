@@ -1,5 +1,7 @@
 """The effective index of a layer, which stands for its thickness in a 2D model."""
 
+from __future__ import annotations
+
 import math
 
 from _fastmesh import checks

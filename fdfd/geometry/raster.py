@@ -1,5 +1,7 @@
 """From shapes to a permittivity map, with the exact covered area of each cell."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Iterator
 from itertools import groupby
 from typing import Any

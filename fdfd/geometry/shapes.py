@@ -1,6 +1,8 @@
 """Outlines of waveguide parts, as Shapely polygons."""
 
-from typing import Any, TypeAlias
+from __future__ import annotations
+
+from typing import TypeAlias
 
 import numpy as np
 import shapely
@@ -8,7 +10,7 @@ import shapely
 from _fastmesh import Array, checks
 
 Point: TypeAlias = tuple[float, float]
-Shape: TypeAlias = Any
+Shape: TypeAlias = shapely.Geometry
 """A Shapely polygon or multipolygon."""
 
 _CURVE_POINTS = 200

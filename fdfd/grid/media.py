@@ -176,5 +176,4 @@ def resolve(eps: Any, polarization: str, dl: float) -> tuple[Array, Outlines | N
     checks.finite("eps", copy)
     if polarization == "Hz" and isinstance(cells, WithMetal) and cells.wholes:
         copy = _unmixed(copy, cells.wholes, dl)
-    copy.setflags(write=False)
-    return copy, outlines if polarization == "Hz" else None
+    return checks.frozen(copy), outlines if polarization == "Hz" else None

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from _fastmesh import Array
+from _fastmesh import Array, checks
 from _fastmesh.interrupts import leave_if_exiting
 from ..grid.operator import Operator
 from ..ports.lines import DIRECTIONS, Port
@@ -47,11 +47,9 @@ def setting_of(
         )
     if tuple(shape) != (expected := grid.shape):
         raise ValueError(f"eps must have shape {expected}, got {tuple(shape)}")
-    if not isinstance(ports, Iterable):
-        raise TypeError(f"ports must be a list of fdfd.Port, got {ports!r}")
     values = [grid.wavelength if own_wavelength else 0.0, grid.dl, *grid.pml]
     values += [grid.polarization == "Hz", *grid.bloch]
-    for index, port in enumerate(ports):
+    for index, port in enumerate(checks.listed("ports", ports, "fdfd.Port")):
         if not isinstance(port, Port):
             raise TypeError(f"ports[{index}] must be a fdfd.Port, got {port!r}")
         values += [*port.center, port.width, DIRECTIONS.index(port.direction), port.mode]

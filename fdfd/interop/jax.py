@@ -1,5 +1,7 @@
 """The S-matrix in JAX, as a primitive."""
 
+from __future__ import annotations
+
 import warnings
 import weakref
 from collections.abc import Iterable, Sequence
@@ -89,7 +91,9 @@ ad.primitive_transposes[_primitive] = _transpose
 batching.primitive_batchers[_primitive] = _batch
 
 
-def s_matrix(sim: Simulation, eps: Any, ports: Iterable[Port], *, wavelength: Any = None) -> Any:
+def s_matrix(
+    sim: Simulation, eps: Any, ports: Iterable[Port], *, wavelength: Any = None
+) -> jax.Array:
     """The S-matrix of `eps` on the grid of `sim`. A first derivative needs no further solve.
 
     Args:

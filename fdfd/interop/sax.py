@@ -1,5 +1,7 @@
 """A swept S-matrix as a model for SAX circuits. It needs only JAX."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -20,7 +22,7 @@ _SAX_WAVELENGTH = 1.55  # that of its own parts
 
 def model(
     wavelengths: ArrayLike, s: ArrayLike, ports: Iterable[str] | None = None, *, unit: float = 1e-6
-) -> Callable[..., Any]:
+) -> Callable[..., dict[tuple[str, str], jax.Array]]:
     """An interpolation of `s`, whose setting is `wl`, in micrometres.
 
     It warns if the sweep is too coarse. Beyond the sweep it raises, or gives NaN where `wl` is

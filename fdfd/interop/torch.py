@@ -1,5 +1,7 @@
 """The S-matrix in PyTorch, as an operator. Its complex gradient is the conjugate of our adjoint."""
 
+from __future__ import annotations
+
 import weakref
 from collections import deque
 from collections.abc import Iterable

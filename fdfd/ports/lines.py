@@ -1,5 +1,7 @@
 """Ports: where each lies on a grid, and which mode it stands for."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -126,9 +128,8 @@ class Line:
 
 
 def lines_of(operator: Operator, ports: Iterable[Port], name: str = "ports") -> list[Line]:
-    if not np.iterable(ports):
-        raise TypeError(f"{name} must be a list of fdfd.Port, got {ports!r}")
-    lines = [Line(operator, port, f"{name}[{index}]") for index, port in enumerate(ports)]
+    given = enumerate(checks.listed(name, ports, "fdfd.Port"))
+    lines = [Line(operator, port, f"{name}[{index}]") for index, port in given]
     if not lines:
         raise ValueError(f"{name} must hold at least one port, got none")
     return lines

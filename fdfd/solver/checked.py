@@ -1,5 +1,7 @@
 """`Solver`: one factorization, many solves, and no answer that has not been checked."""
 
+from __future__ import annotations
+
 import functools
 import os
 import threading

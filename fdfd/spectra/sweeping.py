@@ -1,5 +1,7 @@
 """Wavelength sweeps, on this machine's cores or on any executor."""
 
+from __future__ import annotations
+
 import contextlib
 import functools
 import queue
@@ -50,7 +52,7 @@ def _task(
     make: Callable[..., Simulation],
     ports: list[Port],
     threads: int,
-    spare: "queue.SimpleQueue[Simulation] | None",
+    spare: queue.SimpleQueue[Simulation] | None,
     points: list[_Point],
 ) -> list[_Solved]:
     """`spare` holds simulations that earlier tasks have analysed, and takes this one."""
@@ -136,8 +138,7 @@ def sweep(
         if function is not None and not callable(function):
             kind = type(function).__name__
             raise TypeError(f"{name} must be a function of the wavelength, got {kind}")
-    if executor is not None and not isinstance(executor, Executor):
-        raise TypeError(f"executor must be a concurrent.futures.Executor, got {executor!r}")
+    checks.executor(executor)
     threads = None if threads is None else checks.integer("threads", threads, 1)
     listed = [line.port for line in lines_of(operator_of(sim), ports)]
     doubts: dict[str, list[tuple[float, str]]] = {}

@@ -1,5 +1,7 @@
 """Writing swept S-matrices in version 1 of the Touchstone format."""
 
+from __future__ import annotations
+
 import os
 from pathlib import Path
 

@@ -1,5 +1,7 @@
 """Whole passes for other compiled code. Unlike the rest of the kernels, these check their input."""
 
+from __future__ import annotations
+
 import math
 from typing import NamedTuple
 

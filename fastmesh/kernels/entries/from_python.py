@@ -68,23 +68,11 @@ def multiply(
             for at in range(place[0], place[0] + part.size, lanes_of(copy)):
                 store(copy, at, copy.size - at, load(fields, at, copy.size - at))
         if out.size:
-            product.multiply(
-                part,
-                window(matrix, (0, width >> 1, width)),
-                False,
-                False,
-                window(out, place),
-                panel,
-            )
+            right = window(matrix, (0, width >> 1, width))
+            product.multiply(part, right, False, False, window(out, place), panel)
         if sums.size:
-            product.multiply(
-                window(partners, place),
-                part,
-                True,
-                first > 0,
-                window(sums, (0, len(sums), width)),
-                panel,
-            )
+            total = window(sums, (0, len(sums), width))
+            product.multiply(window(partners, place), part, True, first > 0, total, panel)
     raw[0] = 0  # the windows do not keep it alive
 
 

@@ -1,5 +1,7 @@
 """`fit` as its caller sees it: arguments, callbacks, the progress bar and Ctrl-C."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
@@ -7,8 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from _fastmesh import checks
-from _fastmesh.checks import Seed
+from _fastmesh import Seed, checks
 from ... import _progress
 from ...insitu.gradients import METHODS
 from .. import light

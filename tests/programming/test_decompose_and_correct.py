@@ -1,4 +1,3 @@
-import pickle
 import warnings
 
 import numpy as np
@@ -8,11 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import block_diag, dft, expm, hadamard, polar
 from scipy.stats import unitary_group
-from support import architecture, assert_close, differences, field, scrambled
+from support import architecture, assert_close, field, scrambled
 
 import fastmesh as fm
-from fastmesh.plot import draw_mesh
-from fastmesh.plot.mesh import _guide_powers
 
 LAYOUTS = pytest.mark.parametrize("layout", ["clements", "reck"])
 
@@ -155,50 +152,3 @@ def test_both_error_laws(n, sigma, rng):
     before, after = np.sqrt(np.mean(squares, axis=0))
     assert before == pytest.approx(sigma * np.sqrt(2 * (n - 1)), rel=0.03)
     assert after == pytest.approx(np.sqrt(2 / 3) * n * sigma**2, rel=0.1)
-
-
-@LAYOUTS
-@pytest.mark.parametrize("shape", [(1, 1), (3, 5), (5, 2), (4, 4)])
-def test_linear_is_its_matrix_and_has_its_gradient(shape, layout, rng):
-    matrix, x = 5 * field(rng, *shape), field(rng, 6, shape[1])
-    layer = pickle.loads(pickle.dumps(fm.Linear(matrix, layout)))
-    rank, delta = min(shape), field(rng, 6, shape[0])
-    parts = layer.second.matrix()[:, :rank] * layer.attenuators @ layer.first.matrix()[:rank]
-    assert_close(layer.gain * parts, matrix)
-    assert abs(layer.attenuators).max() == 1
-    assert_close(layer.matrix(), matrix)
-    gradient, gamma = layer.vjp(x)[1](delta)
-    slopes = differences(
-        lambda p: np.sum(delta * layer.with_parameters(p)(x)).real, layer.parameters
-    )
-    assert_close(gradient, slopes, 1e-7)
-    assert_close(gamma, delta @ matrix)
-
-
-@pytest.mark.parametrize("gradient", ["adjoint", "trim"])
-def test_linear_learns_another_matrix(gradient, rng):
-    target = field(rng, 2, 3)
-    options = {"optimizer": fm.Adam(lambda s: 0.05 * (1 - s / 600)), "gradient": gradient}
-    result = fm.fit(fm.Linear(np.eye(2, 3)), np.eye(3), target.T, epochs=600, **options)
-    assert_close(result.network.matrix(), target, 1e-3)
-    assert not fm.Linear(np.zeros((2, 3))).matrix().any()
-
-
-@pytest.mark.parametrize(
-    "mesh",
-    [fm.clements(1), fm.reck(1), fm.reck(5), fm.clements(150)]
-    + [fm.butterfly(8, cell=cell).with_hardware(0.1) for cell in oracle.CELLS]
-    + [fm.clements(5, cell="symmetric")],
-    ids=repr,
-)
-def test_pictures_show_the_right_values(mesh, rng, tmp_path):
-    x, delta = field(rng, 2, mesh.n)
-    shown = {"phase": mesh.phases, "power": abs(mesh.amplitudes(x)) ** 2}
-    for color, values in (shown | {"gradient": mesh.gradient(x, delta)}).items():
-        figure = draw_mesh(mesh, color, x=x, delta=delta)
-        assert_close(figure.axes[0].collections[-1].get_array().data, values)
-        figure.savefig(tmp_path / "mesh.png")
-    if mesh.depth:
-        assert_close(_guide_powers(mesh, x)[-1, -1], abs(mesh(x)) ** 2)
-    with pytest.raises(ValueError, match="needs x and delta"):
-        draw_mesh(mesh, "gradient", x=x)

@@ -1,34 +1,9 @@
-"""How the engine behaves in a process: import, memory and the cache of compiled code."""
+"""Compiling kernels, and the cache of compiled code."""
 
 import shutil
-import sys
 
 import pytest
 from support import ROOT, run_python
-
-
-def test_import_is_quiet():
-    run_python("""
-        import os, sys, threading
-        from numba.core import event
-        before = dict(os.environ)
-        with event.install_recorder("numba:compile") as compiles:
-            import fastmesh
-        assert not compiles.buffer
-        assert threading.active_count() == 1
-        assert dict(os.environ) == before
-        assert not {"matplotlib", "torch", "jax", "pypardiso", "fdfd"} & set(sys.modules)
-    """)
-
-
-def test_submodules_load_on_first_use():
-    run_python("""
-        import sys, fastmesh as fm, fdfd
-        assert not {"shapely", "matplotlib"} & set(sys.modules)
-        assert fdfd.devices.box and fm.plot.draw_mesh
-        assert fm.interop.scipy.objective and fdfd.interop
-        assert not any(hasattr(fm, name) for name in ("absent", "__main__", "plot.mesh"))
-    """)
 
 
 def test_without_numbas_compiler():
@@ -56,27 +31,6 @@ def test_bounds_checks_pass_and_have_their_own_cache(tmp_path):
     )
     assert first == second
     assert first.startswith("True")
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-@pytest.mark.parametrize("loss_db", ["0", "np.arange(4096) % 2 * 12"])
-@pytest.mark.slow
-def test_a_gradient_at_4096_ports_stays_under_2_gib(loss_db):
-    code = f"""
-        import re, numpy as np, fastmesh as fm
-        rng = np.random.default_rng(0)
-        loss = np.zeros((4096, 4096)) + {loss_db}
-        loss[200:] = 0  # a hundred checkpoints, and still some light at the outputs
-        mesh = fm.clements(4096, seed=0).with_hardware(loss_db=loss)
-        del loss
-        x, delta = np.exp(7j * rng.random((2, 64, 4096)))
-        gradient = mesh.gradient(x, delta)
-        peak = re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]
-        expected = -(x * mesh.backward(delta)).imag.sum(axis=0)
-        assert np.abs(gradient[:4096] - expected).max() < 1e-11 * np.abs(expected).max()
-        print(peak)
-    """
-    assert int(run_python(code)) * 1024 < 2 * 2**30
 
 
 @pytest.mark.slow

@@ -165,3 +165,13 @@ def test_errors(options, error, message):
     sim, ports = small_device()
     with pytest.raises(error, match=message):
         fdfd.sweep(sim, [1.5], ports, **options)
+
+
+def test_a_sweep_equals_single_simulations():
+    sim, ports = small_device()
+    spectrum = fdfd.sweep(sim, [1.5, 1.6], ports)
+    assert sim.wavelength == 1.55
+    sim.update(wavelength=1.6)
+    np.testing.assert_allclose(spectrum[1], sim.s_matrix(ports), atol=1e-11)
+    with pytest.raises(ValueError, match=r"at wavelength 9: ports\[0\]"):
+        fdfd.sweep(sim, [1.5, 9], ports)
