@@ -137,9 +137,11 @@ def ports(name: str, value: Any, n: int) -> Array:
 
 
 def listed(name: str, value: Any, what: str) -> list[Any]:
-    if not np.iterable(value):
-        raise TypeError(f"{name} must be a list of {what}, got {value!r}")
-    return list(value)
+    try:
+        items = iter(value)  # `torch.compile` cannot follow `np.iterable`
+    except TypeError:
+        raise TypeError(f"{name} must be a list of {what}, got {value!r}") from None
+    return list(items)
 
 
 def executor(value: Any) -> None:

@@ -7,9 +7,8 @@ import numpy as np
 
 from _fastmesh import Array
 from ..doubts import doubt
-from ..ports.modes import squares_of_orders
 from . import pml
-from .operator import Operator
+from .operator import Operator, squares_of_orders
 
 _FEWEST_CELLS_PER_WAVELENGTH = 10
 _MOST_REFLECTION = 0.01  # of a step in the PML, by amplitude

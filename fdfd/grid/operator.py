@@ -184,3 +184,10 @@ def centred(faces: Array, axis: int) -> Array:
     """The mean of neighbours along an axis of the grid: from faces to cells, or back."""
     along = np.moveaxis(faces, axis - 2, 0)
     return np.moveaxis((along[:-1] + along[1:]) / 2, 0, axis - 2)
+
+
+def squares_of_orders(operator: Operator, axis: int, eps: complex, orders: Array) -> Array:
+    """`(k·dl)²` normal to a periodic axis, for these diffraction orders in a uniform medium."""
+    turns = operator.bloch[axis] * operator.dl + 2 * np.pi * orders / operator.shape[axis]
+    across = 4 * np.sin(turns / 2) ** 2 / operator.bloch_factor(axis)
+    return np.asarray((operator.k0 * operator.dl) ** 2 * eps - across)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from _fastmesh import Array
-from ..grid.operator import Operator
+from ..grid.operator import Operator, squares_of_orders
 
 _MOST_POWER_OUTSIDE = 1e-3
 
@@ -141,13 +141,6 @@ def guided_mode(section: Section, found: Guided, number: int, k0: float, dl: flo
     if (mode.profile[peak].real < 0) != _nodes_before(peak, section, value, k0 * dl) % 2:
         mode.profile[...] *= -1
     return mode
-
-
-def squares_of_orders(operator: Operator, axis: int, eps: complex, orders: Array) -> Array:
-    """`(k·dl)²` normal to a periodic axis, for these diffraction orders in a uniform medium."""
-    turns = operator.bloch[axis] * operator.dl + 2 * np.pi * orders / operator.shape[axis]
-    across = 4 * np.sin(turns / 2) ** 2 / operator.bloch_factor(axis)
-    return np.asarray((operator.k0 * operator.dl) ** 2 * eps - across)
 
 
 def open_orders(operator: Operator, axis: int, eps: complex) -> list[int]:

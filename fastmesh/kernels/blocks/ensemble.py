@@ -58,10 +58,11 @@ def run(chips: Chips, light: Light, start: int, stop: int, transposed: bool) -> 
     """For chips `start` to `stop − 1`. If asked, a square `y` is `transposed`."""
     n, n_mzi, cell, dense, elements, offsets, phases, errors, gains = chips
     (x, y, delta, gradient, gamma), scratch = light, single.scratch_size(n)
-    size, shape = single.room_size(n, len(elements), dense), y.shape[1:]
+    size, (_, samples, width) = single.room_size(n, len(elements), dense), y.shape
     memory = np.empty(scratch + size + LANES)
     first = -np.int64(memory.ctypes.data) // 8 % LANES
-    single.clear(room := window(memory, (first + scratch, size)))
+    room = window(memory, (first + scratch, size))
+    single.clear(room)
     splitters = np.empty((2 * errors.shape[2], (n_mzi + LANES) * (errors.size > 0)))
     for chip in range(start, stop):
         if errors.size and (chip == start or len(errors) > 1):
@@ -71,20 +72,19 @@ def run(chips: Chips, light: Light, start: int, stop: int, transposed: bool) -> 
             n_mzi,
             cell,
             dense,
-            window(elements, (0, *elements.shape)),
+            window(elements, (0, len(elements), 4)),
             splitters,
-            window(gains, (chip % len(gains) * gains[0].size, *gains.shape[1:])),
+            window(gains, (chip % len(gains) * gains[0].size, gains.shape[1], 2)),
             window(offsets, (0, offsets.size)),
             room,
             window(memory, (first, scratch)),
         )
         own = window(phases, (chip % len(phases) * phases.shape[1], phases.shape[1]))
         single.begin(mesh, own, delta.size > 0)
-        fields, out = window(x, (chip % len(x) * y[0].size, *shape)), y[chip]
+        fields, out = window(x, (chip % len(x) * y[0].size, samples, width)), y[chip]
         if delta.size:
-            single.backward(
-                mesh, fields, out, window(delta, (chip * out.size, *shape)), gamma[chip]
-            )
+            adjoint = window(delta, (chip * out.size, samples, width))
+            single.backward(mesh, fields, out, adjoint, gamma[chip])
             single.end(mesh, gradient[chip])
             continue
         single.forward(mesh, fields, out)

@@ -15,6 +15,7 @@ from support import architecture, assert_close, check_step, field, scrambled
 
 import fastmesh as fm
 from fastmesh import paper
+from fastmesh.nn.losses import Classification
 from fastmesh.nn.training import epochs
 from fastmesh.nn.training.objective import Objective
 from fastmesh.simd import access, elementary
@@ -60,7 +61,7 @@ def targets_for(loss, rng, batch, ports):
 
 def stages(network, ports, loss=LOSSES[0], gradient="adjoint"):
     objective, x = Objective(network, loss, gradient, None), np.ones((1, ports))
-    targets = network(x) if loss is LOSSES[0] else [0]
+    targets = [0] if isinstance(loss, Classification) else network(x)
     objective.examples(network.parameters, "x", x, "targets", targets)
     return len(objective.stages), objective.whole is not None
 
