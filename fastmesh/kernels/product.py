@@ -6,7 +6,7 @@ row in two separate sums. These are joined only at the end, so the inner loop ha
 multiply-adds per entry and little else. It takes four rows at a time.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,17 @@ _NEAR_BYTES = 256  # rows up to this long need no copy to share the cache
 PANEL_BYTES = 2 * _DEPTH * VECTOR_BYTES
 
 
+class _Left(NamedTuple):
+    """Rows `top` to `bottom − 1` of the left factor. Entry (i, k) is at `at + i·down + k·along`."""
+
+    a: Array
+    at: int
+    down: int
+    along: int
+    top: int
+    bottom: int
+
+
 @inline
 def _start(out: Array, at: int, count: int, add: bool) -> Vec:
     zero = zeros_of(out)
@@ -35,21 +46,12 @@ def _finish(out: Array, at: int, count: int, sums: Vec) -> None:
 
 
 @inline
-def _panel(
-    a: Array,
-    at: int,
-    steps: tuple[int, int],
-    right: Array,
-    out: Array,
-    rows: tuple[int, int],
-    column: int,
-    add: bool,
-    two: Any,
-) -> None:
-    """A range of rows, by one vector of columns or `two`. Past the last row, that is done again."""
-    (down, along), lanes, width, pitch = steps, lanes_of(out), out.shape[1], right.shape[1]
+def _panel(left: _Left, right: Array, out: Array, column: int, add: bool, two: Any) -> None:
+    """By one vector of columns or `two`. Past the last row, that is done again."""
+    (a, at, down, along, top, bottom), lanes = left, lanes_of(out)
+    width, pitch = out.shape[1], right.shape[1]
     count = width - column
-    for row in range(rows[0], rows[1], 4):
+    for row in range(top, bottom, 4):
         last, here, o0 = len(out) - 1 - row, at + row * down, row * width + column
         r1, r2, r3 = min(1, last), min(2, last), min(3, last)
         o1, o2, o3 = o0 + r1 * width, o0 + r2 * width, o0 + r3 * width
@@ -88,7 +90,7 @@ def _panel(
 def multiply(a: Array, b: Array, outer: bool, add: bool, out: Array, panel: Array) -> None:
     """Set `out` to `a @ b`, or if `outer` to `a.T @ b`; or `add` that to it."""
     (rows, width), lanes = out.shape, lanes_of(out)
-    steps = (2, a.shape[1]) if outer else (a.shape[1], 2)
+    down, along = (2, a.shape[1]) if outer else (a.shape[1], 2)
     in_place = width % lanes == 0 and (width * b.itemsize <= _NEAR_BYTES or rows <= 8)
     for top in range(0, rows, _ROWS):
         for start in range(0, len(b), _DEPTH):
@@ -102,8 +104,8 @@ def multiply(a: Array, b: Array, outer: bool, add: bool, out: Array, panel: Arra
                         for at in range(0, right.shape[1], lanes):
                             piece = load(b, first + k * width + at, width - column - at)
                             store(right, k * right.shape[1] + at, lanes, piece)
-                span, at = (top, min(top + _ROWS, rows)), start * steps[1]
+                left = _Left(a, start * along, down, along, top, min(top + _ROWS, rows))
                 if two:  # a constant lets LLVM drop what is not needed
-                    _panel(a, at, steps, right, out, span, column, adding, np.bool_(True))
+                    _panel(left, right, out, column, adding, np.bool_(True))
                 else:
-                    _panel(a, at, steps, right, out, span, column, adding, np.bool_(False))
+                    _panel(left, right, out, column, adding, np.bool_(False))

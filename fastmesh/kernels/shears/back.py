@@ -1,23 +1,20 @@
 """The way back of a gradient: it undoes the shears, and takes the sums that `unfold` needs."""
 
-import numpy as np
-
 from _fastmesh import Array
 from ...simd.access import add_sums, lanes_of, spread_pair, zeros_of
 from ...simd.jit import inline, kernel
 from ...simd.vector import conj, mul_add, power
 from ..circuit import Circuit
 from . import unfold
-from .fold import PANEL_COLUMNS, WORK_ROWS, Program
-from .tiles import clear, get, mzis_of, put, rows_of, shears_of
+from .fold import Program
+from .tiles import get, mzis_of, put, rows_of, shears_of
 
 
 @inline
 def _unshear(
     circuit: Circuit,
     program: Program,
-    first: int,
-    last: int,
+    panel: int,
     state: Array,
     adjoint: Array,
     base: int,
@@ -26,7 +23,7 @@ def _unshear(
     """Undo the shears on the field, transpose them on the adjoint, and add up the products."""
     pitch = 2 * lanes_of(state)
     row = state.shape[2] * pitch
-    zero = zeros_of(state)
+    zero, (first, last) = zeros_of(state), mzis_of(circuit, program, panel)
     for mzi in range(last - 1, first - 1, -1):
         a, b = shears_of(program, mzi)
         out_u, out_v, row_u, row_v = rows_of(circuit, program, mzi, base, row)
@@ -80,15 +77,11 @@ def retreat(
     `state` is used up. All tiles pass one panel before any starts the next, so only one
     panel's sums are held at a time.
     """
-    tile_size = state.size // state.shape[0]
-    sums = np.empty((PANEL_COLUMNS * (circuit.n // 2), 4), state.dtype)
-    products, work = np.empty((circuit.n, 4), state.dtype), np.zeros((WORK_ROWS, circuit.plane))
+    tally = unfold.new_tally(circuit, state)
     for panel in range(stop - 1, start - 1, -1):
         first, last = mzis_of(circuit, program, panel)
-        clear(products, circuit.n)
-        clear(sums, last - first)
-        for tile in range(state.shape[0]):
-            _unshear(circuit, program, first, last, state, adjoint, tile * tile_size, sums)
-            _unscale(program, panel, state, adjoint, tile * tile_size, products)
-        steps = program.panels[panel], program.panels[panel + 1]
-        unfold.gradients(circuit, steps[0], steps[1], products, sums, work, gradient)
+        unfold.clear(tally, last - first)
+        for base in range(0, state.size, state.size // len(state)):
+            _unshear(circuit, program, panel, state, adjoint, base, tally.per_mzi)
+            _unscale(program, panel, state, adjoint, base, tally.per_port)
+        unfold.gradients(circuit, program.panels[panel], program.panels[panel + 1], tally, gradient)

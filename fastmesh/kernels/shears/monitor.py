@@ -1,15 +1,13 @@
 """The power at every shifter, summed over the samples, from one sweep of the shears."""
 
-import numpy as np
-
 from _fastmesh import Array
 from ...simd.access import add_sums, lanes_of, zeros_of
 from ...simd.jit import inline, kernel
 from ...simd.vector import Vec, compose, conj, imag, mul_add, power, real
 from ..circuit import Circuit
 from . import unfold
-from .fold import PANEL_COLUMNS, WORK_ROWS, Program
-from .tiles import clear, get, mzis_of, put, rows_of, scale, shears_of
+from .fold import Program
+from .tiles import get, mzis_of, put, rows_of, scale, shears_of
 
 
 @inline
@@ -24,15 +22,14 @@ def _cohere(u: Vec, v: Vec, mixed: Vec, own: Vec) -> tuple[Vec, Vec]:
 def _watch(
     circuit: Circuit,
     program: Program,
-    first: int,
-    last: int,
+    panel: int,
     backward: bool,
     state: Array,
     base: int,
     sums: Array,
 ) -> None:
     """Run a panel's shears, or their transposes, and add up products at each input side."""
-    pitch = 2 * lanes_of(state)
+    pitch, (first, last) = 2 * lanes_of(state), mzis_of(circuit, program, panel)
     row = state.shape[2] * pitch
     for done in range(last - first):
         mzi = last - 1 - done if backward else first + done
@@ -73,20 +70,18 @@ def powers(circuit: Circuit, program: Program, backward: bool, state: Array, out
     """Carry fields through the whole mesh, and set `Σ|A|²` over the samples for each shifter."""
     tile_size = state.size // state.shape[0]
     row, count = tile_size // circuit.n, program.panels.size - 1
-    sums = np.empty((PANEL_COLUMNS * (circuit.n // 2), 4), state.dtype)
-    per_port, work = np.empty((circuit.n, 4), state.dtype), np.zeros((WORK_ROWS, circuit.plane))
+    per_port, sums, _ = tally = unfold.new_tally(circuit, state)
     for done in range(count):
         panel = count - 1 - done if backward else done
         first, last = mzis_of(circuit, program, panel)
-        clear(sums, last - first)
-        clear(per_port, circuit.n)
+        unfold.clear(tally, last - first)
         for base in range(0, state.size, tile_size):
             if backward:
-                _watch(circuit, program, first, last, True, state, base, sums)
+                _watch(circuit, program, panel, True, state, base, sums)
                 _weigh(state, base, row, per_port)
             scale(program, panel, state, base, row)
             if not backward:
                 _weigh(state, base, row, per_port)
-                _watch(circuit, program, first, last, False, state, base, sums)
+                _watch(circuit, program, panel, False, state, base, sums)
         steps = program.panels[panel], program.panels[panel + 1]
-        unfold.powers(circuit, steps[0], steps[1], backward, per_port, sums, work, out)
+        unfold.powers(circuit, steps[0], steps[1], backward, tally, out)

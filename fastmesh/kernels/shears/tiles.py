@@ -85,10 +85,3 @@ def scale(program: Program, panel: int, state: Array, base: int, row: int) -> No
 @inline
 def shears_of(program: Program, mzi: int) -> tuple[Vec, Vec]:
     return spread_pair(program.shears, 4 * mzi), spread_pair(program.shears, 4 * mzi + 2)
-
-
-@inline
-def clear(sums: Array, rows: int) -> None:
-    for row in range(rows):
-        for part in range(4):
-            sums[row, part] = 0

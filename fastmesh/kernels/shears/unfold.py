@@ -3,6 +3,10 @@
 The panel is folded once more, which costs less than keeping its scales.
 """
 
+from typing import NamedTuple
+
+import numpy as np
+
 from _fastmesh import Array
 from ...simd.access import LANES, load, load_split, load_woven, store, store_split
 from ...simd.jit import allocating, inline
@@ -22,12 +26,14 @@ from ..circuit import (
 )
 from .fold import (
     CARRIED,
+    PANEL_COLUMNS,
     RATIO,
     SCALE,
     SHEAR_A,
     SHEAR_B,
     SUM_A,
     SUM_B,
+    WORK_ROWS,
     begin_panel,
     fold_column,
     strip_of,
@@ -38,12 +44,36 @@ from .fold import (
 )
 
 
+class Tally(NamedTuple):
+    """What a sweep sums over one panel, in fours, and the rows on which to unfold it."""
+
+    per_port: Array
+    per_mzi: Array
+    work: Array
+
+
+@allocating
+def new_tally(circuit: Circuit, like: Array) -> Tally:
+    per_mzi = np.empty((PANEL_COLUMNS * (circuit.n // 2), 4), like.dtype)
+    return Tally(
+        np.empty((circuit.n, 4), like.dtype), per_mzi, np.zeros((WORK_ROWS, circuit.plane))
+    )
+
+
+@inline
+def clear(tally: Tally, mzis: int) -> None:
+    for sums, rows in ((tally.per_port, len(tally.per_port)), (tally.per_mzi, mzis)):
+        for row in range(rows):
+            for part in range(4):
+                sums[row, part] = 0
+
+
 @inline
 def _gather(
-    circuit: Circuit, start: int, step: int, cursors: Array, origin: int, sums: Array, work: Array
+    circuit: Circuit, start: int, step: int, cursors: Array, origin: int, tally: Tally
 ) -> None:
     """Copy one column's sums from the order of the sweep to the work array."""
-    plane = circuit.plane
+    plane, (_, sums, work) = circuit.plane, tally
     first, last = strips_of(circuit, step)
     for strip in range(first, last):
         low, high = strip_of(circuit, step, strip)
@@ -72,26 +102,24 @@ def _read_lones(circuit: Circuit, step: int, work: Array, sign: float, out: Arra
 
 
 @allocating
-def gradients(
-    circuit: Circuit, start: int, stop: int, products: Array, sums: Array, work: Array, out: Array
-) -> None:
+def gradients(circuit: Circuit, start: int, stop: int, tally: Tally, out: Array) -> None:
     """Turn the sums that a backward sweep took over one panel into its phase gradients.
 
-    `products` holds `q = Σ field·adjoint` per port at the panel's first column; scales cancel
-    in it, and a shifter's gradient is `−Im q` on its waveguide. `sums` holds `Σ adjoint_u·v` and
+    `per_port` holds `q = Σ field·adjoint` per port at the panel's first column; scales cancel
+    in it, and a shifter's gradient is `−Im q` on its waveguide. `per_mzi` holds `Σ adjoint_u·v` and
     `Σ adjoint_v'·u'` per MZI, which are the derivatives by `a` and `b`. From these follow `q` at
     each MZI's outputs, and all of `Q = Σ field·adjointᵀ` at its inputs.
     """
-    plane = circuit.plane
+    plane, work = circuit.plane, tally.work
     cursors, origin = begin_panel(circuit, start, stop, work)
-    _start_carrying(circuit, products, work)
+    _start_carrying(circuit, tally.per_port, work)
     for step in range(start, stop):
         _read_lones(circuit, step, work, -1.0, out)
         if step == step_count(circuit) - 1:
             break
         fold_column(circuit, step, work)
         first, size, top, bottom = column_of(circuit, step)
-        _gather(circuit, start, step, cursors, origin, sums, work)
+        _gather(circuit, start, step, cursors, origin, tally)
         line_up(circuit, step, work, CARRIED, CARRIED + 2, False)
         for k in range(0, size, LANES):
             count = size - k
@@ -123,14 +151,7 @@ def gradients(
 
 @allocating
 def powers(
-    circuit: Circuit,
-    start: int,
-    stop: int,
-    backward: bool,
-    per_port: Array,
-    sums: Array,
-    work: Array,
-    out: Array,
+    circuit: Circuit, start: int, stop: int, backward: bool, tally: Tally, out: Array
 ) -> None:
     """The power at each shifter, from `Σ u·conj(v)`, `Σ|u|²` and `Σ|v|²` at each MZI's input side.
 
@@ -138,9 +159,9 @@ def powers(
     serves both once the scales are removed. Lone shifters need each waveguide's power, which
     `per_port` gives at the panel's first column, and which is carried on as an imaginary part.
     """
-    plane, used = circuit.plane, circuit.transmission.shape[1]
+    plane, used, work = circuit.plane, circuit.transmission.shape[1], tally.work
     cursors, origin = begin_panel(circuit, start, stop, work)
-    _start_carrying(circuit, per_port, work)
+    _start_carrying(circuit, tally.per_port, work)
     for step in range(start, stop):
         _read_lones(circuit, step, work, 1.0, out)
         if step == step_count(circuit) - 1:
@@ -149,7 +170,7 @@ def powers(
             scale = load_split(work, SCALE * plane + at, plane)
             store(work, CARRIED * plane + at, plane - at, power(scale))
         fold_column(circuit, step, work)
-        _gather(circuit, start, step, cursors, origin, sums, work)
+        _gather(circuit, start, step, cursors, origin, tally)
         first, size, top, bottom = column_of(circuit, step)
         line_up(circuit, step, work, CARRIED, CARRIED + 2, False)
         for k in range(0, size, LANES):
