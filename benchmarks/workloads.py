@@ -3,6 +3,7 @@
 asv runs these against old commits too, so each function imports only what it needs.
 """
 
+import functools
 import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -239,6 +240,25 @@ GATED: dict[str, Callable[[], Callable[[], Any]]] = {
     "Maxwell solves": _small_solves,
 }
 """What `make regress` times. Calls are short, so that some of them miss a machine's other work."""
+
+MAP_PORTS = 16, 64, 256, 1024
+MAP_BATCHES = 1, 3, 8, 12, 16, 24, 64, 192, 512, 1536, 4096
+"""At most a factor of 3 apart, and closer where the columns give way to the shears."""
+
+
+def _cell(operation: str, n: int, batch: int) -> Callable[[], Any]:
+    return _both_passes(n, batch)[operation]
+
+
+_both_passes = functools.lru_cache(1)(lambda n, batch: mesh(n, batch))
+
+MAP: dict[str, Callable[[], Callable[[], Any]]] = {
+    f"{operation} at n = {n}, B = {batch}": functools.partial(_cell, operation, n, batch)
+    for n in MAP_PORTS
+    for batch in MAP_BATCHES
+    for operation in ("forward", "vjp")
+}
+"""It times these too, less exactly."""
 
 LARGE: dict[str, Callable[[], Callable[[], Any]]] = {
     "vjp, 2048 ports": lambda: mesh(2048, 64)["vjp"],

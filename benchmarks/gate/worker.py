@@ -19,7 +19,7 @@ _one_call = runpy.run_path(str(Path(__file__).parents[2] / "fastmesh/cli/timing.
 
 @cache
 def _ready(name: str) -> Callable[[], Any]:
-    workload = (workloads.GATED | workloads.LARGE)[name]()
+    workload = (workloads.GATED | workloads.MAP | workloads.LARGE)[name]()
     workload()
     return workload
 
@@ -33,8 +33,8 @@ def prepare(name: str) -> str:
     return ""
 
 
-def seconds(name: str, turn: int) -> tuple[float, float]:
-    """The better of two calls: less any wait for a core, and on the clock.
+def seconds(name: str, turn: int, calls: int) -> tuple[float, float]:
+    """The best of some calls: less any wait for a core, and on the clock.
 
     A virtual machine's cores differ from moment to moment, so both sides start a turn on one.
     """
@@ -43,7 +43,7 @@ def seconds(name: str, turn: int) -> tuple[float, float]:
         cores = sorted(os.sched_getaffinity(0))
         os.sched_setaffinity(0, [cores[turn % len(cores)]])
         os.sched_setaffinity(0, cores)
-    unhindered, clocks = zip(*(_one_call(workload) for _ in range(2)), strict=True)
+    unhindered, clocks = zip(*(_one_call(workload) for _ in range(calls)), strict=True)
     return min(unhindered), min(clocks)
 
 
