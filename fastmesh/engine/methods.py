@@ -5,7 +5,7 @@ does not jump there. `benchmarks/report/targets.py` measures that. The choice de
 sizes and the thread count, never on what is cached or on timing, so equal calls give equal bits.
 """
 
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, TypeAlias
 
 from ..simd.access import LANES
 from . import threads
@@ -28,11 +28,6 @@ _MOST_MZIS, _MOST_PORTS = 4096, 128  # of blocks; beyond, shears repay their tab
 _SWEEP, _SWEEP_BACK, _PRODUCT = 17, 46, 4.4
 
 
-class Method(NamedTuple):
-    tiled: bool
-    shares: list[slice]
-
-
 def is_dense(n: int, n_mzi: int, samples: int, task: Task) -> bool:
     """Whether to build `W`. A sparse mesh is quicker to sweep than its matrix is to multiply by."""
     spare = samples - _DENSE_SAMPLES_PER_PORT[task] * n
@@ -47,11 +42,13 @@ def tile_shares(n_mzi: int, samples: int, lanes: int, most: int) -> list[slice]:
     return threads.shares(samples, lanes, (samples + _FOLD_WORK) * n_mzi, most)
 
 
-def sweep_method(n_mzi: int, samples: int, task: Task, lanes: int, most: int) -> Method:
-    """`lanes` samples fill a vector of the tile kernels, and `most` limits the shares."""
+def sweep_method(
+    n_mzi: int, samples: int, task: Task, lanes: int, most: int
+) -> tuple[bool, list[slice]]:
+    """Whether to use tiles, whose vectors hold `lanes` samples, and at `most` so many shares."""
     if is_tiled(n_mzi, samples, task):
-        return Method(True, tile_shares(n_mzi, samples, lanes, most))
-    return Method(False, threads.shares(samples, 1, COLUMN_WORK * samples * n_mzi, most))
+        return True, tile_shares(n_mzi, samples, lanes, most)
+    return False, threads.shares(samples, 1, COLUMN_WORK * samples * n_mzi, most)
 
 
 def suits_blocks(n: int, n_mzi: int) -> bool:

@@ -8,8 +8,10 @@ import numpy as np
 from _fastmesh import Array, checks
 from ..kernels.circuit import FIRST_MZI, Circuit
 from ..kernels.columns import derivatives, planes
+from ..kernels.entries.from_python import fill_turns
 from ..kernels.shears import monitor
 from ..kernels.shears.fold import Program
+from ..simd.access import LANES
 from ..simd.jit import VECTOR_BYTES
 from . import methods, threads
 from .products import products
@@ -24,6 +26,7 @@ _READING_SAMPLES = 8  # samples read at a time: each adds two streams of writes
 _TANGENT_SAMPLES = 16  # enough to share the sines, and few enough to stay in the cache
 _CHECKPOINT_BYTES = 128 * 2**20  # per level of a tape, over all threads
 _PARTIAL_GRADIENT_BYTES = 512 * 2**20  # each thread sums its own gradient
+_USES_TO_KEEP, _MOST_KEPT = 3, 2**22  # to read more sines from memory is no quicker
 
 
 def _power_sum(fields: Array) -> Array:
@@ -41,12 +44,15 @@ class Propagator:
         self.n_mzi = int(circuit.steps[-1, FIRST_MZI])
         self._lanes = 2 * VECTOR_BYTES // dtype.itemsize
         self._program: Program | None = None
+        self._uses = 0
         self._transposed: Array | None = None
         keep_freed_blocks()
 
     def forward(self, x: Array) -> Array:
         if self._is_dense(x, "fields"):
             return products(x, self._transposed_matrix())[0]
+        if self._is_small(x, "fields"):
+            return self._small_forward(x)[0]
         y, (sweep, shares) = np.empty_like(x), self._plan(len(x), "fields", len(x))
         parts = len(shares)
         threads.run(lambda k: sweep.forward(x[shares[k]], y[shares[k]], k, parts), parts)
@@ -174,10 +180,10 @@ class Propagator:
     def _is_dense(self, fields: Array, task: methods.Task) -> bool:
         return methods.is_dense(self.n, self.n_mzi, len(fields), task)
 
-    def _is_small(self, fields: Array) -> bool:
+    def _is_small(self, fields: Array, task: methods.Task = "vjp") -> bool:
         """Whether threads, tiles and checkpoints would all be wasted."""
         tiled, shares = methods.sweep_method(
-            self.n_mzi, len(fields), "vjp", self._lanes, len(fields)
+            self.n_mzi, len(fields), task, self._lanes, len(fields)
         )
         return not tiled and len(shares) == 1 and len(self.schedule.segment_steps) == 2
 
@@ -188,7 +194,9 @@ class Propagator:
 
     def _plan(self, samples: int, task: methods.Task, most_parts: int) -> tuple[Sweep, list[slice]]:
         tiled, shares = methods.sweep_method(self.n_mzi, samples, task, self._lanes, most_parts)
-        return self._tile_sweep() if tiled else ColumnSweep(self.circuit, self.schedule), shares
+        return self._tile_sweep() if tiled else ColumnSweep(
+            self._for_columns(), self.schedule
+        ), shares
 
     def _tile_sweep(self) -> TileSweep:
         if self._program is None:
@@ -210,10 +218,23 @@ class Propagator:
 
         return transposed, pullback
 
-    def _small_vjp(self, x: Array) -> tuple[Array, Pullback]:
-        circuit = self.circuit
+    def _small_forward(self, x: Array) -> tuple[Array, Array, Circuit]:
+        circuit = self._for_columns()
         y, state = np.empty_like(x), np.zeros((len(x), 2, circuit.plane))
         planes.forward(circuit, x, state, y)
+        return y, state, circuit
+
+    def _for_columns(self) -> Circuit:
+        """A circuit that is used again and again keeps its sines. They have the same bits."""
+        phases, self._uses = self.circuit.phases, self._uses + 1
+        if self._uses == _USES_TO_KEEP and phases.size <= _MOST_KEPT:
+            turns = np.zeros((2, phases.size + LANES))
+            fill_turns(phases, turns)
+            self.circuit = self.circuit._replace(turns=checks.frozen(turns))
+        return self.circuit
+
+    def _small_vjp(self, x: Array) -> tuple[Array, Pullback]:
+        y, state, circuit = self._small_forward(x)
 
         def pullback(delta: Array) -> tuple[Array, Array]:
             gradient, gamma = np.empty(circuit.phases.size), np.empty_like(delta)

@@ -39,11 +39,10 @@ def shares(samples: int, granule: int, work: int, most: int) -> list[slice]:
 
     A unit of work is about a third of a nanosecond: one sample's shears in one MZI.
     """
-    granules = -(-samples // granule)
-    most = min(most, granules, work // THREAD_WORK)
-    if most <= 1:
+    if work < 2 * THREAD_WORK or samples <= granule or most <= 1:
         return [slice(0, samples)]
-    parts = min(most, thread_count())
+    granules = -(-samples // granule)
+    parts = min(most, granules, work // THREAD_WORK, thread_count())
     cuts = [min(granule * (granules * part // parts), samples) for part in range(parts + 1)]
     return [slice(start, stop) for start, stop in pairwise(cuts)]
 

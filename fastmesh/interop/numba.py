@@ -7,6 +7,7 @@ import numpy as np
 from _fastmesh import checks
 from ..engine.methods import is_tiled
 from ..engine.sweeps import aligned, new_program, tile_shape
+from ..kernels.circuit import NO_TURNS
 from ..kernels.entries.from_numba import Workspace, forward, gradient
 from ..mesh import Mesh, engine_of, hardware_of
 
@@ -22,7 +23,7 @@ def workspace(mesh: Mesh, batch: int) -> Workspace:
     checks.memory(16 * states * batch * circuit.plane, "this workspace", "use a smaller batch")
     tiled = is_tiled(mesh.n_mzi, batch, "fields")
     return Workspace(
-        circuit._replace(phases=circuit.phases.copy()),
+        circuit._replace(phases=circuit.phases.copy(), turns=NO_TURNS),
         new_program(mesh.n, mesh.n_mzi * tiled, schedule, real),
         np.array(schedule.segment_panels if tiled else schedule.segment_steps),
         aligned((states * tiled, *tile_shape(max(batch, 1), mesh.n, real)), real),

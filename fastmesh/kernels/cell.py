@@ -26,6 +26,11 @@ def encode(elements: Sequence[int]) -> int:
     return sum(digit << 4 * place for place, digit in enumerate([len(digits), *digits]))
 
 
+MZI = (COUPLER, THETA, COUPLER, PHI)
+PLAIN = encode(MZI)
+"""The usual cell. Hot loops pass it as a constant, so that LLVM unrolls its elements."""
+
+
 @inline
 def length(cell: int) -> int:
     return cell & 15
@@ -83,6 +88,11 @@ def carry(
 @inline
 def top_row(cell: int, splitters: Array, mzi: int, turns: tuple[Vec, Vec]) -> tuple[Vec, Vec]:
     """`T₁₁` and `T₁₂`. The other row follows, since `T` is unitary and `det T = exp(iθ + iφ)`."""
+    if cell == PLAIN:
+        c1, s1 = splitter(splitters, COUPLER, mzi)
+        c2, s2 = splitter(splitters, COUPLER + 1, mzi)
+        bar, cross = mul_add(turns[0], c1 * c2, -(s1 * s2)), mul_add(turns[0], s1 * c2, c1 * s2)
+        return turns[1] * bar, turns[1] * times_i(cross)
     one, zero = compose(spread(1.0), spread(0.0)), compose(spread(0.0), spread(0.0))
     first, second, _, _ = carry(cell, splitters, mzi, turns, True, one, zero)
     return first, second

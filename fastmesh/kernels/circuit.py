@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from _fastmesh import Array
-from ..simd.access import LANES, load
+from _fastmesh import Array, checks
+from ..simd.access import LANES, load, load_split
 from ..simd.jit import also_compiled, inline
 from ..simd.trig import phasor
 from ..simd.vector import Vec
@@ -24,6 +24,8 @@ FIRST_MZI, PAIRS, TOP, BOTTOM, LAG, LONES = range(6)
 """The columns of `Circuit.steps`: the number of the step's first MZI; where its pairs begin in
 `ports`; the places of that MZI's two ports in a plane; its lag (see `fold`); and where its lone
 shifters begin in `ports`."""
+
+NO_TURNS = checks.frozen(np.empty((0, 0)))
 
 
 class Circuit(NamedTuple):
@@ -42,6 +44,8 @@ class Circuit(NamedTuple):
     """The cosines and sines that `cell.splitter` reads."""
     transmission: Array
     """(depth, two stretches): the amplitude that each column lets through. Empty without loss."""
+    turns: Array = NO_TURNS
+    """(2, phases and a spare vector): their cosines and sines, unless it is empty."""
 
 
 @also_compiled
@@ -100,6 +104,9 @@ def shifters_of(circuit: Circuit, mzi: int) -> tuple[int, int]:
 def phasors(circuit: Circuit, mzi: int, count: int) -> tuple[Vec, Vec]:
     """`exp(iθ)` and `exp(iφ)` of a vector of MZIs."""
     theta, phi = shifters_of(circuit, mzi)
+    gap = circuit.turns.shape[1]
+    if gap:
+        return load_split(circuit.turns, theta, gap), load_split(circuit.turns, phi, gap)
     return phasor(load(circuit.phases, theta, count)), phasor(load(circuit.phases, phi, count))
 
 

@@ -1,26 +1,28 @@
 """Complex matrix products on our own vectors, so that they run on our own threads.
 
-Matrices hold real and imaginary parts in turn. An entry of the left factor is spread over a
-vector as it is, and meets the real parts and the imaginary parts of a piece of the right factor's
-row in two separate sums. These are joined only at the end, so the inner loop has four
-multiply-adds per entry and little else. It takes four rows at a time.
+Matrices hold real and imaginary parts in turn. The two parts of an entry of the left factor are
+each spread over a vector, and meet a piece of the right factor's row as it is, in two separate
+sums. These are joined only at the end, so the inner loop has multiply-adds and loads, and no
+shuffles. It takes two vectors of columns, and as many rows as the registers hold the sums of.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from _fastmesh import Array
-from ..simd.access import lanes_of, load, spread_woven, store, window, zeros_of
+from ..simd.access import lanes_of, load, spread_pair, store, window, zeros_of
 from ..simd.jit import VECTOR_BYTES, inline, routine
-from ..simd.vector import Vec, compose, imag, mul_add, real, unweave, woven_times_i
+from ..simd.vector import Vec, compose, imag, mul_add, real, woven_times_i
 
 _DEPTH = 128  # rows of a panel of the right factor, which stays in the L1 cache
-_ROWS = 256  # of the left factor, which stay in the L2 cache
-_WIDE = VECTOR_BYTES == 64  # 32 registers hold the sums for two vectors of each row
+_ROWS = 264  # of the left factor, which stay in the L2 cache
+_WIDE = VECTOR_BYTES == 64  # then there are 32 registers, and room for a fourth row
 _NEAR_BYTES = 256  # rows up to this long need no copy to share the cache
 
 PANEL_BYTES = 2 * _DEPTH * VECTOR_BYTES
+
+Pair: TypeAlias = tuple[Vec, Vec]
 
 
 class _Left(NamedTuple):
@@ -35,14 +37,26 @@ class _Left(NamedTuple):
 
 
 @inline
-def _start(out: Array, at: int, count: int, add: bool) -> Vec:
-    zero = zeros_of(out)
-    return compose(load(out, at, count), imag(zero)) if add else zero
+def _start(out: Array, at: int, count: int, add: bool) -> Pair:
+    zero, lanes = zeros_of(out), lanes_of(out)
+    if not add:
+        return zero, zero
+    second = load(out, at + lanes, count - lanes)
+    return compose(load(out, at, count), imag(zero)), compose(second, imag(zero))
 
 
 @inline
-def _finish(out: Array, at: int, count: int, sums: Vec) -> None:
-    store(out, at, count, real(sums) + woven_times_i(imag(sums)))
+def _step(a: Array, at: int, piece: Pair, sums: Pair, two: Any) -> Pair:
+    entry = spread_pair(a, at)
+    return mul_add(entry, piece[0], sums[0]), mul_add(entry, piece[1], sums[1]) if two else sums[1]
+
+
+@inline
+def _finish(out: Array, at: int, count: int, sums: Pair) -> None:
+    lanes = lanes_of(out)
+    store(out, at, count, real(sums[0]) + woven_times_i(imag(sums[0])))
+    if count > lanes:
+        store(out, at + lanes, count - lanes, real(sums[1]) + woven_times_i(imag(sums[1])))
 
 
 @inline
@@ -50,40 +64,25 @@ def _panel(left: _Left, right: Array, out: Array, column: int, add: bool, two: A
     """By one vector of columns or `two`. Past the last row, that is done again."""
     (a, at, down, along, top, bottom), lanes = left, lanes_of(out)
     width, pitch = out.shape[1], right.shape[1]
-    count = width - column
-    for row in range(top, bottom, 4):
+    count = width - column if two else min(width - column, lanes)
+    for row in range(top, bottom, 3 + _WIDE):
         last, here, o0 = len(out) - 1 - row, at + row * down, row * width + column
         r1, r2, r3 = min(1, last), min(2, last), min(3, last)
         o1, o2, o3 = o0 + r1 * width, o0 + r2 * width, o0 + r3 * width
         s0, s1 = _start(out, o0, count, add), _start(out, o1, count, add)
-        s2, s3 = _start(out, o2, count, add), _start(out, o3, count, add)
-        more, both = count - lanes, add and two
-        t0, t1 = _start(out, o0 + lanes, more, both), _start(out, o1 + lanes, more, both)
-        t2, t3 = _start(out, o2 + lanes, more, both), _start(out, o3 + lanes, more, both)
+        s2, s3 = _start(out, o2, count, add), _start(out, o3, count, add and _WIDE)
         for k in range(len(right)):
-            x0, x1 = spread_woven(a, here), spread_woven(a, here + r1 * down)
-            x2, x3 = spread_woven(a, here + r2 * down), spread_woven(a, here + r3 * down)
-            w = unweave(load(right, k * pitch, lanes))
-            s0 = mul_add(x0, w, s0)
-            s1 = mul_add(x1, w, s1)
-            s2 = mul_add(x2, w, s2)
-            s3 = mul_add(x3, w, s3)
-            if two:
-                w = unweave(load(right, k * pitch + lanes, lanes))
-                t0 = mul_add(x0, w, t0)
-                t1 = mul_add(x1, w, t1)
-                t2 = mul_add(x2, w, t2)
-                t3 = mul_add(x3, w, t3)
+            piece = load(right, k * pitch, lanes), load(right, k * pitch + two * lanes, lanes)
+            s0, s1 = _step(a, here, piece, s0, two), _step(a, here + r1 * down, piece, s1, two)
+            s2 = _step(a, here + r2 * down, piece, s2, two)
+            if _WIDE:
+                s3 = _step(a, here + r3 * down, piece, s3, two)
             here += along
         _finish(out, o0, count, s0)
         _finish(out, o1, count, s1)
         _finish(out, o2, count, s2)
-        _finish(out, o3, count, s3)
-        if two:
-            _finish(out, o0 + lanes, more, t0)
-            _finish(out, o1 + lanes, more, t1)
-            _finish(out, o2 + lanes, more, t2)
-            _finish(out, o3 + lanes, more, t3)
+        if _WIDE:
+            _finish(out, o3, count, s3)
 
 
 @routine
@@ -95,8 +94,8 @@ def multiply(a: Array, b: Array, outer: bool, add: bool, out: Array, panel: Arra
     for top in range(0, rows, _ROWS):
         for start in range(0, len(b), _DEPTH):
             depth, adding = min(_DEPTH, len(b) - start), add or start > 0
-            for column in range(0, width, (1 + _WIDE) * lanes):
-                two, first = _WIDE and width - column > lanes, start * width + column
+            for column in range(0, width, 2 * lanes):
+                two, first = width - column > lanes, start * width + column
                 right = window(b, (first, depth, width))
                 if not in_place:
                     right = window(panel, (0, depth, (1 + two) * lanes))

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from _fastmesh import Array, checks
-from ..kernels.cell import BELOW, COUPLER, PHI, THETA
+from ..kernels.cell import BELOW, COUPLER, MZI, PHI, THETA
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ def _on_both_arms(theta: Array, phi: Array) -> tuple[Array, Array]:
 CELLS = {
     cell.name: cell
     for cell in [
-        Cell("mzi", (COUPLER, THETA, COUPLER, PHI), "input"),
+        Cell("mzi", MZI, "input"),
         Cell("mzi-input", (PHI, COUPLER, THETA, COUPLER), "output"),
         Cell("3-mzi", (COUPLER, THETA, COUPLER, PHI, COUPLER), "input", _before_a_coupler),
         Cell("symmetric", (COUPLER, THETA, PHI + BELOW, COUPLER), "both", _on_both_arms),

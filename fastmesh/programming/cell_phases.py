@@ -6,13 +6,12 @@ import numpy as np
 
 from _fastmesh import Array
 from ..engine import threads
-from ..kernels.cell import BELOW, COUPLER, PHI, THETA
+from ..kernels.cell import BELOW, COUPLER, MZI, PHI, THETA
 from ..kernels.factoring.realize import coupler_turns, realize, share_out
 from ..mesh import Architecture
 from ..mesh.hardware import in_range
 
 _RUN_PHASES, _PHASE_WORK = 2**15, 100
-MZI = (COUPLER, THETA, COUPLER, PHI)
 _SYMMETRIC = (COUPLER, THETA, PHI + BELOW, COUPLER)
 
 

@@ -13,9 +13,9 @@ It needs a cell whose φ is at one end, and so can take any phase difference the
 import numpy as np
 
 from _fastmesh import Array
+from ..kernels.cell import MZI
 from ..kernels.factoring import steering
 from ..mesh import Mesh, hardware_of
-from .cell_phases import MZI
 
 _AVERAGE = 0.5, 0.5, 2**0.5, 0, 2**0.5, 0
 _DAMPING = 1e-2, 1e-3  # of θ and φ, where they lose their hold on the splitting

@@ -7,9 +7,9 @@ from typing import TypeVar
 import numpy as np
 
 from _fastmesh import Array, checks
-from ..kernels.cell import encode
+from ..kernels.cell import PLAIN
 from ..kernels.factoring.realize import blocks_of
-from ..mesh import Architecture, Ensemble, Mesh, cell_named, from_phases, hardware_of
+from ..mesh import Architecture, Ensemble, Mesh, from_phases, hardware_of
 from .cell_phases import as_symmetric, in_runs, is_symmetric, mzi_phases, wrapped
 from .search import Search
 
@@ -23,7 +23,7 @@ def corrected(design: Architecture, phases: Array, errors: Array) -> tuple[Array
     screen, theta, phi = design.split(phases)
     code, symmetric = design.code, is_symmetric(design)
     if symmetric:  # as plain MZIs, whose common phases commute with all that changes
-        code, theta, phi = encode(cell_named("mzi").elements), theta - phi, 0 * phi
+        code, theta, phi = PLAIN, theta - phi, 0 * phi
     theta, phi = np.ascontiguousarray(wrapped(theta)), np.array(phi, order="C")
     blocks = np.empty((*theta.shape, 2, 2), complex)
     blocks_of(code, theta, phi, np.empty((0, 0)), blocks)

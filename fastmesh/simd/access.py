@@ -116,19 +116,6 @@ def spread_at(typing: Any, array: Any, position: Any) -> Any:
 
 
 @intrinsic
-def spread_woven(typing: Any, array: Any, position: Any) -> Any:
-    """A real vector with `array[position]` and `array[position + 1]` in turn."""
-    vector = _vector_of(array, "real")
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = _address(context, builder, signature, values)
-        pair = _read(builder, address, ir.VectorType(vector.part.element, 2))
-        return shuffle(builder, pair, pair, [0, 1] * (vector.lanes // 2))
-
-    return vector(array, _INDEX), generate
-
-
-@intrinsic
 def load_strided(typing: Any, array: Any, position: Any, stride: Any, count: Any) -> Any:
     """A real vector of elements `stride` apart. Lanes from `count` on repeat the last one."""
     vector = _vector_of(array, "real")

@@ -206,17 +206,6 @@ def woven_times_i(typing: Any, z: Any) -> Any:
 
 
 @intrinsic
-def unweave(typing: Any, z: Any) -> Any:
-    """From real and imaginary parts in turn to a complex vector with each number in two lanes."""
-
-    def rule(builder: Any, parts: Parts) -> Parts:
-        even, odd = ([lane & -2 | part for lane in range(z.lanes)] for part in range(2))
-        return shuffle(builder, parts[0], parts[0], even), shuffle(builder, parts[0], parts[0], odd)
-
-    return z.as_kind("complex")(z), _codegen(rule)
-
-
-@intrinsic
 def power(typing: Any, z: Any) -> Any:
     """`|z|²`."""
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from _fastmesh import Array
 from ...simd.access import LANES, load, load_split, spread, store, store_split
-from ...simd.jit import kernel
+from ...simd.jit import inline, kernel
 from ...simd.vector import conj, imag, mul_add, times_i
-from ..cell import BELOW, COUPLER, PHI, couple, element, length, splitter
+from ..cell import BELOW, COUPLER, PHI, PLAIN, couple, element, length, splitter
 from ..circuit import (
     Circuit,
     column_of,
@@ -19,6 +19,45 @@ from ..circuit import (
 from .planes import attenuate, lone, pack, turn_lone, unpack
 
 
+@inline
+def _uncross(
+    cell: int, circuit: Circuit, step: int, state: Array, adjoint: Array, gradient: Array
+) -> None:
+    plane, samples = circuit.plane, len(state)
+    first, size, top, bottom = column_of(circuit, step)
+    for k in range(0, size, LANES):
+        count = size - k
+        inner, outer = phasors(circuit, first + k, count)
+        d_theta, d_phi = spread(0.0), spread(0.0)
+        for sample in range(samples):
+            up = 2 * plane * sample + k + top
+            down = up - top + bottom
+            a1, a2 = load_split(state, up, plane), load_split(state, down, plane)
+            b1, b2 = load_split(adjoint, up, plane), load_split(adjoint, down, plane)
+            for index in range(length(cell) - 1, -1, -1):
+                part = element(cell, index)
+                if part >= COUPLER:
+                    c, s = splitter(circuit.splitters, part, first + k)
+                    (a1, a2), (b1, b2) = couple(c, -s, a1, a2), couple(c, s, b1, b2)
+                    continue
+                turn = outer if part & PHI else inner
+                if part & BELOW:
+                    slope, a2, b2 = imag(a2 * b2), a2 * conj(turn), b2 * turn
+                else:
+                    slope, a1, b1 = imag(a1 * b1), a1 * conj(turn), b1 * turn
+                if part & PHI:
+                    d_phi = d_phi - slope
+                else:
+                    d_theta = d_theta - slope
+            store_split(state, up, plane, count, a1)
+            store_split(state, down, plane, count, a2)
+            store_split(adjoint, up, plane, count, b1)
+            store_split(adjoint, down, plane, count, b2)
+        theta, phi = shifters_of(circuit, first + k)
+        store(gradient, theta, count, d_theta)
+        store(gradient, phi, count, d_phi)
+
+
 @kernel
 def retreat(
     circuit: Circuit, start: int, stop: int, state: Array, adjoint: Array, gradient: Array
@@ -28,42 +67,14 @@ def retreat(
     The adjoint passes each element's transpose, and the forward field is recovered through
     its inverse. `state` is used up.
     """
-    plane, cell, samples = circuit.plane, circuit.cell, state.shape[0]
+    samples = len(state)
     for step in range(stop - 1, start - 1, -1):
-        first, size, top, bottom = column_of(circuit, step)
         for fields in (state, adjoint):
             line_up(circuit, step, fields, 0, 2 * samples, False)
-        for k in range(0, size, LANES):
-            count = size - k
-            inner, outer = phasors(circuit, first + k, count)
-            d_theta, d_phi = spread(0.0), spread(0.0)
-            for sample in range(samples):
-                up = 2 * plane * sample + k + top
-                down = up - top + bottom
-                a1, a2 = load_split(state, up, plane), load_split(state, down, plane)
-                b1, b2 = load_split(adjoint, up, plane), load_split(adjoint, down, plane)
-                for index in range(length(cell) - 1, -1, -1):
-                    part = element(cell, index)
-                    if part >= COUPLER:
-                        c, s = splitter(circuit.splitters, part, first + k)
-                        (a1, a2), (b1, b2) = couple(c, -s, a1, a2), couple(c, s, b1, b2)
-                        continue
-                    turn = outer if part & PHI else inner
-                    if part & BELOW:
-                        slope, a2, b2 = imag(a2 * b2), a2 * conj(turn), b2 * turn
-                    else:
-                        slope, a1, b1 = imag(a1 * b1), a1 * conj(turn), b1 * turn
-                    if part & PHI:
-                        d_phi = d_phi - slope
-                    else:
-                        d_theta = d_theta - slope
-                store_split(state, up, plane, count, a1)
-                store_split(state, down, plane, count, a2)
-                store_split(adjoint, up, plane, count, b1)
-                store_split(adjoint, down, plane, count, b2)
-            theta, phi = shifters_of(circuit, first + k)
-            store(gradient, theta, count, d_theta)
-            store(gradient, phi, count, d_phi)
+        if circuit.cell == PLAIN:
+            _uncross(PLAIN, circuit, step, state, adjoint, gradient)
+        else:
+            _uncross(circuit.cell, circuit, step, state, adjoint, gradient)
         for fields in (state, adjoint):
             line_up(circuit, step, fields, 0, 2 * samples, True)
         low, high = lones_of(circuit, step)

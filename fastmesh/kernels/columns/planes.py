@@ -13,9 +13,9 @@ import math
 import numpy as np
 
 from _fastmesh import Array
-from ...simd.access import LANES, load, load_split, store, store_split, store_woven
+from ...simd.access import LANES, load, load_split, store, store_split, store_woven, window
 from ...simd.jit import inline, kernel
-from ..cell import carry
+from ..cell import PLAIN, carry
 from ..circuit import (
     Circuit,
     column_of,
@@ -81,25 +81,35 @@ def attenuate(circuit: Circuit, step: int, state: Array, undo: bool) -> None:
 
 
 @inline
-def _cross(circuit: Circuit, step: int, backward: bool, state: Array, readings: Array) -> None:
-    """Carry fields through the MZIs of a column."""
+def _cross_as(
+    cell: int, circuit: Circuit, step: int, backward: bool, state: Array, readings: Array
+) -> None:
     plane, samples = circuit.plane, state.shape[0]
     first, size, top, bottom = column_of(circuit, step)
-    line_up(circuit, step, state, 0, 2 * samples, False)
     for k in range(0, size, LANES):
         count, mzi = size - k, first + k
         turns = phasors(circuit, mzi, count)
         for sample in range(samples):
             base = 2 * plane * sample + k
             u, v = load_split(state, base + top, plane), load_split(state, base + bottom, plane)
-            u, v, inner, outer = carry(circuit.cell, circuit.splitters, mzi, turns, backward, u, v)
+            u, v, inner, outer = carry(cell, circuit.splitters, mzi, turns, backward, u, v)
             store_split(state, base + top, plane, count, u)
             store_split(state, base + bottom, plane, count, v)
             if readings.size:
                 theta, phi = shifters_of(circuit, mzi)
                 store_woven(readings, sample * readings.shape[1] + theta, count, (inner,))
                 store_woven(readings, sample * readings.shape[1] + phi, count, (outer,))
-    line_up(circuit, step, state, 0, 2 * samples, True)
+
+
+@inline
+def _cross(circuit: Circuit, step: int, backward: bool, state: Array, readings: Array) -> None:
+    """Carry fields through the MZIs of a column."""
+    line_up(circuit, step, state, 0, 2 * len(state), False)
+    if circuit.cell == PLAIN and not readings.size:
+        _cross_as(PLAIN, circuit, step, backward, state, window(readings, (0, 0, 0)))
+    else:
+        _cross_as(circuit.cell, circuit, step, backward, state, readings)
+    line_up(circuit, step, state, 0, 2 * len(state), True)
 
 
 @kernel

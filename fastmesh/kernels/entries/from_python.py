@@ -3,13 +3,15 @@
 import numpy as np
 
 from _fastmesh import Array
-from ...simd.access import lanes_of, load, store, window
-from ...simd.jit import kernel
+from ...simd.access import LANES, lanes_of, load, store, store_split, window
+from ...simd.jit import inline, kernel
+from ...simd.trig import phasor
 from .. import product
 from ..blocks import ensemble
 from ..network import activations, losses, steps
 
-_RUN = 256
+_RUN = 264  # whole blocks of three rows or of four
+_FAR = 1024  # bytes in a row, beyond which the entries of a column evict each other
 
 
 @kernel
@@ -50,6 +52,22 @@ def fill_splitters(errors: Array, tables: Array) -> None:
 
 
 @kernel
+def fill_turns(phases: Array, turns: Array) -> None:
+    for at in range(0, phases.size, LANES):
+        store_split(turns, at, turns.shape[1], LANES, phasor(load(phases, at, phases.size - at)))
+
+
+@inline
+def _turn(fields: Array, out: Array) -> None:
+    """The complex transpose, a cache line of samples at a time."""
+    for first in range(0, len(fields), 4):
+        for port in range(np.uint64(len(out))):
+            for row in range(np.uint64(first), np.uint64(min(first + 4, len(fields)))):
+                for part in range(np.uint64(2)):
+                    out[port, row + row + part] = fields[row, port + port + part]
+
+
+@kernel
 def multiply(
     fields: Array, matrix: Array, out: Array, partners: Array, sums: Array, copy: Array
 ) -> None:
@@ -61,6 +79,7 @@ def multiply(
     raw = np.empty((product.PANEL_BYTES + 64) // fields.itemsize, fields.dtype)
     start = (64 - np.int64(raw.ctypes.data) % 64) // fields.itemsize
     panel = window(raw, (start, 0))
+    turned = np.empty(run * width * (sums.size > 0 and width * raw.itemsize > _FAR), raw.dtype)
     for first in range(0, len(fields), run):
         place = first * width, min(run, len(fields) - first), width
         part = window(fields, place)
@@ -71,9 +90,12 @@ def multiply(
             right = window(matrix, (0, width >> 1, width))
             product.multiply(part, right, False, False, window(out, place), panel)
         if sums.size:
-            total = window(sums, (0, len(sums), width))
-            product.multiply(window(partners, place), part, True, first > 0, total, panel)
-    raw[0] = 0  # the windows do not keep it alive
+            left, total = window(partners, place), window(sums, (0, len(sums), width))
+            if turned.size:
+                left = window(turned, (0, len(sums), 2 * len(part)))
+                _turn(window(partners, place), left)
+            product.multiply(left, part, not turned.size, first > 0, total, panel)
+    raw[0] = turned.size  # the windows do not keep these alive
 
 
 @kernel
