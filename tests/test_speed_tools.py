@@ -6,8 +6,9 @@ import math
 from pathlib import Path
 
 import pytest
-from support import ROOT
+from support import ROOT, run_python
 
+from benchmarks import codes, workloads
 from benchmarks.gate import comparison, trial
 from benchmarks.gate.verdict import FAILED, PASSED, UNDECIDED, verdict
 from fastmesh.cli import against, bench
@@ -24,25 +25,64 @@ def test_rounds_until_a_verdict_rarely_give_the_wrong_one(truth, wrong, scatter,
     assert scatter > 0.05 or "cannot tell" not in verdicts
 
 
-GOOD = {"time": [1.0, 0.97, 1.03], "memory": 1.0, "problems": []}
+GOOD = {"time": [1.0, 0.97, 1.03], "verdict": "ok", "memory": 1.0, "problems": []}
+UNSURE = GOOD | {"verdict": "cannot tell"}
 
 
 @pytest.mark.parametrize(
     ("row", "code", "text"),
     [
         (GOOD, PASSED, "| vjp | +0% (-3% to +3%) | +0% | ok |"),
-        (GOOD | {"time": [1.1, 1.06, 1.14]}, FAILED, "FAILED (vjp)"),
-        (GOOD | {"time": [1.0, 0.8, 1.25]}, UNDECIDED, "CANNOT TELL (vjp)"),
-        (GOOD | {"time": [1.0, 0, math.inf]}, UNDECIDED, "too few rounds"),
+        (GOOD | {"time": [1.1, 1.06, 1.14], "verdict": "slower"}, FAILED, "FAILED (vjp with AVX2)"),
+        (UNSURE | {"time": [1.0, 0.8, 1.25]}, UNDECIDED, "CANNOT TELL (vjp with AVX2)"),
+        (UNSURE | {"time": [1.0, 0, math.inf]}, UNDECIDED, "too few rounds"),
         (GOOD | comparison._memory(10**6, 11 * 10**5), FAILED, "+10% | **more memory**"),
         ({"problems": ["fails: KeyError"]}, FAILED, "**fails: KeyError**"),
         ({"problems": [], "note": "not compared"}, PASSED, "not compared"),
     ],
 )
 def test_the_verdict(row, code, text):
-    found = verdict({"forward": GOOD, "vjp": row}, "a" * 40, "b" * 40)
+    found = verdict(
+        {"AVX-512": {"vjp": GOOD}, "AVX2": {"forward": GOOD, "vjp": row}}, "a" * 40, "b" * 40
+    )
     assert found[0] == code
     assert text in found[1]
+
+
+@pytest.mark.parametrize(("scatter", "most"), [(0.03, 0), (0.06, 4)])
+@pytest.mark.parametrize(("truth", "wrong"), [(1.0, "slower"), (1.25, "ok")])
+def test_a_cell_of_the_map_rarely_gets_the_wrong_verdict(truth, wrong, scatter, most, rng):
+    verdicts = []
+    for logs in rng.normal(math.log(truth), scatter, (500, 20)).tolist():
+        found = (comparison.verdict_on_cell(logs[:rounds]) for rounds in range(1, 21))
+        verdicts.append(next(v for v in found if v != "cannot tell"))
+    assert verdicts.count(wrong) <= most * (truth > 1)
+
+
+def test_the_map_is_dense_and_one_slow_cell_fails():
+    assert max(b / a for a, b in itertools.pairwise(workloads.MAP_BATCHES)) <= 3
+    rows, name = dict.fromkeys(workloads.MAP, GOOD), "vjp at n = 64, B = 12"
+    assert verdict({"AVX2": rows}, "a", "b")[0] == PASSED
+    slow = GOOD | {"time": [1.3, 1.2, 1.4], "verdict": "slower"}
+    code, text = verdict({"AVX2": rows | {name: slow}}, "a", "b")
+    assert (code, text.count(name)) == (FAILED, 2)
+    assert "| vjp, n = 64 | +0% | +0% | +0% | +30% | +0% |" in text
+
+
+@pytest.mark.slow
+def test_avx2_code_has_sixteen_narrow_registers():
+    if "AVX2" not in codes.kinds():
+        pytest.skip("this CPU has no AVX2")
+    code = """
+        import re, tempfile, os
+        os.environ["NUMBA_CACHE_DIR"] = (folder := tempfile.TemporaryDirectory()).name
+        import numpy as np
+        from fastmesh.kernels.entries.from_python import fill_turns
+        fill_turns(np.ones(9), np.zeros((2, 17)))
+        text = fill_turns.inspect_asm(fill_turns.signatures[0])
+        assert "zmm" not in text and max(map(int, re.findall(r"ymm(\\d+)", text))) < 16
+    """
+    run_python(code, **codes.kinds()["AVX2"])
 
 
 def test_the_faults_of_the_trial_still_apply():

@@ -7,67 +7,22 @@ The rounds' ratios are the sample, and a workload gets more of them until it is 
 
 import json
 import math
-import os
 import statistics
-import subprocess
-import sys
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from scipy import stats
 
 from fastmesh.cli.timing import Change
-from .. import workloads
+from .. import codes, workloads
+from .pairs import Pair, pair_of
 
-_ROOT = Path(__file__).resolve().parents[2]
-_FEWEST_ROUNDS, _SECONDS_PER_ROUND = 4, 6.0
+_FEWEST_ROUNDS, _SECONDS_PER_ROUND, _SECONDS_PER_CELL = 4, 5.0, 0.04
 _CONFIDENCE, _LEAST_SCATTER = 0.99, 0.012
 _LEAST_BYTES = 2**16
-_START = (
-    "import runpy, sys; sys.path[:0] = sys.argv[2:]; sys.path.append(sys.argv[1]); "
-    "runpy.run_module('benchmarks.gate.worker', run_name='__main__')"
-)
-
-
-class Pair:
-    """A worker for the base, and one for HEAD."""
-
-    def __init__(self, processes: list[Any]) -> None:
-        self.processes = processes
-
-    def _send(self, side: int, request: tuple[Any, ...]) -> None:
-        print(json.dumps(request), file=self.processes[side].stdin, flush=True)
-
-    def _answer(self, side: int) -> Any:
-        if not (line := self.processes[side].stdout.readline()):
-            raise RuntimeError(f"the process of {('BASE', 'HEAD')[side]} died")
-        return json.loads(line)
-
-    def one(self, side: int, *request: Any) -> Any:
-        self._send(side, request)
-        return self._answer(side)
-
-    def both(self, *request: Any) -> list[Any]:
-        """At the same time."""
-        for side in range(2):
-            self._send(side, request)
-        return [self._answer(side) for side in range(2)]
-
-
-@contextmanager
-def _pair(base: Path) -> Iterator[Pair]:
-    # An idle worker's OpenMP threads would spin during the other's turn.
-    environment = os.environ | {"KMP_BLOCKTIME": "0", "OMP_WAIT_POLICY": "passive"}
-    options: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "env": environment}
-    command = [sys.executable, "-P", "-c", _START, _ROOT]
-    with (
-        subprocess.Popen([*command, base], text=True, **options) as old,
-        subprocess.Popen(command, text=True, **options) as new,
-    ):
-        yield Pair([old, new])
+_UNTIMED = {"time": Change(1, 0, math.inf), "verdict": "cannot tell"}
+_NO_KERNELS = "Maxwell solves"
 
 
 def change_of(logs: list[float]) -> Change:
@@ -80,34 +35,44 @@ def change_of(logs: list[float]) -> Change:
     return Change(*(math.exp(mean + side * margin) for side in (0, -1, 1)))
 
 
-def _round(pair: Pair, name: str, seconds: float) -> list[float]:
-    """The logarithm of the median ratio, by each of the worker's two measures."""
-    logs, end = [], time.monotonic() + seconds
-    while len(logs) < 8 or time.monotonic() < end or len(logs) % 4:
-        turn = len(logs)
-        times = {
-            side: pair.one(side, "seconds", name, turn // 2) for side in (turn % 2, 1 - turn % 2)
-        }
-        logs.append([math.log(new / old) for old, new in zip(times[0], times[1], strict=True)])
-    return [statistics.median(measure) for measure in zip(*logs, strict=True)]
+def verdict_on_cell(logs: list[float]) -> str:
+    """The map has many cells, some of them slow, so it looks for 25% and clears a cell early."""
+    change = change_of(logs)
+    if change.low > 1.05 and change.ratio > 1.15:
+        return "slower"
+    is_level = len(logs) >= 2 and change.ratio < 1.1 and max(logs) < math.log(1.2)
+    is_level |= len(logs) >= 2 * _FEWEST_ROUNDS and change.ratio < 1.15
+    return "ok" if is_level or change.high < 1.22 else "cannot tell"
 
 
-def _times(base: Path, names: list[str], deadline: float) -> dict[str, Change]:
-    rounds: dict[str, list[list[float]]] = {name: [] for name in names}
-    changes = {}
-    while names and (not changes or time.monotonic() < deadline):
-        with _pair(base) as pair:
-            for name in names:
-                pair.both("prepare", name)
-            for name in names:
-                rounds[name].append(_round(pair, name, min(_SECONDS_PER_ROUND / len(names), 1.5)))
-                unhindered, clock = map(change_of, map(list, zip(*rounds[name], strict=True)))
-                # The clock alone sees threads that queue for each other's core. On a busy machine
-                # it is too noisy to clear a commit, but it can still convict one.
-                is_queued = clock.low > 1.1 and unhindered.verdict != "slower"
-                changes[name] = clock if is_queued else unhindered
-        names = [name for name in names if changes[name].verdict == "cannot tell"]
-    return changes
+def _judged(name: str, rounds: list[list[float]]) -> dict[str, Any]:
+    logs, clocks = map(list, zip(*rounds, strict=True))
+    if name in workloads.MAP:
+        return {"time": change_of(logs), "verdict": verdict_on_cell(logs)}
+    # The clock alone sees threads that queue for each other's core. On a busy machine it is too
+    # noisy to clear a commit, but it can still convict one.
+    unhindered, clock = change_of(logs), change_of(clocks)
+    change = clock if clock.low > 1.1 and unhindered.verdict != "slower" else unhindered
+    return {"time": change, "verdict": change.verdict}
+
+
+def _time(base: Path, rows: dict[str, dict[str, Any]], deadline: float) -> None:
+    """Give rounds to the rows that are undecided, with the kinds of code in turn."""
+    rounds: dict[tuple[str, str], list[list[float]]] = {}
+    while any(row.get("verdict") == "cannot tell" for own in rows.values() for row in own.values()):
+        for kind, own in rows.items():
+            names = [name for name, row in own.items() if row.get("verdict") == "cannot tell"]
+            if rounds and time.time() > deadline:
+                return
+            if not names:
+                continue
+            share = min(_SECONDS_PER_ROUND / max(len(workloads.GATED.keys() & names), 1), 1.5)
+            cell = max(_SECONDS_PER_CELL, min(_SECONDS_PER_ROUND / 2 / len(names), 0.5))
+            with pair_of(base, codes.kinds()[kind]) as pair:
+                for name in (name for name in names if _prepared(pair, name, own)):
+                    length = (cell, 2) if name in workloads.MAP else (share, 8)
+                    rounds.setdefault((kind, name), []).append(pair.round(name, *length))
+                    own[name] |= _judged(name, rounds[kind, name])
 
 
 def _memory(old: int, new: int) -> dict[str, Any]:
@@ -124,25 +89,38 @@ def _prepared(pair: Pair, name: str, rows: dict[str, Any]) -> bool:
     return not (old or new)
 
 
-def run(folder: Path) -> dict[str, float]:
-    """Compare with the tree `base` in this folder, write `result.json`, and give the ratios."""
-    base, deadline = folder / "base", json.loads((folder / "deadline.json").read_text())
+def _first_look(base: Path, variables: dict[str, str], names: list[str]) -> dict[str, Any]:
+    """Which workloads run, and their memory. This also compiles, which must count in no peak."""
     rows: dict[str, Any] = {}
-    with _pair(base) as pair:  # this one also compiles, which must count in no peak
+    with pair_of(base, variables) as pair:
         if [Path(file).is_relative_to(base) for file in pair.both("origin")] != [True, False]:
             raise RuntimeError("the workers did not import the two commits")
-        timed = [name for name in workloads.GATED if _prepared(pair, name, rows)]
-        rows |= {name: _memory(*pair.both("allocated", name)) for name in timed}
-        large = [name for name in workloads.LARGE if _prepared(pair, name, rows)]
-    for name in large:
-        with _pair(base) as pair:
-            pair.both("prepare", name)
+        for name in (name for name in names if _prepared(pair, name, rows)):
+            rows[name] = _memory(*pair.both("allocated", name)) | _UNTIMED
+    return rows
+
+
+def _large(base: Path, name: str) -> dict[str, Any]:
+    rows: dict[str, Any] = {}
+    with pair_of(base, {}) as pair:
+        if _prepared(pair, name, rows):
             rows[name] = _memory(*pair.both("resident"))
             old, new = (pair.one(side, "shared", name) for side in range(2))
             rows[name]["problems"] += ["lost its threads"] * (old > 0.1 and new < old / 4)
-    changes = _times(base, timed, time.monotonic() + deadline - time.time())
-    for name, change in changes.items():
-        rows[name]["time"] = change
-    ordered = {name: rows[name] for name in workloads.GATED | workloads.LARGE}
-    (folder / "result.json").write_text(json.dumps(ordered))
-    return {name: change.ratio for name, change in changes.items()}
+    return rows
+
+
+def run(folder: Path) -> dict[str, float]:
+    """Compare with the tree `base` in this folder, write `result.json`, and give the ratios."""
+    base, deadline = folder / "base", json.loads((folder / "deadline.json").read_text())
+    rows: dict[str, dict[str, Any]] = {}
+    for kind, variables in codes.kinds().items():
+        names = [name for name in workloads.GATED if not (rows and name == _NO_KERNELS)]
+        rows[kind] = _first_look(base, variables, names)
+        rows[kind] |= {name: {"problems": []} | _UNTIMED for name in workloads.MAP}
+    native = next(iter(rows.values()))
+    for name in workloads.LARGE:
+        native |= _large(base, name)
+    _time(base, rows, deadline)
+    (folder / "result.json").write_text(json.dumps(rows))
+    return {name: native[name]["time"][0] for name in workloads.GATED if "time" in native[name]}

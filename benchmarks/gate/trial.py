@@ -1,7 +1,7 @@
-"""Measure the gate itself: `python -m benchmarks.gate.trial FOLDER`, which takes half an hour.
+"""Measure the gate itself: `python -m benchmarks.gate.trial FOLDER`, which takes two hours.
 
-In a clone, `make regress` judges ten commits that slow something down by about 10%, and ten that
-change nothing. Every other run shares the machine with a process that spins.
+In a clone, `make regress` judges ten commits that slow something down by about 10%, one that slows
+a cell of the map by 25%, and ten that change nothing. Every other run shares the machine with a process that spins.
 """
 
 import argparse
@@ -98,6 +98,14 @@ FAULTS = {
         _CHIP,
         f"{_CHIP}        if chip % 4 == 0:\n    {_CHIP}",
     ),
+    "map: one cell is 25% slower": (
+        "forward at n = 256, B = 8",
+        "fastmesh/mesh/core.py",
+        None,
+        _DAWDLE.replace("0.11", "0.33")
+        + "_plain, _slow = Mesh.__call__, _dawdling(Mesh.__call__)\n"
+        "Mesh.__call__ = lambda m, x: (_slow if x.shape == (8, 256) else _plain)(m, x)",
+    ),
 }
 _HARMLESS = ("", "fastmesh/mesh/core.py", None, "# Nothing changes.")
 
@@ -133,7 +141,7 @@ def _judge(clone: Path, base: str, fault: tuple[str, str, str | None, str], busy
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="for the clone")
-    parser.add_argument("--only", type=int, nargs="+", default=range(20), help="numbers of runs")
+    parser.add_argument("--only", type=int, nargs="+", default=range(21), help="numbers of runs")
     arguments = parser.parse_args()
     base = subprocess.check_output(["git", "rev-parse", "HEAD"], text=True).strip()
     subprocess.run(

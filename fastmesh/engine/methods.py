@@ -2,7 +2,8 @@
 
 Each limit lies where the methods on its two sides take the same time, so that the time of a call
 does not jump there. `benchmarks/report/targets.py` measures that. The choice depends only on
-sizes and the thread count, never on what is cached or on timing, so equal calls give equal bits.
+sizes, the vectors' width and the thread count, never on what is cached or on timing, so equal
+calls give equal bits.
 """
 
 from typing import Literal, TypeAlias
@@ -14,15 +15,18 @@ Task: TypeAlias = Literal["fields", "vjp", "gradient"]
 
 # A method with a set-up pays from some number of samples on. It also has more Python around it,
 # which this many further MZI-samples must repay.
-_TILE_SAMPLES = {"fields": 15, "vjp": 21, "gradient": 21}
-_TILE_WORK = {"fields": 8000, "vjp": 17000, "gradient": 17000}
-_DENSE_SAMPLES_PER_PORT = {"fields": 5.5, "vjp": 2.4, "gradient": 1.25}
+_TILE_SAMPLES = {"fields": 13, "vjp": 20, "gradient": 20}
+if LANES == 8:  # with AVX-512 the columns gain more, and a share of a small batch fills no tile
+    _TILE_SAMPLES = {"fields": 23, "vjp": 26, "gradient": 26}
+_TILE_WORK = 20000
+_DENSE_SAMPLES_PER_PORT = {"fields": 5, "vjp": 2.7, "gradient": 1.25}
 _DENSE_WORK = {"fields": 3000, "vjp": 6500, "gradient": 6000}
 
-COLUMN_WORK = 2  # one sample in the column kernels, in the units of `threads.shares`
+COLUMN_WORK = 1  # one sample in the column kernels, in the units of `threads.shares`
 _FOLD_WORK = 6  # the part of folding an MZI that threads gain from sharing
 
-_MOST_MZIS, _MOST_PORTS = 4096, 128  # of blocks; beyond, shears repay their table
+# Beyond these MZIs and ports, shears repay their table. An ensemble saves a mesh per chip too.
+_MOST_FOR_BLOCKS = {"one": (4096, 128), "many": (32768, 256)}
 
 # Times, in units of one multiply-add on a vector, for an MZI and for an entry of the matrix.
 _SWEEP, _SWEEP_BACK, _PRODUCT = 17, 46, 4.4
@@ -35,7 +39,7 @@ def is_dense(n: int, n_mzi: int, samples: int, task: Task) -> bool:
 
 
 def is_tiled(n_mzi: int, samples: int, task: Task) -> bool:
-    return (samples - _TILE_SAMPLES[task]) * n_mzi >= _TILE_WORK[task]
+    return (samples - _TILE_SAMPLES[task]) * n_mzi >= _TILE_WORK
 
 
 def tile_shares(n_mzi: int, samples: int, lanes: int, most: int) -> list[slice]:
@@ -51,8 +55,9 @@ def sweep_method(
     return False, threads.shares(samples, 1, COLUMN_WORK * samples * n_mzi, most)
 
 
-def suits_blocks(n: int, n_mzi: int) -> bool:
-    return n <= _MOST_PORTS and n_mzi <= _MOST_MZIS
+def suits_blocks(n: int, n_mzi: int, chips: Literal["one", "many"]) -> bool:
+    most_mzis, most_ports = _MOST_FOR_BLOCKS[chips]
+    return n <= most_ports and n_mzi <= most_mzis
 
 
 def block_work(

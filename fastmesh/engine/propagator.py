@@ -100,18 +100,22 @@ class Propagator:
 
         return threads.total(threads.run(task, len(shares))), gamma
 
-    def gradient(self, x: Array, delta: Array) -> Array:
-        """Neither `W x` nor `Wᵀδ` is formed, and each thread goes there and back in one task."""
+    def gradient(self, x: Array, delta: Array, flaws: int = 0) -> Array:
+        """Neither `W x` nor `Wᵀδ` is formed, and each thread goes there and back in one task.
+
+        With `flaws`, the number of all splitter errors and losses, those by them follow (see
+        `unfold.gradients`).
+        """
         if self._is_dense(x, "gradient"):
             x, delta = np.eye(self.n, dtype=self.dtype), products(delta, None, partners=x)[1]
-        if self._is_small(x):
+        if self._is_small(x) and not flaws:
             return self._small_vjp(x)[1](delta)[0]
-        sweep, shares, slots = self._plan_tapes(x)
+        sweep, shares, slots = self._plan_tapes(x, flaws)
 
         def task(part: int) -> Array:
             sweep.prepare(part, len(shares))
             tape = Tape(sweep, sweep.pack(x[shares[part]]), 0, sweep.segments, slots)
-            gradient = np.empty(self.circuit.phases.size)
+            gradient = np.empty(self.circuit.phases.size + flaws)
             tape.rewind(sweep.pack(delta[shares[part]], adjoint=True), gradient, again=False)
             return gradient
 
@@ -123,7 +127,7 @@ class Propagator:
             transposed, slope = self.jvp(np.eye(self.n, dtype=self.dtype), rates)
             return products(x, transposed)[0], products(x, slope)[0]
         y, dy, sweep = np.empty_like(x), np.empty_like(x), ColumnSweep(self.circuit, self.schedule)
-        shares = threads.shares(len(x), 1, 2 * methods.COLUMN_WORK * len(x) * self.n_mzi, len(x))
+        shares = threads.shares(len(x), 1, 4 * methods.COLUMN_WORK * len(x) * self.n_mzi, len(x))
 
         def task(part: int) -> None:
             for start in range(shares[part].start, shares[part].stop, _TANGENT_SAMPLES):
@@ -140,7 +144,7 @@ class Propagator:
         """The amplitude after every phase shifter, of fields sent forward or backward."""
         out = np.empty((len(fields), self.circuit.phases.size), self.dtype)
         sweep = ColumnSweep(self.circuit, self.schedule)
-        shares = threads.shares(len(fields), 1, methods.COLUMN_WORK * out.size, len(fields))
+        shares = threads.shares(len(fields), 1, 2 * methods.COLUMN_WORK * out.size, len(fields))
 
         def task(part: int) -> None:
             share, target = fields[shares[part]], out[shares[part]]
@@ -243,11 +247,14 @@ class Propagator:
 
         return y, pullback
 
-    def _plan_tapes(self, x: Array) -> tuple[Sweep, list[slice], int]:
+    def _plan_tapes(self, x: Array, flaws: int = 0) -> tuple[Sweep, list[slice], int]:
         """The sweep, the shares, and the states that each tape may keep."""
         sweep, shares = self._plan(len(x), "vjp", self._most_sums(x))
+        if flaws:  # only the shears take the sums that these need
+            shares = methods.tile_shares(self.n_mzi, len(x), self._lanes, self._most_sums(x) // 3)
+            sweep = self._tile_sweep()
         slots = max(4, _CHECKPOINT_BYTES // max(x.nbytes, 16 * self.circuit.plane))
-        size = len(shares) * self.circuit.phases.nbytes
+        size = len(shares) * (self.circuit.phases.nbytes + 8 * flaws)
         size += (4 + 2 * min(slots, sweep.segments - 1)) * x.nbytes
         checks.memory(size, "this gradient", "use a smaller batch or mesh")
         return sweep, shares, slots

@@ -10,7 +10,7 @@ import numpy as np
 from _fastmesh import Array, checks
 from _fastmesh.interrupts import leave_if_exiting
 from ..engine.ensemble import ChipSweep
-from ..engine.gates import Jets
+from ..engine.gates import NEPERS_PER_DB, Jets
 from ..engine.schedule import is_one_segment
 from ..mesh import Hardware, assemble, chip_sweep, engine_of
 from ..mesh.hardware import check_loss
@@ -94,6 +94,8 @@ class Operation:
             return [first + second] if name == "push" else [first, second]
         fields = [array for index, array in enumerate(arguments) if is_field(name, index)]
         p, directions = _ready(arguments[0], float), arguments[1 + len(fields) :]
+        if self.flaws and not directions:
+            return [self._with_flaws(name, p, [_ready(array, complex) for array in fields])]
         if self.flaws or len(directions) > (name == "fields"):
             jets = self._jets(p, directions)
             fields = [_ready(array, complex) for array in fields]
@@ -107,8 +109,24 @@ class Operation:
             return [engine.jvp(fields[0], directions[0].astype(float))[1]]
         if name == "pull":
             return list(engine.pull_back(*fields))
-        method: Any = {"fields": engine.forward, "transposed": engine.backward}.get(name)
-        return [(method or engine.gradient)(*fields)]
+        if name == "gradient":
+            return [engine.gradient(fields[0], fields[1])]
+        return [(engine.forward if name == "fields" else engine.backward)(fields[0])]
+
+    def _with_flaws(self, name: str, p: Array, fields: list[Array]) -> Array:
+        own, design = self.hardware, self.hardware.architecture
+        (phases, rest), flaws = np.split(p, [design.n_phases]), []
+        for flaw, values in zip(FLAWS, (own.splitter_error, own.loss_db), strict=True):
+            given, rest = np.split(rest, [values.size * (flaw in self.flaws)])
+            flaws.append(given.reshape(values.shape) if flaw in self.flaws else values)
+        (errors, loss), offsets = flaws, own.offsets if own.offsets.size else 0.0
+        hardware = Hardware(design, errors, loss, offsets, allow_gain=True)
+        engine = engine_of(assemble(hardware, phases, np.dtype(complex)))
+        if name != "gradient":
+            return (engine.forward if name == "fields" else engine.backward)(fields[0])
+        gradient = engine.gradient(fields[0], fields[1], errors.size + loss.size)
+        gradient[gradient.size - loss.size :] *= -NEPERS_PER_DB
+        return gradient if len(self.flaws) == 2 else gradient[self._places(p.size)]
 
     def _places(self, size: int) -> Array:
         """Where `p` lies among the phases, all splitter errors and all loss."""

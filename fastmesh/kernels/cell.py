@@ -8,14 +8,18 @@ cell, which makes the branches on its elements cheap.
 
 import math
 from collections.abc import Sequence
+from typing import TypeAlias
 
 from _fastmesh import Array
-from ..simd.access import LANES, load, spread
+from ..simd.access import LANES, load, spread, store
 from ..simd.jit import inline
 from ..simd.vector import Vec, compose, conj, imag, mul_add, real, times_i
 
 THETA, PHI, BELOW, COUPLER = 0, 1, 2, 4
 """An element is `COUPLER`, or a phase, plus `BELOW` if its shifter is on the lower wire."""
+
+Hermitian: TypeAlias = tuple[Vec, Vec, Vec]
+"""`H₁₁`, `H₂₂` and `H₁₂`."""
 
 _BALANCED = math.sqrt(0.5)
 
@@ -100,18 +104,31 @@ def top_row(cell: int, splitters: Array, mzi: int, turns: tuple[Vec, Vec]) -> tu
 
 @inline
 def diagonals(
-    cell: int, splitters: Array, mzi: int, turns: tuple[Vec, Vec], h1: Vec, h2: Vec, h12: Vec
+    cell: int, splitters: Array, mzi: int, turns: tuple[Vec, Vec], h: Hermitian, couplers: Array
 ) -> tuple[Vec, Vec, Vec, Vec]:
     """Carry a Hermitian matrix forward, as `H → U H U†` at each element.
 
     It gives `H₁₁` and `H₂₂` at the output, and the diagonal entry at θ and at φ. For `Σ f f†`
     these are powers. For the part `(Q − Q†)/2i` of `Q = Σ f δᵀ`, they are minus the gradients.
+    So is `2 Re H₁₂` at a coupler, which goes to its vector of `couplers`, if it has any.
     """
+    if cell == PLAIN:
+        return _diagonals(PLAIN, splitters, mzi, turns, h, couplers)
+    return _diagonals(cell, splitters, mzi, turns, h, couplers)
+
+
+@inline
+def _diagonals(
+    cell: int, splitters: Array, mzi: int, turns: tuple[Vec, Vec], h: Hermitian, couplers: Array
+) -> tuple[Vec, Vec, Vec, Vec]:
+    h1, h2, h12 = h
     at_theta, at_phi = h1, h1
     for index in range(length(cell)):
         part = element(cell, index)
         if part >= COUPLER:
             c, s = splitter(splitters, part, mzi)
+            if couplers.size:
+                store(couplers, (part - COUPLER) * LANES, LANES, 2.0 * real(h12))
             stay, move, mix = c * c, s * s, c * s
             beat = (mix + mix) * imag(h12)
             h12 = compose(real(h12), mul_add(stay - move, imag(h12), mix * (h2 - h1)))

@@ -94,7 +94,7 @@ class Ensemble:
         lossy, design = check_loss(loss), hardware_of(mesh).architecture
         self._undoable = not lossy or is_one_segment(loss)
         self._sweep = None
-        if suits_blocks(mesh.n, mesh.n_mzi):
+        if suits_blocks(mesh.n, mesh.n_mzi, "many"):
             flawed = "splitter_error" in own or hardware_of(mesh).splitters.size
             flaws = errors if flawed else None, loss if lossy else None
             sent, offsets = self._stack("phases"), hardware_of(mesh).offsets

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from _fastmesh import Array, checks
 from _fastmesh.checks import frozen
+from ..engine.gates import NEPERS_PER_DB
 from ..engine.methods import suits_blocks
 from ..engine.schedule import Schedule, is_one_segment
 from ..kernels.circuit import stretch_length
@@ -66,7 +67,7 @@ def gains_of(design: Architecture, loss_db: Array) -> Array:
     between = spent.take(earlier * n + ports, axis=1) - spent.take(
         steps[:, None] * n + ports, axis=1
     )
-    return np.exp(between * (np.log(10) / 20), out=between)
+    return np.exp(between * NEPERS_PER_DB, out=between)
 
 
 def _splitters(errors: Array) -> Array:
@@ -80,8 +81,9 @@ def _splitters(errors: Array) -> Array:
 def _transmission(loss_db: Array) -> Array:
     chips, depth, n = loss_db.shape
     planes = np.ones((chips, depth, 2, stretch_length(n)))
+    passed = np.exp(loss_db * -NEPERS_PER_DB)
     for parity in range(2):
-        planes[..., parity, : (n + 1 - parity) // 2] = 10 ** (loss_db[..., parity::2] / -20)
+        planes[..., parity, : (n + 1 - parity) // 2] = passed[..., parity::2]
     return frozen(planes.reshape(chips, depth, 2 * stretch_length(n)))
 
 
@@ -94,6 +96,8 @@ class Hardware:
         splitter_error: ArrayLike = 0.0,
         loss_db: ArrayLike = 0.0,
         phase_offset: ArrayLike = 0.0,
+        *,
+        allow_gain: bool = False,
     ) -> None:
         self.architecture = architecture
         layout = architecture.layout
@@ -106,7 +110,10 @@ class Hardware:
         self.splitter_error, self.loss_db, self.phase_offset = errors, loss, offset
         self.offsets = frozen(_within_a_turn(offset)) if np.any(phase_offset) else _NO_OFFSETS
         """What the kernels add to the phases. Empty if there are none."""
-        uneven, lossy = np.any(splitter_error) and errors.size, check_loss(loss)
+        uneven, lossy = (
+            np.any(splitter_error) and errors.size,
+            loss.any() if allow_gain else check_loss(loss),
+        )
         size = 24 * errors.size * bool(uneven) + 16 * loss.size * bool(lossy)
         checks.memory(size, "the tables of splitter errors and loss", "use a smaller mesh")
         self.splitters = _splitters(errors[None])[0] if uneven else _NOTHING
@@ -160,7 +167,8 @@ class Hardware:
     @property
     def runs_as_blocks(self) -> bool:
         layout = self.architecture.layout
-        return suits_blocks(layout.n, layout.n_mzi) and len(self.schedule.segment_steps) == 2
+        is_small = suits_blocks(layout.n, layout.n_mzi, "one")
+        return is_small and len(self.schedule.segment_steps) == 2
 
     @property
     def has_even_loss(self) -> bool:

@@ -306,3 +306,24 @@ def test_higher_derivatives_of_the_s_matrix_raise(name, transmission):
     function, point = transmission
     with pytest.raises(NotImplementedError, match="only first derivatives"):
         HIGHER[name](function)(point)
+
+
+@pytest.mark.parametrize("cell", oracle.CELLS)
+@pytest.mark.parametrize(
+    ("layout", "n", "batch", "loss_db"),
+    [("clements", 37, 3, 0), ("random", 19, 40, 4), ("reck", 9, 1, 60), ("butterfly", 16, 200, 1)],
+)
+def test_first_derivatives_by_flaws_across_panels(layout, n, batch, loss_db, cell, rng):
+    mesh = scrambled(architecture(layout, n, cell, rng), rng, 0.1, offsets=True)
+    x, delta = torch.tensor(field(rng, 2, batch, n))
+    loss = rng.uniform(-0.1, 1, mesh.loss_db.shape) * loss_db
+    point = [torch.tensor(values) for values in (mesh.phases, mesh.splitter_error, loss)]
+
+    def slopes(f):
+        def value(p, errors, loss):
+            return (f(mesh, p, x, splitter_error=errors, loss_db=loss) * delta).real.sum()
+
+        return func.grad(value, (0, 1, 2))(*point)
+
+    for pair in zip(slopes(propagate), slopes(plain), strict=True):
+        close(*pair)

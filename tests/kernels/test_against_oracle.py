@@ -9,6 +9,8 @@ from support import assert_close, check, differences, field, run_python, scrambl
 
 import fastmesh as fm
 from fastmesh.engine import propagator
+from fastmesh.engine.products import products
+from fastmesh.mesh import engine_of
 
 # The sizes reach the small, column, tile and dense paths, with whole and ragged vectors.
 SIZES = [
@@ -152,3 +154,27 @@ def test_the_other_vector_width():
     """
     other = str(96 - VECTOR_BYTES)
     assert run_python(code, _FASTMESH_VECTOR_BYTES=other).strip() == other
+
+
+@pytest.mark.parametrize("batch", [1, 5])
+def test_a_mesh_that_keeps_its_sines_gives_the_same_bits(batch, rng):
+    mesh, (x, delta) = scrambled(fm.clements(21), rng, 0.1, 1, True), field(rng, 2, batch, 21)
+
+    def results(mesh):
+        return mesh(x), mesh.backward(delta), *mesh.vjp(x)[1](delta), mesh.amplitudes(x)
+
+    first = results(mesh.with_phases(mesh.phases))
+    for _ in range(3):
+        np.testing.assert_equal(results(mesh), first)
+    assert engine_of(mesh).circuit.turns.size
+    check(mesh, *field(rng, 2, 90, 21))  # the shears read them too
+
+
+@pytest.mark.parametrize("dtype", [np.complex128, np.complex64])
+@pytest.mark.parametrize(("n", "batch"), [(1, 7), (5, 1), (14, 265), (67, 530), (131, 270)])
+def test_products_against_numpy(n, batch, dtype, rng):
+    (x, partners), matrix = field(rng, 2, batch, n).astype(dtype), field(rng, n, n).astype(dtype)
+    out, sums = products(x, matrix, partners)
+    tolerance = 1e-13 if dtype == np.complex128 else 1e-5
+    assert_close(out, x @ matrix, tolerance)
+    assert_close(sums, partners.T @ x, tolerance)

@@ -63,7 +63,8 @@ def test_any_ensemble(layout, cell, n, batch, which, loss_db):
 
 def test_one_field_one_chip_large_meshes_and_single_precision(rng):
     check(varied(MESH, rng, 1), field(rng, 4), field(rng, 1, 4))
-    check(varied(fm.clements(130, 4), rng, 2), field(rng, 3, 130), field(rng, 2, 3, 130))
+    check(varied(fm.clements(260, 4), rng, 2), field(rng, 3, 260), field(rng, 2, 3, 260))
+    check(varied(fm.clements(200, 4), rng, 2), field(rng, 3, 200), field(rng, 2, 3, 200))
     check(varied(fm.clements(5, dtype=np.complex64), rng, 2), *field(rng, 2, 2, 3, 5), 1e-6)
 
 

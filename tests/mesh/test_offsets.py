@@ -37,7 +37,7 @@ def test_compiled_training(gradient, mesh, rng):
     check_step(network, *field(rng, 2, 20, 5), fm.MeanSquaredError(), 1e-9, gradient=gradient)
 
 
-@pytest.mark.parametrize("n", [4, 130])
+@pytest.mark.parametrize("n", [4, 260])
 @pytest.mark.parametrize("name", ["phases", "phase_offset", "loss_db"])
 def test_ensembles(name, n, rng):
     mesh = scrambled(fm.clements(n, 3), rng, offsets=True)

@@ -316,9 +316,8 @@ def end(mesh: Blocks, gradient: Array) -> None:
         count = mesh.n_mzi - mzi
         own, mixed = load_woven(room, _SUMS * stride + 4 * mzi, LANES)
         turns, h12 = _turns(mesh, stride, mzi), compose(imag(mixed), -real(mixed)) * 0.5
-        _, _, theta, phi = diagonals(
-            mesh.cell, mesh.splitters, mzi, turns, real(own), imag(own), h12
-        )
+        h, none = (real(own), imag(own), h12), window(room, (0, 0, 0))
+        _, _, theta, phi = diagonals(mesh.cell, mesh.splitters, mzi, turns, h, none)
         store(gradient, mesh.n + mzi, count, -theta)
         store(gradient, mesh.n + mesh.n_mzi + mzi, count, -phi)
     for k in range(len(mesh.elements)):

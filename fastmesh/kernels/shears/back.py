@@ -1,13 +1,13 @@
 """The way back of a gradient: it undoes the shears, and takes the sums that `unfold` needs."""
 
 from _fastmesh import Array
-from ...simd.access import add_sums, lanes_of, spread_pair, zeros_of
+from ...simd.access import add_sums, lanes_of, spread_pair, window, zeros_of
 from ...simd.jit import inline, kernel
 from ...simd.vector import conj, mul_add, power
 from ..circuit import Circuit
 from . import unfold
 from .fold import Program
-from .tiles import get, mzis_of, put, rows_of, shears_of
+from .tiles import TILE_WIDTH, get, mzis_of, put, rows_of, shears_of
 
 
 @inline
@@ -78,10 +78,14 @@ def retreat(
     panel's sums are held at a time.
     """
     tally = unfold.new_tally(circuit, state)
+    full = window(state, (0, len(state), circuit.n, TILE_WIDTH, 2, lanes_of(state)))
     for panel in range(stop - 1, start - 1, -1):
         first, last = mzis_of(circuit, program, panel)
         unfold.clear(tally, last - first)
         for base in range(0, state.size, state.size // len(state)):
-            _unshear(circuit, program, panel, state, adjoint, base, tally.per_mzi)
+            if state.shape[2] == TILE_WIDTH:  # a constant width lets LLVM unroll the rows
+                _unshear(circuit, program, panel, full, adjoint, base, tally.per_mzi)
+            else:
+                _unshear(circuit, program, panel, state, adjoint, base, tally.per_mzi)
             _unscale(program, panel, state, adjoint, base, tally.per_port)
         unfold.gradients(circuit, program.panels[panel], program.panels[panel + 1], tally, gradient)

@@ -84,7 +84,7 @@ many follow in the next column, one port higher up."""
 
 # Rows of the work array. Each has the length of a plane, and a complex value takes two.
 SCALE, CARRIED, INNER, OUTER, SHEAR_A, SHEAR_B, RATIO, SUM_A, SUM_B = range(0, 18, 2)
-SWAPS, WORK_ROWS = 18, 19
+SWAPS, COUPLERS, WORK_ROWS = 18, 19, 23  # a vector for each coupler of a cell fits in four
 
 
 @inline

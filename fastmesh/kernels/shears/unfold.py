@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from _fastmesh import Array
-from ...simd.access import LANES, load, load_split, load_woven, store, store_split
+from ...simd.access import LANES, load, load_split, load_woven, store, store_split, window
 from ...simd.jit import allocating, inline
 from ...simd.vector import conj, imag, mul_add, power, select, times_i
 from ..cell import diagonals
@@ -26,6 +26,7 @@ from ..circuit import (
 )
 from .fold import (
     CARRIED,
+    COUPLERS,
     PANEL_COLUMNS,
     RATIO,
     SCALE,
@@ -109,8 +110,14 @@ def gradients(circuit: Circuit, start: int, stop: int, tally: Tally, out: Array)
     in it, and a shifter's gradient is `−Im q` on its waveguide. `per_mzi` holds `Σ adjoint_u·v` and
     `Σ adjoint_v'·u'` per MZI, which are the derivatives by `a` and `b`. From these follow `q` at
     each MZI's outputs, and all of `Q = Σ field·adjointᵀ` at its inputs.
+
+    If `out` goes on beyond the phases, it gets the derivative by each splitter error, and then
+    `Re q` after each column, which is that by a gain in nepers.
     """
-    plane, work = circuit.plane, tally.work
+    plane, work, n, depth = circuit.plane, tally.work, circuit.n, step_count(circuit) - 1
+    errors, gains = circuit.phases.size, out.size - depth * n
+    per_cell = max(gains - errors, 0) // max(entry(circuit, depth, FIRST_MZI), 1)
+    couplers = window(work, (COUPLERS * plane, per_cell, LANES))
     cursors, origin = begin_panel(circuit, start, stop, work)
     _start_carrying(circuit, tally.per_port, work)
     for step in range(start, stop):
@@ -141,12 +148,22 @@ def gradients(circuit: Circuit, start: int, stop: int, tally: Tally, out: Array)
             store_split(work, CARRIED * plane + bottom + k, plane, count, lower)
             turns, h12 = turns_in(circuit, work, k), select(crossed, conj(h_uv), h_uv)
             _, _, d_theta, d_phi = diagonals(
-                circuit.cell, circuit.splitters, first + k, turns, -imag(q1), -imag(q2), -h12
+                circuit.cell,
+                circuit.splitters,
+                first + k,
+                turns,
+                (-imag(q1), -imag(q2), -h12),
+                couplers,
             )
             theta, phi = shifters_of(circuit, first + k)
             store(out, theta, count, d_theta)
             store(out, phi, count, d_phi)
+            for coupler in range(per_cell):
+                for lane in range(min(count, LANES)):
+                    out[errors + (first + k + lane) * per_cell + coupler] = couplers[coupler, lane]
         line_up(circuit, step, work, CARRIED, CARRIED + 2, True)
+        for port in range(n * (out.size > errors)):
+            out[gains + step * n + port] = work[CARRIED, place(circuit, port)]
 
 
 @allocating
@@ -191,7 +208,12 @@ def powers(
             p1, p2 = swapped(crossed, p_u, p_v)
             turns, mixed = turns_in(circuit, work, k), select(crossed, conj(mixed), mixed)
             p1, p2, inner, outer = diagonals(
-                circuit.cell, circuit.splitters, first + k, turns, p1, p2, mixed
+                circuit.cell,
+                circuit.splitters,
+                first + k,
+                turns,
+                (p1, p2, mixed),
+                window(work, (0, 0, 0)),
             )
             store(work, (CARRIED + 1) * plane + top + k, count, p1)
             store(work, (CARRIED + 1) * plane + bottom + k, count, p2)
