@@ -1,7 +1,8 @@
 """Measure the gate itself: `python -m benchmarks.gate.trial FOLDER`, which takes two hours.
 
 In a clone, `make regress` judges ten commits that slow something down by about 10%, one that slows
-a cell of the map by 25%, and ten that change nothing. Every other run shares the machine with a process that spins.
+a cell of the map by 25%, and ten that change nothing. Every other run shares the machine with a
+process that spins.
 """
 
 import argparse

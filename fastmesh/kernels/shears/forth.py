@@ -31,31 +31,33 @@ def _link(
 
 
 @inline
-def _chain(program: Program, mzi: int, state: Array, top: int, row: int) -> None:
-    """Two columns of a strip at once, with half the loads and stores. `top` is its first row."""
+def _chain(program: Program, mzi: int, state: Array, start: int, row: int, vectors: int) -> None:
+    """Two columns of a strip at once, with half the loads and stores, for 1, 2 or 4 vectors."""
     pitch = 2 * lanes_of(state)
-    for start in range(top, top + row, _CHAIN_WIDTH * pitch):
-        c0 = c2 = c3 = get(state, start - row)
+    c0 = c1 = c2 = c3 = get(state, start - row)
+    if vectors > 1:
         c1 = get(state, start - row + pitch)
-        if _CHAIN_WIDTH > 2:
-            c2, c3 = get(state, start - row + 2 * pitch), get(state, start - row + 3 * pitch)
-        for k in range(STRIP_MZIS):
-            early, late, at = mzi + k, mzi + STRIP_MZIS + k, start + 2 * k * row
-            before = (program.routes[np.uint64(early)] & SWAP_INPUTS) * row
-            after = (program.routes[np.uint64(late)] >> 1 & 1) * row
-            rows = before, row - before, after - row, -after
-            first, second = shears_of(program, early), shears_of(program, late)
-            c0 = _link(state, at, rows, first, second, c0)
+    if vectors > 2:
+        c2, c3 = get(state, start - row + 2 * pitch), get(state, start - row + 3 * pitch)
+    for k in range(STRIP_MZIS):
+        early, late, at = mzi + k, mzi + STRIP_MZIS + k, start + 2 * k * row
+        before = (program.routes[np.uint64(early)] & SWAP_INPUTS) * row
+        after = (program.routes[np.uint64(late)] >> 1 & 1) * row
+        rows = before, row - before, after - row, -after
+        first, second = shears_of(program, early), shears_of(program, late)
+        c0 = _link(state, at, rows, first, second, c0)
+        if vectors > 1:
             c1 = _link(state, at + pitch, rows, first, second, c1)
-            if _CHAIN_WIDTH > 2:
-                c2 = _link(state, at + 2 * pitch, rows, first, second, c2)
-                c3 = _link(state, at + 3 * pitch, rows, first, second, c3)
-        last = start + (2 * STRIP_MZIS - 1) * row
-        put(state, last, c0)
+        if vectors > 2:
+            c2 = _link(state, at + 2 * pitch, rows, first, second, c2)
+            c3 = _link(state, at + 3 * pitch, rows, first, second, c3)
+    last = start + (2 * STRIP_MZIS - 1) * row
+    put(state, last, c0)
+    if vectors > 1:
         put(state, last + pitch, c1)
-        if _CHAIN_WIDTH > 2:
-            put(state, last + 2 * pitch, c2)
-            put(state, last + 3 * pitch, c3)
+    if vectors > 2:
+        put(state, last + 2 * pitch, c2)
+        put(state, last + 3 * pitch, c3)
 
 
 @inline
@@ -66,8 +68,14 @@ def _shear(
     row = width * pitch
     while mzi < last:
         out_u, out_v, row_u, row_v = rows_of(circuit, program, mzi, base, row)
-        if program.routes[np.uint64(mzi)] & CHAIN and width % _CHAIN_WIDTH == 0:
-            _chain(program, mzi, state, out_u, row)
+        if program.routes[np.uint64(mzi)] & CHAIN:
+            rest = width % _CHAIN_WIDTH
+            for vector in range(0, width - rest, _CHAIN_WIDTH):
+                _chain(program, mzi, state, out_u + vector * pitch, row, _CHAIN_WIDTH)
+            if rest & 2:
+                _chain(program, mzi, state, out_u + (width - rest) * pitch, row, 2)
+            if rest & 1:
+                _chain(program, mzi, state, out_u + row - pitch, row, 1)
             mzi += 2 * STRIP_MZIS
             continue
         a, b = shears_of(program, mzi)
