@@ -55,6 +55,15 @@ def variants() -> None:
         print(f"{name} at 256:", *(f"{k} {t / times['']:.2f}×;" for k, t in times.items() if k))
 
 
+def reuse() -> None:
+    (mesh, _, x, _), calls = workloads.mesh_problem(1024, 1), _passes(1024, 1)
+    times = compare({"new": calls["forward"], "again": lambda: mesh(x)})
+    print(f"one sample at 1024, unchanged over new phases: {times['again'] / times['new']:.2f}×")
+    times = compare({str(n): workloads.ensemble(n, 50)["matrix"] for n in (88, 92)})
+    ratio = times["92"] / times["88"] * (88 * 88 * 87) / (92 * 92 * 91)
+    print(f"an ensemble per MZI and port, 92 ports over 88: {ratio:.2f}×")
+
+
 def architectures() -> None:
     for batch in (256, 1):
         every = {
@@ -230,6 +239,7 @@ if __name__ == "__main__":
         the_rest,
         against_the_yardstick,
         variants,
+        reuse,
         architectures,
         scaling,
         spectra,
