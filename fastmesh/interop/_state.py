@@ -5,9 +5,6 @@ version, a checksum of the architecture, `n` and `depth`, all exact in float32. 
 offsets, version 1 lacks the header's first two numbers too, and any may end after the header.
 """
 
-import functools
-import zlib
-
 import numpy as np
 
 from _fastmesh import Array
@@ -16,12 +13,8 @@ from ..mesh import Architecture, Hardware
 _VERSION = 3
 
 
-@functools.lru_cache(8)
 def _header(design: Architecture) -> list[int]:
-    checksum = zlib.crc32(design.cell.name.encode())
-    for pairs in design.layout.columns():
-        checksum = zlib.crc32(pairs.astype("<i4").tobytes() + b"|", checksum)
-    return [-_VERSION, checksum % 2**23, design.layout.n, design.layout.depth]
+    return [-_VERSION, design.checksum % 2**23, design.layout.n, design.layout.depth]
 
 
 def _own(hardware: Hardware) -> list[Array]:

@@ -145,6 +145,5 @@ class MeshModule(torch.nn.Module):
         if self._extra_state.is_meta:
             self._add_buffer()
         else:
-            self._extra_state.detach().copy_(
-                torch.from_numpy(_state.packed(hardware_of(self._mesh)))
-            )
+            values = _state.packed(hardware_of(self._mesh))
+            self._extra_state.detach().copy_(torch.from_numpy(values))

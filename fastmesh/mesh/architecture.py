@@ -1,6 +1,7 @@
 """A layout and a cell together, and the tables in which the kernels read them."""
 
 import functools
+import zlib
 from functools import cached_property
 
 import numpy as np
@@ -58,6 +59,14 @@ class Architecture:
         """Views of the screen, the θ and the φ, along the last axis."""
         n, count = self.layout.n, self.layout.n_mzi
         return phases[..., :n], phases[..., n : n + count], phases[..., n + count : n + 2 * count]
+
+    @cached_property
+    def checksum(self) -> int:
+        """Saved states of PyTorch hold it, so it must not change."""
+        checksum = zlib.crc32(self.cell.name.encode())
+        for pairs in self.layout.columns():
+            checksum = zlib.crc32(pairs.astype("<i4").tobytes() + b"|", checksum)
+        return checksum
 
     @cached_property
     def tables(self) -> tuple[int, int, int, Array, Array]:
