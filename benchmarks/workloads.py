@@ -155,18 +155,20 @@ def ring_training() -> Training:
     return Training(ring_network(0), *ring(750), fm.SoftmaxCrossEntropy(), fm.GradientDescent(0.03))
 
 
-def classifier_training(n: int, batch: int, meshes: int) -> Training:
+def classifier_training(n: int, batch: int, meshes: int, dtype: str = "complex128") -> Training:
     """An electro-optic activation after each mesh, biased so that the light gets through."""
     import fastmesh as fm
 
-    x, classes = mesh_problem(n, batch)[2] / np.sqrt(n), min(n // 2, 10)
+    x, classes = mesh_problem(n, batch, dtype)[2] / n**0.5, min(n // 2, 10)
     activation = fm.ElectroOptic(gain=0.3 * n, bias=np.pi / 2)
-    layers = [layer for k in range(meshes) for layer in (fm.clements(n, seed=k), activation)]
+    layers = [
+        layer for k in range(meshes) for layer in (fm.clements(n, seed=k, dtype=dtype), activation)
+    ]
     network = fm.Network([*layers, fm.Select(range(classes)), fm.AbsSquared()])
     return Training(network, x, np.arange(batch) % classes, fm.PowerCrossEntropy(), fm.Adam())
 
 
-TRAINING_SIZES = [(8, 32, 3), (16, 64, 2), (16, 256, 4), (64, 256, 3)]
+TRAINING_SIZES = [(8, 32, 3), (16, 64, 2), (16, 256, 4), (64, 256, 3), (16, 2048, 3)]
 
 
 def training(task: Any, steps: int, **options: Any) -> Callable[[], Any]:

@@ -23,6 +23,7 @@ FOREIGN = {
     "_cache",
     "_getvalue",
     "_C",
+    "_has_storage",
     "_AutoDispatchBelowAutograd",
     "_current_autograd_node",
     "_get_sequence_nr",

@@ -78,7 +78,11 @@ def on_training(title: str, task: workloads.Training, steps: int, rounds: int) -
             continue
         for way, call in found.items():
             same = 1 if "Adam" in way else 5
-            _require(peer, _error(call()[:same], expected[:same]), 1e-9)
+            _require(
+                peer,
+                _error(call()[:same], expected[:same]),
+                1e-9 if task.x.dtype == complex else 1e-4,
+            )
             calls[f"{peer}: {way}"] = call
     _show(f"a training step: {title}", {k: t / steps for k, t in compare(calls, rounds).items()})
 
@@ -166,8 +170,9 @@ def main() -> None:
             on_a_mesh(n, batch, rounds)
     if arguments.only in (None, "training"):
         on_training("the ring", workloads.ring_training(), 10 if small else 200, rounds)
-        for size in workloads.TRAINING_SIZES[: 1 if small else None]:
-            title = "n = {}, B = {}, {} meshes".format(*size)
+        sizes = workloads.TRAINING_SIZES[: 1 if small else None]
+        for size in [(*size, dtype) for size in sizes for dtype in ("complex128", "complex64")]:
+            title = "n = {}, B = {}, {} meshes of {}".format(*size)
             on_training(title, workloads.classifier_training(*size), 10 if small else 200, rounds)
     if arguments.only in (None, "chips"):
         for n, chips in [(4, 20)] if small else [(8, 2000), (16, 2000), (64, 200)]:

@@ -17,6 +17,7 @@ from fastmesh.cli.timing import compare
 from fastmesh.engine import methods
 from fastmesh.simd.access import LANES
 from .. import workloads
+from . import mesh_peers
 
 _PEAK = "print(__import__('resource').getrusage(0).ru_maxrss / 2**20)"
 
@@ -92,8 +93,9 @@ def _method(n: int, batch: int, task: methods.Task) -> str:
     count = n * (n - 1) // 2
     if methods.is_dense(n, count, batch, task):
         return "dense"
-    tiled, shares = methods.sweep_method(count, batch, task, LANES, batch)
-    return f"{'tiles' if tiled else 'columns'} on {len(shares)}"
+    tiled = methods.is_tiled(count, batch, task)
+    _, shares, team = methods.split(tiled, count, batch, task, LANES, batch, n)
+    return f"{'tiles' if tiled else 'columns'} on {len(shares)}×{team}"
 
 
 def changes_of_method() -> None:
@@ -134,6 +136,24 @@ def trim_training() -> None:
         ways = {way: workloads.training(task, 200, gradient=way) for way in ("adjoint", "trim")}
         times = compare(ways, 3)
         print(f"TRIM training, {task}: {times['trim'] / times['adjoint']:.1f}×", flush=True)
+
+
+def single_precision() -> None:
+    for size in workloads.TRAINING_SIZES:
+        times = compare({d: workloads.training((*size, d), 200) for d in "DF"}, 3)
+        print(
+            f"fit of complex64 over complex128, {size}: {times['F'] / times['D']:.2f}×", flush=True
+        )
+
+
+def eager_torch() -> None:
+    for size in [(256, 256), (16, 64)]:
+        _, *arrays = workloads.mesh_problem(*size)
+        (eager, *_), direct = mesh_peers.in_our_torch(*arrays).values(), workloads.mesh(*size)
+        times = compare({"torch": eager[1], "": direct["vjp"]})
+        print(
+            f"an eager vjp in PyTorch over a direct one, {size}: {times['torch'] / times['']:.2f}×"
+        )
 
 
 def general_kernels() -> None:
@@ -246,6 +266,14 @@ if __name__ == "__main__":
         programming,
         calibration,
     )
-    for part in (*parts, changes_of_method, on_a_busy_machine, trim_training, general_kernels):
+    for part in (
+        *parts,
+        changes_of_method,
+        on_a_busy_machine,
+        trim_training,
+        single_precision,
+        eager_torch,
+        general_kernels,
+    ):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()

@@ -37,7 +37,7 @@ def in_jax(task: Training, steps: int) -> Settings:
     import jax
     from jax import numpy as jnp
 
-    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_x64", task.x.dtype == np.complex128)
     n, rows = task.x.shape[1], np.arange(len(task.x))
     start = jnp.asarray(task.network.parameters.reshape(-1, n * n))
     x, labels, adam = jnp.asarray(task.x), jnp.asarray(task.labels), task.optimizer

@@ -6,7 +6,7 @@ sizes, the vectors' width and the thread count, never on what is cached or on ti
 calls give equal bits.
 """
 
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 from ..simd.access import LANES
 from . import threads
@@ -24,6 +24,10 @@ _DENSE_WORK = {"fields": 3000, "vjp": 6500, "gradient": 6000}
 
 COLUMN_WORK = 1  # one sample in the column kernels, in the units of `threads.shares`
 _FOLD_WORK = 6  # the part of folding an MZI that threads gain from sharing
+_SINE_WORK = 2  # the same for its sines, which only a team shares
+_SHARE_SAMPLES = 64  # a full tile, which is worth a team of its own
+SPAN_PER_THREAD = {True: 80, False: 256}
+"""For tiles and for columns: with less, a thread of a team would mostly wait for the one before."""
 
 # Beyond these MZIs and ports, shears repay their table. An ensemble saves a mesh per chip too.
 _MOST_FOR_BLOCKS = {"one": (4096, 128), "many": (32768, 256)}
@@ -42,17 +46,35 @@ def is_tiled(n_mzi: int, samples: int, task: Task) -> bool:
     return (samples - _TILE_SAMPLES[task]) * n_mzi >= _TILE_WORK
 
 
-def tile_shares(n_mzi: int, samples: int, lanes: int, most: int) -> list[slice]:
-    return threads.shares(samples, lanes, (samples + _FOLD_WORK) * n_mzi, most)
+class Split(NamedTuple):
+    """Each share of the samples goes to a team of threads, which share the mesh."""
+
+    tiled: bool
+    shares: list[slice]
+    team: int
 
 
-def sweep_method(
-    n_mzi: int, samples: int, task: Task, lanes: int, most: int
-) -> tuple[bool, list[slice]]:
-    """Whether to use tiles, whose vectors hold `lanes` samples, and at `most` so many shares."""
-    if is_tiled(n_mzi, samples, task):
-        return True, tile_shares(n_mzi, samples, lanes, most)
-    return False, threads.shares(samples, 1, COLUMN_WORK * samples * n_mzi, most)
+def split(
+    tiled: bool, n_mzi: int, samples: int, task: Task, lanes: int, most: int, span: int
+) -> Split:
+    """Into at `most` so many shares. A vector of a tile holds `lanes` samples.
+
+    Every share repeats the work on the mesh's tables and holds a whole gradient, so shares are kept
+    large where teams can use the threads. `span` is the lesser of the ports and the columns that a
+    team could spread over.
+    """
+    work = (samples + (_FOLD_WORK if tiled else _SINE_WORK)) * n_mzi
+    if work < 2 * threads.THREAD_WORK:
+        return Split(tiled, [slice(0, samples)], 1)
+    count = min(work // threads.THREAD_WORK, threads.thread_count())
+    widest = max(span // SPAN_PER_THREAD[tiled], 1)
+    parts = min(most, max(count // widest, samples // _SHARE_SAMPLES))
+    if tiled and task == "fields" and samples >= 2 * lanes * count:  # they repeat nothing
+        parts = count
+    shares = threads.shares(
+        samples, lanes if tiled else 1, work if tiled else samples * n_mzi, parts
+    )
+    return Split(tiled, shares, min(widest, count // len(shares)))
 
 
 def suits_blocks(n: int, n_mzi: int, chips: Literal["one", "many"]) -> bool:
@@ -61,14 +83,14 @@ def suits_blocks(n: int, n_mzi: int, chips: Literal["one", "many"]) -> bool:
 
 
 def block_work(
-    n: int, elements: int, samples: int, with_gradient: bool
+    n: int, elements: int, samples: int, with_gradient: bool, lanes: int = LANES
 ) -> tuple[bool, float, float]:
     """Whether to go through the matrix; then the fixed work, and that which threads can share.
 
     The unit is that in which `threads.shares` counts.
     """
     sweep = (elements + 2 * n) * (_SWEEP + with_gradient * _SWEEP_BACK)  # packing counts as 2n
-    direct, units = -(-samples // LANES) * sweep, -(-n // LANES) * sweep
-    products = samples / LANES * (1 + 2 * with_gradient) * _PRODUCT * n * n
+    direct, units = -(-samples // lanes) * sweep, -(-n // lanes) * sweep
+    products = samples / lanes * (1 + 2 * with_gradient) * _PRODUCT * n * n
     dense = units + products < direct
     return dense, 30 * elements + dense * units, products if dense else direct

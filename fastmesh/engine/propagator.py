@@ -1,4 +1,4 @@
-"""A mesh's operations, each by the method that `methods` picks, with its samples shared out."""
+"""A mesh's operations, each by the method that `methods` picks, shared out among the threads."""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -38,13 +38,16 @@ def _power_sum(fields: Array) -> Array:
 class Propagator:
     """The operations of a mesh on C-contiguous (samples, n) arrays of its dtype."""
 
-    def __init__(self, circuit: Circuit, schedule: Schedule, dtype: np.dtype[Any]) -> None:
+    def __init__(
+        self, circuit: Circuit, schedule: Schedule, dtype: np.dtype[Any], span: int
+    ) -> None:
+        """`span` is that of `methods.split`."""
         self.circuit, self.schedule, self.dtype = circuit, schedule, dtype
         self.n, self.is_single = circuit.n, dtype == np.complex64
         self.n_mzi = int(circuit.steps[-1, FIRST_MZI])
         self._lanes = 2 * VECTOR_BYTES // dtype.itemsize
         self._program: Program | None = None
-        self._uses = 0
+        self._uses, self._span = 0, span
         self._transposed: Array | None = None
         keep_freed_blocks()
 
@@ -164,8 +167,8 @@ class Propagator:
             powers = _power_sum(self.readings(fields, backward))
             return (self.backward if backward else self.forward)(fields), powers
         out, size = np.empty_like(fields), self.circuit.phases.size
-        sweep, most = self._tile_sweep(), self._most_sums(fields)
-        shares = methods.tile_shares(self.n_mzi, len(fields), self._lanes, most)
+        sweep, most = self._tile_sweep(1), self._most_sums(fields)
+        shares = methods.split(True, self.n_mzi, len(fields), "vjp", self._lanes, most, 0).shares
 
         def task(part: int) -> Array:
             sweep.prepare(part, len(shares))
@@ -186,27 +189,37 @@ class Propagator:
 
     def _is_small(self, fields: Array, task: methods.Task = "vjp") -> bool:
         """Whether threads, tiles and checkpoints would all be wasted."""
-        tiled, shares = methods.sweep_method(
-            self.n_mzi, len(fields), task, self._lanes, len(fields)
-        )
-        return not tiled and len(shares) == 1 and len(self.schedule.segment_steps) == 2
+        tiled, shares, team = self._split(len(fields), task, len(fields))
+        return not tiled and len(shares) == team == 1 and len(self.schedule.segment_steps) == 2
 
     def _transposed_matrix(self) -> Array:
         if self._transposed is None:
             self._transposed = self.forward(np.eye(self.n, dtype=self.dtype))
         return self._transposed
 
-    def _plan(self, samples: int, task: methods.Task, most_parts: int) -> tuple[Sweep, list[slice]]:
-        tiled, shares = methods.sweep_method(self.n_mzi, samples, task, self._lanes, most_parts)
-        return self._tile_sweep() if tiled else ColumnSweep(
-            self._for_columns(), self.schedule
-        ), shares
+    def _split(self, samples: int, task: methods.Task, most: int, flaws: int = 0) -> methods.Split:
+        """Only the shears take the sums that derivatives by `flaws` need."""
+        tiled, span = flaws > 0 or methods.is_tiled(self.n_mzi, samples, task), self._span
+        if task != "fields" and span:  # a tape runs one segment at a time
+            span = min(
+                span, self.schedule.segment_steps[-1] // (len(self.schedule.segment_steps) - 1)
+            )
+        return methods.split(tiled, self.n_mzi, samples, task, self._lanes, most, span)
 
-    def _tile_sweep(self) -> TileSweep:
+    def _plan(
+        self, samples: int, task: methods.Task, most: int, flaws: int = 0
+    ) -> tuple[Sweep, list[slice]]:
+        tiled, shares, team = self._split(samples, task, most, flaws)
+        threads.expect(len(shares) * team)
+        if tiled:
+            return self._tile_sweep(team), shares
+        return ColumnSweep(self._for_columns(), self.schedule, team), shares
+
+    def _tile_sweep(self, team: int) -> TileSweep:
         if self._program is None:
             real = np.finfo(self.dtype).dtype
             self._program = new_program(self.n, self.n_mzi, self.schedule, real)
-        return TileSweep(self.circuit, self.schedule, self._program)
+        return TileSweep(self.circuit, self.schedule, self._program, team)
 
     def _dense_vjp(self, x: Array) -> tuple[Array, Pullback]:
         """`Wᵀ`, and the pullback of the batch that `x` holds by the time that it is called.
@@ -249,10 +262,7 @@ class Propagator:
 
     def _plan_tapes(self, x: Array, flaws: int = 0) -> tuple[Sweep, list[slice], int]:
         """The sweep, the shares, and the states that each tape may keep."""
-        sweep, shares = self._plan(len(x), "vjp", self._most_sums(x))
-        if flaws:  # only the shears take the sums that these need
-            shares = methods.tile_shares(self.n_mzi, len(x), self._lanes, self._most_sums(x) // 3)
-            sweep = self._tile_sweep()
+        sweep, shares = self._plan(len(x), "vjp", self._most_sums(x) // (3 if flaws else 1), flaws)
         slots = max(4, _CHECKPOINT_BYTES // max(x.nbytes, 16 * self.circuit.plane))
         size = len(shares) * (self.circuit.phases.nbytes + 8 * flaws)
         size += (4 + 2 * min(slots, sweep.segments - 1)) * x.nbytes

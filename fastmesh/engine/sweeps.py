@@ -1,17 +1,19 @@
-"""The two families of kernels behind one interface. A sweep runs on one thread."""
+"""The two families of kernels behind one interface. A sweep runs on a team of threads."""
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
 
 from _fastmesh import Array, checks
 from ..kernels.circuit import Circuit
-from ..kernels.columns import derivatives, planes
+from ..kernels.columns import derivatives, planes, together
 from ..kernels.shears import back, forth, tiles
 from ..kernels.shears.fold import Program, fold
 from ..simd.jit import VECTOR_BYTES
+from . import teams, threads
 from .schedule import Schedule
 
 _ALIGNMENT = 4096
@@ -73,8 +75,8 @@ class Sweep(Protocol):
 
 
 class ColumnSweep:
-    def __init__(self, circuit: Circuit, schedule: Schedule) -> None:
-        self.circuit = circuit
+    def __init__(self, circuit: Circuit, schedule: Schedule, team: int = 1) -> None:
+        self.circuit, self.team = circuit, team
         self.bounds = schedule.segment_steps
         self.segments = len(self.bounds) - 1
 
@@ -82,7 +84,8 @@ class ColumnSweep:
         """These kernels need no table."""
 
     def forward(self, x: Array, y: Array, part: int, parts: int) -> None:
-        planes.forward(self.circuit, x, np.zeros((len(x), 2, self.circuit.plane)), y)
+        self.advance(state := self.pack(x), 0, self.segments)
+        self.unpack(state, y)
 
     def pack(self, fields: Array, adjoint: bool = False) -> Array:
         state = np.zeros((len(fields), 2, self.circuit.plane))
@@ -96,30 +99,49 @@ class ColumnSweep:
         return state.copy()
 
     def advance(self, state: Array, start: int, stop: int, readings: Array = _NO_READINGS) -> None:
+        """Only a team of one takes readings."""
+        if self.team > 1:
+            return self._together(start, stop, state, None, None)
         planes.advance(self.circuit, self.bounds[start], self.bounds[stop], state, readings)
 
     def transpose(self, adjoint: Array, readings: Array = _NO_READINGS) -> None:
+        if self.team > 1:
+            return self._together(0, self.segments, None, adjoint, None)
         planes.transpose(self.circuit, adjoint, readings)
 
     def retreat(self, state: Array, adjoint: Array, segment: int, gradient: Array) -> None:
+        if self.team > 1:
+            return self._together(segment, segment + 1, None, None, (state, adjoint, gradient))
         start, stop = self.bounds[segment : segment + 2]
         derivatives.retreat(self.circuit, start, stop, state, adjoint, gradient)
 
+    def _together(self, start: int, stop: int, *arrays: Any) -> None:
+        steps = self.bounds[start], self.bounds[stop]
+        legs = -((steps[0] - steps[1]) // together.LEG_STEPS)
+        chunk = max(self.circuit.n // (32 * self.team), 1) * 16
+        teams.run(self.team, legs, chunk, together.sweep, self.circuit, *steps, *arrays)
+
 
 class TileSweep:
-    def __init__(self, circuit: Circuit, schedule: Schedule, program: Program) -> None:
-        self.circuit, self.program = circuit, program
+    def __init__(self, circuit: Circuit, schedule: Schedule, program: Program, team: int) -> None:
+        self.circuit, self.program, self.team = circuit, program, team
         self.bounds = schedule.segment_panels
         self.segments = len(self.bounds) - 1
         self.real = program.shears.dtype
 
     def prepare(self, part: int, parts: int) -> None:
-        """Every thread calls this before it sweeps, and they share the work."""
-        fold(self.circuit, self.program, part, parts)
+        """Every team calls this before it sweeps, and all their threads share the work."""
+        circuit, program, team = self.circuit, self.program, self.team
+        if team == 1 or not program.done.all():
+            threads.run(lambda k: fold(circuit, program, part * team + k, parts * team), team)
 
     def forward(self, x: Array, y: Array, part: int, parts: int) -> None:
-        state = aligned(tile_shape(len(x), self.circuit.n, self.real), self.real)
-        forth.propagate(self.circuit, self.program, part, parts, x, state, y)
+        if self.team == 1:
+            state = aligned(tile_shape(len(x), self.circuit.n, self.real), self.real)
+            return forth.propagate(self.circuit, self.program, part, parts, x, state, y)
+        self.prepare(part, parts)
+        self.advance(state := self.pack(x), 0, self.segments)
+        self.unpack(state, y)
 
     def pack(self, fields: Array, adjoint: bool = False) -> Array:
         shape = tile_shape(len(fields), self.circuit.n, self.real)
@@ -136,11 +158,16 @@ class TileSweep:
         return twin
 
     def advance(self, state: Array, start: int, stop: int) -> None:
-        forth.advance(self.circuit, self.program, self.bounds[start], self.bounds[stop], state)
+        start, stop = self.bounds[start], self.bounds[stop]
+        self._run(forth.advance, len(state) * (stop - start), start, stop, state)
 
     def transpose(self, adjoint: Array) -> None:
-        forth.transpose(self.circuit, self.program, adjoint)
+        self._run(forth.transpose, len(adjoint) * self.bounds[-1], adjoint)
 
     def retreat(self, state: Array, adjoint: Array, segment: int, gradient: Array) -> None:
         start, stop = self.bounds[segment : segment + 2]
-        back.retreat(self.circuit, self.program, start, stop, state, adjoint, gradient)
+        self._run(back.retreat, stop - start, start, stop, state, adjoint, gradient)
+
+    def _run(self, kernel: Callable[..., None], legs: int, *given: Any) -> None:
+        chunk = max(self.circuit.n // (64 * self.team), 2) * 16
+        teams.run(self.team, legs, chunk, kernel, self.circuit, self.program, *given)

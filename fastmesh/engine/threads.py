@@ -86,18 +86,26 @@ class _Pool:
         self.jobs: SimpleQueue[_Job] = SimpleQueue()
         self.workers, self.growing = 0, threading.Lock()
 
-    def offer(self, jobs: list[_Job]) -> None:
-        if self.workers < len(jobs):
+    def grow(self, workers: int) -> None:
+        if self.workers < workers:
             with self.growing, contextlib.suppress(RuntimeError):  # no thread can be started
-                while self.workers < min(len(jobs), cores() - 1):
+                while self.workers < min(workers, cores() - 1):
                     threading.Thread(target=self._work, name="fastmesh", daemon=True).start()
                     self.workers += 1
+
+    def offer(self, jobs: list[_Job]) -> None:
+        self.grow(len(jobs))
         for job in jobs if self.workers else ():
             self.jobs.put(job)
 
     def _work(self) -> None:
         while True:
             self.jobs.get().run_for_another()
+
+
+def expect(count: int) -> None:
+    """Have so many threads ready, for tasks that each `run` parts of their own."""
+    _pool.grow(count - 1)
 
 
 def run(task: Callable[[int], T], parts: int) -> list[T]:

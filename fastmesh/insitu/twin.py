@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from _fastmesh import Array
-from ..engine.descent import descend
 from ..engine.gates import NEPERS_PER_DB, Misfit
 from ..mesh import Mesh, hardware_of
 from ..programming import Coordinates
+from ..programming.descent import descend
 
 _COLUMN_STEPS, _PORT_STEPS = 60, 6000
 

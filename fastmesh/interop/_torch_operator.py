@@ -29,13 +29,15 @@ _FIXED = (
 )
 
 
-class _Holder(np.ndarray[Any, Any]):
-    hardware: Hardware
+class Holder(np.ndarray[Any, Any]):
+    """The memory of a tensor. What it `holds` lives as long as a graph keeps that."""
+
+    holds: Any
 
 
 def _ticket(number: Tensor) -> Tensor:
-    holder = np.array([int(number)]).view(_Holder)
-    holder.hardware = Hardware.numbered(int(holder[0]))
+    holder = np.array([int(number)]).view(Holder)
+    holder.holds = Hardware.numbered(int(holder[0]))
     return torch.from_numpy(holder)
 
 
@@ -56,6 +58,15 @@ def _is_watched(tensors: Sequence[Tensor]) -> bool:
     return is_in_torch_dispatch_mode() or not {*map(type, tensors)} <= {Tensor, torch.nn.Parameter}
 
 
+def is_plain(*tensors: Tensor) -> bool:
+    """Whether they are just numbers in memory, and no tracer or transform is at work."""
+    if _is_watched(tensors) or torch._C._are_functorch_transforms_active():
+        return False
+    return all(
+        t.is_cpu and torch._C._has_storage(t) and t.data_ptr() and not t.is_neg() for t in tensors
+    )
+
+
 def _fake_ticket(number: Tensor) -> Tensor:
     return torch.empty_like(number)
 
@@ -69,6 +80,13 @@ def _fake_results(name: str, flaws: str, arguments: list[Tensor]) -> list[Tensor
 def _apply(flaws: str, chip: Sequence[Tensor], name: str, *arguments: Tensor) -> Sequence[Tensor]:
     """`chip` is the ticket and the state."""
     return tuple(_Operate.apply(name, flaws, *chip, *arguments))
+
+
+def pulled(number: Tensor, p: Tensor, x: Tensor, y: Tensor, grad: Tensor) -> list[Any]:
+    """The gradients by `p` and `x` of `y = W x`, on this hardware, with their own derivatives."""
+    chip, delta = (_ticket(number), p.new_empty(0)), _conjugate(grad)
+    assert delta is not None
+    return [*map(_conjugate, _apply("", chip, "pull", p, x, y, delta))]
 
 
 def _conjugate(tensor: Tensor | None) -> Tensor | None:
@@ -180,7 +198,7 @@ torch.library.register_fake("fastmesh::operate", _fake_results, lib=_library)
 vars(_Operate.forward)["__signature__"] = inspect.signature(_Operate.forward)
 
 
-def _is_own(hardware: Hardware, state: Tensor) -> bool:
+def is_own(hardware: Hardware, state: Tensor) -> bool:
     """Whether it describes this hardware, and no transform or derivative concerns it."""
     if torch._C._are_functorch_transforms_active() or state.requires_grad:
         return False
@@ -191,7 +209,7 @@ def _is_own(hardware: Hardware, state: Tensor) -> bool:
 def fields(number: Tensor, state: Tensor, flaws: str, p: Tensor, x: Tensor) -> Tensor:
     """The compiler's front end cannot follow a `jvp` rule. Its back end traces this whole."""
     watched = _is_watched([state, p, x])
-    if not watched and state.numel() and _is_own(Hardware.numbered(int(number)), state):
+    if not watched and state.numel() and is_own(Hardware.numbered(int(number)), state):
         state = state[:0]  # so that the way back need not read it again
     ticket = (torch.ops.fastmesh.ticket.default if watched else _ticket)(number)
     return _apply(flaws, (ticket, state), "fields", p, x)[0]

@@ -10,9 +10,9 @@ import torch
 
 from _fastmesh import Array, checks
 from ..mesh import Mesh, assemble, hardware_of, is_single
-from . import _state
+from . import _state, _torch_eager
 from ._host import FLAWS, check_shapes
-from ._torch_operator import fields
+from ._torch_operator import fields, is_own, is_plain
 
 __all__ = ["MeshModule", "propagate"]
 
@@ -20,7 +20,7 @@ __all__ = ["MeshModule", "propagate"]
 def _check(name: str, tensor: Any) -> None:
     if not isinstance(tensor, torch.Tensor):
         raise TypeError(f"{name} must be a torch.Tensor, got {type(tensor).__name__}")
-    if tensor.device.type != "cpu":
+    if not tensor.is_cpu:
         raise ValueError(f"{name} is on {tensor.device}, but fastmesh runs on the CPU; use .cpu()")
 
 
@@ -44,7 +44,7 @@ def propagate(
     checks.instance("mesh", mesh, Mesh, "clements(n)")
     given = zip(FLAWS, (splitter_error, loss_db), strict=True)
     flaws = {name: values for name, values in given if values is not None}
-    return _propagate(mesh, (_number_of(mesh), torch.empty(0, device="cpu")), phases, x, flaws)
+    return _propagate(mesh, None, phases, x, flaws)
 
 
 def _number_of(mesh: Mesh) -> torch.Tensor:
@@ -52,14 +52,23 @@ def _number_of(mesh: Mesh) -> torch.Tensor:
 
 
 def _propagate(
-    mesh: Mesh, chip: tuple[Any, Any], phases: torch.Tensor, x: torch.Tensor, flaws: dict[str, Any]
+    mesh: Mesh,
+    chip: tuple[Any, Any] | None,
+    phases: torch.Tensor,
+    x: torch.Tensor,
+    flaws: dict[str, Any],
 ) -> torch.Tensor:
+    """`chip` is a module's number and state."""
     hardware = hardware_of(mesh)
+    eager = not flaws and _torch_eager.serves(mesh, phases, x)
+    if eager and (chip is None or (is_plain(chip[1]) and is_own(hardware, chip[1]))):
+        return _torch_eager.fields(mesh, phases, x)
     for name, values in {"phases": phases, "x": x, **flaws}.items():
         _check(name, values)
         if name != "x" and values.is_complex():
             raise TypeError(f"{name} must be real, got complex values ({values.dtype})")
     check_shapes(hardware, phases, x, flaws)
+    chip = chip or (_number_of(mesh), torch.empty(0, device="cpu"))
     parts = [a.expand(hardware.shapes[name]).flatten() for name, a in flaws.items()]
     p = torch.cat([phases, *parts]) if parts else phases
     p = p if p.dtype == torch.float32 else p.double()

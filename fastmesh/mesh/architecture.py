@@ -94,6 +94,13 @@ class Architecture:
         plane = (4 if scattered.any() else 2) * stretch
         return layout.n, plane, self.code, frozen(steps), frozen(ports)
 
+    @cached_property
+    def span(self) -> int:
+        """The ports or columns over which threads can spread; 0 unless columns join neighbours."""
+        (n, plane, *_), table = self.tables, self.layout.table
+        is_local = plane == 2 * circuit.stretch_length(n) and (table[:, 1] - table[:, 0] == 1).all()
+        return min(n, self.layout.depth) if is_local else 0
+
     def elements(self, lossy: bool) -> Array:
         """The list that `kernels.blocks` sweeps. With loss it ends in one element per port."""
         listed = self.route[0]

@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from _fastmesh import Array, checks
 from _fastmesh.checks import frozen
+from ..engine import threads
 from ..engine.propagator import Propagator
 from ..kernels.circuit import Circuit
-from ..kernels.entries.from_python import copy_within
+from ..kernels.entries.from_python import copy_within, is_within
 from ..simd.trig import PHASE_LIMIT
 from . import layout as layouts
 from .architecture import Architecture, architecture
@@ -95,8 +96,8 @@ class Mesh:
     def with_phases(self, phases: ArrayLike) -> Mesh:
         """The same hardware with other phases."""
         checked = checks.vector("phases", phases, self._phases.size)
-        given, owned = np.ascontiguousarray(checked, np.float64), np.empty(checked.size)
-        return assemble(self._hardware, owned, self.dtype, copy_within(given, PHASE_LIMIT, owned))
+        owned, in_range = _copied(np.ascontiguousarray(checked, np.float64))
+        return assemble(self._hardware, owned, self.dtype, in_range)
 
     def with_hardware(
         self,
@@ -213,6 +214,18 @@ class Mesh:
         return self._engine.readings(rows, adjoint).reshape(*shape[:-1], shifters)
 
 
+def _copied(phases: Array) -> tuple[Array, bool]:
+    """And whether they are in range. For one sample, this is a third of the work."""
+    owned = np.empty(phases.size)
+    if phases.size < 2 * threads.THREAD_WORK:
+        return owned, copy_within(phases, PHASE_LIMIT, owned)
+    cuts = threads.shares(phases.size, 512, phases.size, phases.size)
+    fine = threads.run(
+        lambda k: copy_within(phases[cuts[k]], PHASE_LIMIT, owned[cuts[k]]), len(cuts)
+    )
+    return owned, all(fine)
+
+
 # These serve the rest of the package. As methods they would be part of a mesh's interface.
 def hardware_of(mesh: Mesh) -> Hardware:
     return mesh._hardware
@@ -246,14 +259,14 @@ def assemble(
     if hardware.offsets.size:
         reduced, in_range = frozen(hardware.reached(phases)), False
     # The range test finds NaN, infinity and phases beyond the range of the kernels' sine.
-    if not (in_range or -PHASE_LIMIT <= reduced.min() <= reduced.max() <= PHASE_LIMIT):
+    if not (in_range or is_within(reduced, PHASE_LIMIT)):
         checks.finite("phases", phases)
         reduced = frozen(hardware.reached(np.arctan2(np.sin(phases), np.cos(phases))))
     tables = hardware.architecture.tables
     circuit = Circuit(*tables, reduced, hardware.splitters, hardware.transmission)
     mesh = object.__new__(Mesh)
     mesh._hardware, mesh._phases = hardware, phases
-    mesh._engine = Propagator(circuit, hardware.schedule, dtype)
+    mesh._engine = Propagator(circuit, hardware.schedule, dtype, hardware.architecture.span)
     return mesh
 
 

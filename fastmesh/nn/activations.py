@@ -78,7 +78,7 @@ class Activation(Layer):
 
 
 class Formula(Layer):
-    """A layer whose formula is in `kernels/network`. It is computed in double precision."""
+    """A layer whose formula is in `kernels/network`. It keeps the precision of its input."""
 
     _KIND: ClassVar[int]
 
@@ -95,7 +95,11 @@ class Formula(Layer):
     def vjp(self, x: ArrayLike) -> tuple[Array, Pullback]:
         field, formula = as_field(x), self.formula()
         z = np.array(field, np.promote_types(field.dtype, "F"), order="C")
-        y, kept, real = np.empty_like(z), np.empty(2 * (z.size + LANES)), field.dtype.kind != "c"
+        y, kept, real = (
+            np.empty_like(z),
+            np.empty(2 * (z.size + 2 * LANES), z.real.dtype),
+            field.dtype.kind != "c",
+        )
         from_python.activate(*formula, as_parts(z).ravel(), as_parts(y).ravel(), kept)
         stays_real = self.result_type(field.dtype).kind != "c"
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any, TypeGuard
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from _fastmesh import Array, checks
 from ..kernels.entries import from_python
@@ -43,9 +43,10 @@ class Loss(ABC):
         return array.reshape(-1, *array.shape[len(shape) - 1 :])
 
 
-def as_parts(array: Array) -> Array:
-    """Rows of complex128, as the real and imaginary parts in turn that the kernels read."""
-    return np.require(array, complex, ["C", "A", "W"]).view(float)
+def as_parts(array: Array, dtype: DTypeLike = complex) -> Array:
+    """Complex rows, as the real and imaginary parts in turn that the kernels read."""
+    rows = np.require(array, dtype, ["C", "A", "W"])
+    return rows.view(rows.real.dtype)
 
 
 class Formula(Loss):

@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from _fastmesh import Array
-from ..engine.descent import descend, dot
 from ..mesh import Mesh, engine_of
 from .coordinates import Coordinates
+from .descent import descend, dot
 
 _ROUND = 400  # steps in one set of coordinates
 _SETTLED = 1e-6

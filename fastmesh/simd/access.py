@@ -6,7 +6,6 @@ is how loops finish a row that fills no whole vector; the other lanes load as ze
 """
 
 import functools
-import itertools
 from typing import Any
 
 from llvmlite import ir
@@ -30,7 +29,13 @@ def _vector_of(array: Any, kind: str) -> Vector:
     return Vector(kind, array.dtype.bitwidth)
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _rounded(builder: Any, array: Any, part: Any) -> Any:
+    """To the precision of a real array."""
+    element = _vector_of(array, "real").part.element
+    return builder.fptrunc(part, ir.VectorType(element, part.type.count))
+
+
+def address_of(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     """Pointer to `array[position]`, the first two arguments of every intrinsic here."""
     array = context.make_array(signature.args[0])(context, builder, values[0])
     return builder.gep(array.data, [values[1]])
@@ -58,6 +63,14 @@ def _read(builder: Any, address: Any, vector: Any, count: Any = None) -> Any:
     result.add_incoming(plain, plain_block)
     result.add_incoming(masked, masked_block)
     return result
+
+
+def _read_doubles(builder: Any, array: Any, address: Any, ways: int, count: Any = None) -> Any:
+    """`ways` numbers for each lane, from an array of either precision."""
+    stored = ir.VectorType(_vector_of(array, "real").part.element, ways * LANES)
+    count = None if count is None else builder.mul(count, count.type(ways))
+    doubles = ir.VectorType(ir.DoubleType(), stored.count)
+    return builder.fpext(_read(builder, address, stored, count), doubles)
 
 
 def _write(builder: Any, address: Any, value: Any, count: Any = None) -> None:
@@ -109,7 +122,7 @@ def spread_at(typing: Any, array: Any, position: Any) -> Any:
     vector = _vector_of(array, "real")
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        value = builder.load(_address(context, builder, signature, values))
+        value = builder.load(address_of(context, builder, signature, values))
         return repeat(builder, value, vector.lanes)
 
     return vector(array, _INDEX), generate
@@ -117,13 +130,14 @@ def spread_at(typing: Any, array: Any, position: Any) -> Any:
 
 @intrinsic
 def load_strided(typing: Any, array: Any, position: Any, stride: Any, count: Any) -> Any:
-    """A real vector of elements `stride` apart. Lanes from `count` on repeat the last one."""
-    vector = _vector_of(array, "real")
+    """A float64 vector of elements `stride` apart. Lanes from `count` on repeat the last one."""
+    vector = Vector("real", 64)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address, result = _address(context, builder, signature, values), vector.part(None)
+        address, result = address_of(context, builder, signature, values), vector.part(None)
         for lane in range(vector.lanes):
-            result = builder.insert_element(result, builder.load(address), ir.IntType(32)(lane))
+            value = builder.fpext(builder.load(address), ir.DoubleType())
+            result = builder.insert_element(result, value, ir.IntType(32)(lane))
             more = builder.icmp_signed(">", values[3], values[3].type(lane + 1))
             address = builder.gep(address, [builder.select(more, values[2], values[2].type(0))])
         return result
@@ -133,53 +147,13 @@ def load_strided(typing: Any, array: Any, position: Any, stride: Any, count: Any
 
 @intrinsic
 def lane_sum(typing: Any, vector: Any) -> Any:
-    """Of a real float64 vector, in a fixed order."""
+    """Of a real vector, in a fixed order."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        lanes = (builder.extract_element(values[0], ir.IntType(32)(i)) for i in range(LANES))
-        return functools.reduce(builder.fadd, lanes)
+        lanes = (builder.extract_element(values[0], ir.IntType(32)(i)) for i in range(vector.lanes))
+        return builder.fpext(functools.reduce(builder.fadd, lanes), ir.DoubleType())
 
     return types.float64(vector), generate
-
-
-def _view(context: Any, builder: Any, view: Any, data: Any, shape: list[Any]) -> Any:
-    size = context.get_constant(_INDEX, view.dtype.bitwidth // 8)
-    strides = [*itertools.accumulate(shape[:0:-1], builder.mul, initial=size)][::-1]
-    result = context.make_array(view)(context, builder)
-    context.populate_array(
-        result, data=data, shape=shape, strides=strides, itemsize=size, meminfo=None
-    )
-    return result._getvalue()
-
-
-@intrinsic
-def window(typing: Any, array: Any, place: Any) -> Any:
-    """A writable, contiguous view: `place` is its first position and then its shape.
-
-    It does not keep the array alive, and so costs no counting of references.
-    """
-    view = types.Array(array.dtype, len(place) - 1, "C")
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        given = zip(cgutils.unpack_tuple(builder, values[1]), place, strict=True)
-        start, *shape = (context.cast(builder, value, kind, _INDEX) for value, kind in given)
-        data = _address(context, builder, signature, [values[0], start])
-        return _view(context, builder, view, data, shape)
-
-    return view(array, place), generate
-
-
-@intrinsic
-def onward(typing: Any, array: Any, position: Any) -> Any:
-    """A flat window from a position to the array's end. Past the end it is empty."""
-    view = types.Array(array.dtype, 1, "C")
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        size = builder.sub(context.make_array(array)(context, builder, values[0]).nitems, values[1])
-        size = builder.select(builder.icmp_signed(">", size, size.type(0)), size, size.type(0))
-        return _view(context, builder, view, _address(context, builder, signature, values), [size])
-
-    return view(array, _INDEX), generate
 
 
 @intrinsic
@@ -188,7 +162,7 @@ def spread_pair(typing: Any, array: Any, position: Any) -> Any:
     vector = _vector_of(array, "complex")
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        first = _address(context, builder, signature, values)
+        first = address_of(context, builder, signature, values)
         second = builder.gep(first, [ir.IntType(32)(1)])
         x, y = (repeat(builder, builder.load(part), vector.lanes) for part in (first, second))
         return join(builder, (x, y))
@@ -202,19 +176,32 @@ def load(typing: Any, array: Any, position: Any, count: Any) -> Any:
     vector = _vector_of(array, "real")
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _read(builder, _address(context, builder, signature, values), vector.part, values[2])
+        return _read(
+            builder, address_of(context, builder, signature, values), vector.part, values[2]
+        )
 
     return vector(array, _INDEX, _INDEX), generate
 
 
 @intrinsic
+def load_doubles(typing: Any, array: Any, position: Any) -> Any:
+    """A whole float64 vector, from an array of either precision."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _read_doubles(builder, array, address_of(context, builder, signature, values), 1)
+
+    return Vector("real", 64)(array, _INDEX), generate
+
+
+@intrinsic
 def store(typing: Any, array: Any, position: Any, count: Any, value: Any) -> Any:
-    """Store a real vector."""
+    """Store a real vector, in the array's precision."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        _write(builder, _address(context, builder, signature, values), values[3], values[2])
+        address = address_of(context, builder, signature, values)
+        _write(builder, address, _rounded(builder, array, values[3]), values[2])
 
-    return types.void(array, _INDEX, _INDEX, _vector_of(array, "real")), generate
+    return types.void(array, _INDEX, _INDEX, value.as_kind("real")), generate
 
 
 @intrinsic
@@ -223,7 +210,7 @@ def load_split(typing: Any, array: Any, position: Any, gap: Any) -> Any:
     vector = _vector_of(array, "complex")
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        first = _address(context, builder, signature, values)
+        first = address_of(context, builder, signature, values)
         second = builder.gep(first, [values[2]])
         x, y = (_read(builder, part, vector.part) for part in (first, second))
         return join(builder, (x, y))
@@ -234,11 +221,13 @@ def load_split(typing: Any, array: Any, position: Any, gap: Any) -> Any:
 @intrinsic
 def store_split(typing: Any, array: Any, position: Any, gap: Any, count: Any, value: Any) -> Any:
     """Store a complex vector as `load_split` reads it."""
-    vector = _vector_of(array, "complex")
+    vector = value.as_kind("complex")
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        first = _address(context, builder, signature, values)
-        x, y = split(context, builder, vector, values[4], vector)
+        first = address_of(context, builder, signature, values)
+        x, y = (
+            _rounded(builder, array, p) for p in split(context, builder, vector, values[4], vector)
+        )
         _write(builder, first, x, values[3])
         _write(builder, builder.gep(first, [values[2]]), y, values[3])
 
@@ -247,7 +236,7 @@ def store_split(typing: Any, array: Any, position: Any, gap: Any, count: Any, va
 
 @intrinsic
 def store_woven(typing: Any, array: Any, position: Any, count: Any, vectors: Any) -> Any:
-    """Store a tuple of float64 vectors lane by lane, converted to the array's precision.
+    """Store a tuple of vectors lane by lane, converted to the array's precision.
 
     One complex vector gives the layout of a complex array.
     """
@@ -262,11 +251,12 @@ def store_woven(typing: Any, array: Any, position: Any, count: Any, vectors: Any
             parts = [
                 shuffle(builder, parts[i], parts[i + 1], both) for i in range(0, len(parts), 2)
             ]
-        order = [way * LANES + lane for lane in range(LANES) for way in range(ways)]
+        lanes = vectors[0].lanes
+        order = [way * lanes + lane for lane in range(lanes) for way in range(ways)]
         woven = shuffle(builder, parts[0], parts[0], order)
         convert = builder.fptosi if isinstance(element, types.Integer) else builder.fptrunc
         woven = convert(woven, ir.VectorType(context.get_value_type(element), len(order)))
-        address = _address(context, builder, signature, values)
+        address = address_of(context, builder, signature, values)
         _write(builder, address, woven, builder.mul(values[2], values[2].type(ways)))
 
     return types.void(array, _INDEX, _INDEX, vectors), generate
@@ -279,10 +269,8 @@ def load_woven(typing: Any, array: Any, position: Any, count: Any) -> Any:
     pair = types.UniTuple(vector, 2)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        stored = ir.VectorType(context.get_value_type(array.dtype), 4 * LANES)
-        address = _address(context, builder, signature, values)
-        woven = _read(builder, address, stored, builder.mul(values[2], values[2].type(4)))
-        woven = builder.fpext(woven, ir.VectorType(ir.DoubleType(), 4 * LANES))
+        address = address_of(context, builder, signature, values)
+        woven = _read_doubles(builder, array, address, 4, values[2])
         a, b, c, d = (shuffle(builder, woven, woven, [*range(i, 4 * LANES, 4)]) for i in range(4))
         return context.make_tuple(builder, pair, [join(builder, (a, b)), join(builder, (c, d))])
 
@@ -291,18 +279,17 @@ def load_woven(typing: Any, array: Any, position: Any, count: Any) -> Any:
 
 @intrinsic
 def load_complex(typing: Any, array: Any, position: Any, count: Any) -> Any:
-    """A complex float64 vector from real and imaginary parts in turn, in either precision."""
+    """A complex vector from real and imaginary parts in turn."""
+    vector = Vector("complex", getattr(array.dtype, "underlying_float", array.dtype).bitwidth)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        element = getattr(array.dtype, "underlying_float", array.dtype)
-        stored = ir.VectorType(context.get_value_type(element), 2 * LANES)
-        address = _address(context, builder, signature, values)
+        stored = ir.VectorType(vector.part.element, 2 * vector.lanes)
+        address = address_of(context, builder, signature, values)
         woven = _read(builder, address, stored, builder.mul(values[2], values[2].type(2)))
-        woven = builder.fpext(woven, ir.VectorType(ir.DoubleType(), 2 * LANES))
-        x, y = (shuffle(builder, woven, woven, [*range(i, 2 * LANES, 2)]) for i in range(2))
+        x, y = (shuffle(builder, woven, woven, [*range(i, stored.count, 2)]) for i in range(2))
         return join(builder, (x, y))
 
-    return Vector("complex", 64)(array, _INDEX, _INDEX), generate
+    return vector(array, _INDEX, _INDEX), generate
 
 
 @intrinsic
@@ -323,7 +310,7 @@ def add_sums(typing: Any, array: Any, position: Any, first: Any, second: Any) ->
             parts = [add_picks(p, p, [*range(half)], [*range(half, 2 * half)]) for p in parts]
         x, y = (add_picks(parts[i], parts[i + 1], [0, 4, 2, 6], [1, 5, 3, 7]) for i in (0, 2))
         sums = add_picks(x, y, [0, 1, 4, 5], [2, 3, 6, 7])
-        address = _address(context, builder, signature, values)
+        address = address_of(context, builder, signature, values)
         _write(builder, address, builder.fadd(_read(builder, address, sums.type), sums))
 
     return types.void(array, _INDEX, vector, vector), generate
@@ -331,30 +318,13 @@ def add_sums(typing: Any, array: Any, position: Any, first: Any, second: Any) ->
 
 @intrinsic
 def prefetch(typing: Any, array: Any, position: Any) -> Any:
-    """Start fetching a line that will be written. The position need not be in the array."""
+    """Start fetching a line, to write it unless the array is read-only. It may lie outside."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address = builder.bitcast(_address(context, builder, signature, values), cgutils.voidptr_t)
-        write, keep, data = map(ir.IntType(32), (1, 2, 1))
+        address = builder.bitcast(
+            address_of(context, builder, signature, values), cgutils.voidptr_t
+        )
+        write, keep, data = map(ir.IntType(32), (1, 2, 1) if array.mutable else (0, 3, 1))
         call(builder, "llvm.prefetch.p0", ir.VoidType(), [address, write, keep, data])
 
     return types.void(array, _INDEX), generate
-
-
-@intrinsic
-def publish(typing: Any, flags: Any, position: Any) -> Any:
-    """Set a byte. A thread that sees it with `is_published` also sees all earlier writes."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address = _address(context, builder, signature, values)
-        builder.store_atomic(ir.IntType(8)(1), address, "release", 1)
-
-    return types.void(flags, _INDEX), generate
-
-
-@intrinsic
-def is_published(typing: Any, flags: Any, position: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load_atomic(_address(context, builder, signature, values), "acquire", 1)
-
-    return types.uint8(flags, _INDEX), generate

@@ -3,7 +3,6 @@
 import math
 from fractions import Fraction
 
-from .access import spread
 from .jit import inline
 from .vector import (
     Vec,
@@ -12,9 +11,12 @@ from .vector import (
     compose,
     fused,
     imag,
+    is_single,
     library_cos,
     library_sin,
+    like,
     mul_add,
+    power,
     real,
     select,
 )
@@ -28,19 +30,20 @@ _PI_HEAD = math.floor(math.pi * 2**30) / 2**30
 _PI_TAIL = (math.pi - _PI_HEAD) + math.sin(math.pi)
 _PI_REST = (math.pi - _PI_HEAD - _PI_TAIL) + math.sin(math.pi)  # what that sum rounded away
 
-# Adding and subtracting this rounds a float64 to the nearest integer.
-_ROUNDER = 1.5 * 2**52
+# Adding and subtracting the first rounds to the nearest integer. Then the two parts of π.
+_FOR_DOUBLE = 1.5 * 2**52, _PI_HEAD, _PI_TAIL
+_FOR_SINGLE = 1.5 * 2**23, 3.140625, math.pi - 3.140625
 
 
-def _series_of(first_power: int) -> tuple[float, ...]:
+def _series_of(first_power: int, terms: int) -> tuple[float, ...]:
     """Coefficients in x², highest first, of `cos x` (0) or of `sin(x)/x` (1) for |x| ≤ π/2.
 
     The Taylor series loses its highest terms to multiples of Chebyshev polynomials, which are the
-    smallest with those terms. That saves two of eleven, and the error stays below 1e-17.
+    smallest with those terms. Nine then leave an error below 1e-17, and five below 5e-8.
     """
     series = [Fraction((-1) ** k, math.factorial(2 * k + first_power)) for k in range(13)]
     end = Fraction(2468, 1000)  # just over (π/2)²
-    for m in range(12, _TERMS - 1, -1):
+    for m in range(12, terms - 1, -1):
         chebyshev = [
             Fraction(m * math.comb(m + k, 2 * k), m + k) * (-4 / end) ** k for k in range(m + 1)
         ]
@@ -49,26 +52,31 @@ def _series_of(first_power: int) -> tuple[float, ...]:
     return tuple(map(float, reversed(series)))
 
 
-_TERMS = 9
-_COS, _SIN = _series_of(0), _series_of(1)
+_DOUBLE, _SINGLE = ((_series_of(0, terms), _series_of(1, terms)) for terms in (9, 5))
 
 
 @inline
 def _reduced(x: Vec) -> tuple[Vec, Vec]:
     """`k` and `r`, with `x = kπ + r` and `|r| ≤ π/2`."""
-    k = mul_add(x, 1 / math.pi, _ROUNDER) - _ROUNDER
-    return k, mul_add(k, -_PI_TAIL, mul_add(k, -_PI_HEAD, x))
+    rounder, head, tail = _FOR_SINGLE if is_single(x) else _FOR_DOUBLE
+    k = mul_add(x, 1 / math.pi, rounder) - rounder
+    return k, mul_add(k, -tail, mul_add(k, -head, x))
+
+
+@inline
+def _sums(square: Vec, terms: tuple[tuple[float, ...], ...]) -> tuple[Vec, Vec]:
+    cos, sin = like(square, terms[0][0]), like(square, terms[1][0])
+    for term in range(1, len(terms[0])):
+        cos, sin = mul_add(cos, square, terms[0][term]), mul_add(sin, square, terms[1][term])
+    return cos, sin
 
 
 @inline
 def _series(k: Vec, r: Vec) -> Vec:
-    odd = mul_add(mul_add(k, 0.5, _ROUNDER) - _ROUNDER, -2.0, k)
+    rounder = _FOR_SINGLE[0] if is_single(k) else _FOR_DOUBLE[0]
+    odd = mul_add(mul_add(k, 0.5, rounder) - rounder, -2.0, k)
     sign = mul_add(odd * odd, -2.0, 1.0)
-    square = r * r
-    cos, sin = spread(_COS[0]), spread(_SIN[0])
-    for term in range(1, _TERMS):
-        cos = mul_add(cos, square, _COS[term])
-        sin = mul_add(sin, square, _SIN[term])
+    cos, sin = _sums(r * r, _SINGLE) if is_single(r) else _sums(r * r, _DOUBLE)
     return compose(cos * sign, sin * (r * sign))
 
 
@@ -98,19 +106,29 @@ def power_phasor(z: Vec, gain: float, offset: float, offset_tail: float) -> Vec:
     """`exp(i·(gain·|z|² + offset + offset_tail))`, accurate for `z` of any size.
 
     The angle is carried in two floats, so it loses nothing to whole turns, and the sine keeps
-    its relative accuracy near its zeros.
+    its relative accuracy near its zeros. In single precision the angle is one float, which is as
+    good as `z` itself.
     """
+    if is_single(z):
+        angle = mul_add(power(z), gain, offset)
+        result, far = phasor(angle), absolute(angle) > PHASE_LIMIT
+        if any_lane(far):
+            result = select(far, compose(library_cos(angle), library_sin(angle)), result)
+        return result
     (xx, xx_tail), (yy, yy_tail) = _product(real(z), real(z)), _product(imag(z), imag(z))
     size, size_tail = _sum(xx, yy)
-    turn, turn_tail = _product(size, spread(gain))
-    angle, tail = _sum(turn, spread(offset))
+    turn, turn_tail = _product(size, like(z, gain))
+    angle, tail = _sum(turn, like(z, offset))
     tail = tail + mul_add(size_tail + xx_tail + yy_tail, gain, turn_tail) + offset_tail
     k, r = _reduced(angle)
-    result, far = _series(k, r + mul_add(k, -_PI_REST, tail)), absolute(angle) > PHASE_LIMIT
+    result, far = (
+        _series(k, r + mul_add(k, -_PI_REST, tail)),
+        absolute(angle) > PHASE_LIMIT,
+    )
     if any_lane(far):  # the angle is exactly a sum of nine floats, and each is reduced alone
-        slow = phasor(spread(offset))
+        slow = phasor(like(z, offset))
         for square in (xx, xx_tail, yy, yy_tail):
-            for term in _product(square, spread(gain)):
+            for term in _product(square, like(z, gain)):
                 slow = slow * compose(library_cos(term), library_sin(term))
         result = select(far, slow, result)
     return result

@@ -169,6 +169,18 @@ def mul_add(typing: Any, x: Any, y: Any, addend: Any) -> Any:
 
 
 @intrinsic
+def like(typing: Any, model: Any, value: Any) -> Any:
+    """A real vector in the precision of `model`, with `value` in every lane."""
+    return model.as_kind("real")(model, value), _codegen(lambda builder, _, value: value)
+
+
+@intrinsic
+def is_single(typing: Any, x: Any) -> Any:
+    """A constant, so LLVM keeps only one side of a branch on it."""
+    return types.boolean(x), lambda *_: ir.IntType(1)(x.bits == 32)
+
+
+@intrinsic
 def real(typing: Any, z: Any) -> Any:
     return z.as_kind("real")(z), _codegen(lambda builder, z: (z[0], None))
 

@@ -39,13 +39,17 @@ def test_module_against_the_dense_model(dtype, tolerance, rng):
 def test_contiguous_tensors_reach_the_kernels_uncopied(monkeypatch):
     from fastmesh.engine.propagator import Propagator
 
-    mesh, seen, original = fm.clements(20), [], Propagator.forward
+    mesh, seen = fm.clements(20), []
 
-    def spy(self, x):
-        seen.extend([self.circuit.phases.ctypes.data, x.ctypes.data])
-        return original(self, x)
+    def spying(original):
+        def spy(self, x):
+            seen.extend([self.circuit.phases.ctypes.data, x.ctypes.data])
+            return original(self, x)
 
-    monkeypatch.setattr(Propagator, "forward", spy)
+        return spy
+
+    for name in ("forward", "vjp"):
+        monkeypatch.setattr(Propagator, name, spying(getattr(Propagator, name)))
     phases, x = (
         torch.tensor(mesh.phases, requires_grad=True),
         torch.ones(30, 20, dtype=torch.cdouble),

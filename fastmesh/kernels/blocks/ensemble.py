@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from _fastmesh import Array
-from ...simd.access import LANES, load, store, window
+from ...simd.access import LANES, load, store
 from ...simd.jit import kernel, routine
 from ...simd.trig import phasor
 from ...simd.vector import imag, real
+from ...simd.views import window
 from . import single
 
 

@@ -9,9 +9,10 @@ mesh's transmission. With even loss, the last term is the reading of δ that a r
 import math
 
 from _fastmesh import Array
-from ...simd.access import LANES, load_complex, store_woven, window
+from ...simd.access import lanes_of, load_complex, store_woven
 from ...simd.jit import inline, routine
 from ...simd.vector import conj, times_i
+from ...simd.views import window
 from . import single
 
 BEAMS = 5
@@ -29,7 +30,7 @@ def _largest(fields: Array, row: int) -> float:
 @routine
 def _read(mesh: single.Blocks, sent: Array, arrived: Array, weight: float, probe: Array) -> None:
     """Add `weight` times the power of this light to each shifter's gradient."""
-    for at in range(0, sent.size, 2 * LANES):
+    for at in range(0, sent.size, 2 * lanes_of(sent)):
         count = (sent.size - at) >> 1
         store_woven(probe, at, count, (times_i(conj(load_complex(arrived, at, count))) * -weight,))
     single.backward(mesh, sent, arrived, probe, window(probe, (0, 0, 0)))

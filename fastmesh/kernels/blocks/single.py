@@ -8,6 +8,8 @@ for mesh after mesh.
 Fields are (samples, 2n), with real and imaginary parts in turn. They are swept a *tile* at a
 time, with vectors across the samples. For a *dense* mesh only the unit vectors are swept, and
 the samples meet the matrix. The way back undoes each block, so the loss must be mild.
+
+Fields, `room` and `scratch` have one precision. Sines and gradients are computed in double.
 """
 
 import math
@@ -19,24 +21,25 @@ from _fastmesh import Array
 from ...simd.access import (
     LANES,
     add_sums,
+    lanes_of,
     load,
-    load_split,
+    load_doubles,
     load_woven,
-    spread,
     spread_at,
     store,
     store_split,
-    window,
+    zeros_of,
 )
-from ...simd.jit import also_compiled, inline, routine
+from ...simd.jit import VECTOR_BYTES, also_compiled, inline, routine
 from ...simd.trig import PHASE_LIMIT, phasor
-from ...simd.vector import Vec, absolute, any_lane, compose, conj, imag, mul_add, real
+from ...simd.vector import Vec, absolute, any_lane, compose, conj, imag, like, mul_add, real
+from ...simd.views import window
 from ..cell import diagonals, top_row
 from ..product import PANEL_BYTES, multiply
+from ..shears.tiles import get, put
 
 _WIDTH = 8  # the most vectors in a row of a tile
-_ROW = (2 * _WIDTH + 1) * LANES  # the spare vector spreads the rows over the cache's sets
-_PITCH = 2 * LANES
+_ROW = 2 * _WIDTH + 1  # vectors: the spare one spreads the rows over the cache's sets
 
 UPPER, LOWER, NUMBER, PHASE = range(4)
 """The columns of `Blocks.elements`. The MZIs have the first numbers. A lone element has the lower
@@ -60,7 +63,7 @@ class Blocks(NamedTuple):
     room: Array
     """`room_size` floats that keep this mesh's state from `begin` to `end`."""
     scratch: Array
-    """`scratch_size` floats, which meshes can share."""
+    """Of `scratch_size`. Meshes can share it."""
 
 
 @also_compiled
@@ -76,11 +79,12 @@ def room_size(n: int, count: int, dense: bool) -> int:
 
 @also_compiled
 def scratch_size(n: int) -> int:
-    return PANEL_BYTES // 8 + 2 * n * _ROW + 5 * LANES
+    """In units of 8 bytes."""
+    return (_STATE + 2 * n * _ROW + 5) * LANES
 
 
 _TURNS, _TABLE, _SUMS, _MATRICES = 0, 2, 10, 12  # the rows of `room` at which its parts start
-_STATE = PANEL_BYTES // 8
+_STATE = PANEL_BYTES // VECTOR_BYTES  # the vector of `scratch` at which the tiles start
 
 
 @inline
@@ -90,119 +94,128 @@ def _pair(array: Array, position: int, gap: int) -> Vec:
 
 @inline
 def _turns(mesh: Blocks, stride: int, mzi: int) -> tuple[Vec, Vec]:
-    at = _TURNS * stride + mesh.n + mzi
-    return load_split(mesh.room, at, stride), load_split(mesh.room, at + mesh.n_mzi, stride)
+    room, theta = mesh.room, _TURNS * stride + mesh.n + mzi
+    inner = compose(load_doubles(room, theta), load_doubles(room, theta + stride))
+    phi = theta + mesh.n_mzi
+    return inner, compose(load_doubles(room, phi), load_doubles(room, phi + stride))
+
+
+@inline
+def _gain(mesh: Blocks, k: int, side: int) -> Vec:
+    return like(zeros_of(mesh.room), mesh.gains[k, side])
 
 
 @routine
 def _pack(fields: Array, first: int, count: int, tile: Array, base: int) -> None:
+    lanes = lanes_of(tile)
     for sample in range(count):
-        at, row = np.uint64(base + sample // LANES * LANES + sample), np.uint64(first + sample)
+        at, row = np.uint64(base + sample // lanes * lanes + sample), np.uint64(first + sample)
         for port in range(fields.shape[1] >> 1):
-            tile[at], tile[at + np.uint64(LANES)] = fields[row, 2 * port], fields[row, 2 * port + 1]
-            at += np.uint64(_ROW)
-    for sample in range(count, (count + LANES - 1) // LANES * LANES):
+            tile[at], tile[at + np.uint64(lanes)] = fields[row, 2 * port], fields[row, 2 * port + 1]
+            at += np.uint64(_ROW * lanes)
+    for sample in range(count, (count + lanes - 1) // lanes * lanes):
         for port in range(fields.shape[1] >> 1):
-            spare = base + port * _ROW + sample // LANES * LANES + sample
-            tile[spare] = tile[spare + LANES] = 0.0
+            spare = base + (port * _ROW + sample // lanes) * lanes + sample
+            tile[spare] = tile[spare + lanes] = 0.0
 
 
 @routine
 def _unpack(tile: Array, base: int, first: int, count: int, fields: Array) -> None:
+    lanes = lanes_of(tile)
     for sample in range(count):
-        at, row = np.uint64(base + sample // LANES * LANES + sample), np.uint64(first + sample)
+        at, row = np.uint64(base + sample // lanes * lanes + sample), np.uint64(first + sample)
         for port in range(fields.shape[1] >> 1):
-            fields[row, 2 * port], fields[row, 2 * port + 1] = tile[at], tile[at + np.uint64(LANES)]
-            at += np.uint64(_ROW)
+            fields[row, 2 * port], fields[row, 2 * port + 1] = tile[at], tile[at + np.uint64(lanes)]
+            at += np.uint64(_ROW * lanes)
 
 
 @inline
 def _element(mesh: Blocks, stride: int, k: int) -> tuple[int, int, int, Vec, Vec, Vec, Vec]:
     """Its rows in a tile, its number, and its matrix. A lone element has only a first entry."""
     upper, lower = mesh.elements[k, UPPER], mesh.elements[k, LOWER]
-    number = mesh.elements[k, NUMBER]
+    number, row = mesh.elements[k, NUMBER], _ROW * lanes_of(mesh.room)
     if lower < 0:
-        factor, phase = compose(spread(1.0), spread(0.0)), mesh.elements[k, PHASE]
+        factor, phase = zeros_of(mesh.room) + 1.0, mesh.elements[k, PHASE]
         if phase >= 0:
             factor = _pair(mesh.room, _TURNS * stride + phase, stride)
-        return upper * _ROW, -1, number, factor, factor, factor, factor
+        return upper * row, -1, number, factor, factor, factor, factor
     at, room = _TABLE * stride + number, mesh.room
     t11, t12 = _pair(room, at, stride), _pair(room, at + 2 * stride, stride)
     t21, t22 = _pair(room, at + 4 * stride, stride), _pair(room, at + 6 * stride, stride)
-    return upper * _ROW, lower * _ROW, number, t11, t12, t21, t22
+    return upper * row, lower * row, number, t11, t12, t21, t22
 
 
 @inline
 def _scale(tile: Array, start: int, span: int, factor: Vec) -> None:
-    for at in range(start, start + span, _PITCH):
-        store_split(tile, at, LANES, LANES, load_split(tile, at, LANES) * factor)
+    for at in range(start, start + span, 2 * lanes_of(tile)):
+        put(tile, at, get(tile, at) * factor)
 
 
 @routine
 def _sweep(mesh: Blocks, x: Array, y: Array) -> None:
     """`y = W x`."""
-    tile, stride = mesh.scratch, _stride(len(mesh.elements))
-    for first in range(0, len(x), _WIDTH * LANES):
-        count = min(len(x) - first, _WIDTH * LANES)
-        span = (count + LANES - 1) // LANES * _PITCH
-        _pack(x, first, count, tile, _STATE)
+    tile, stride, lanes = mesh.scratch, _stride(len(mesh.elements)), lanes_of(mesh.scratch)
+    base = _STATE * lanes
+    for first in range(0, len(x), _WIDTH * lanes):
+        count = min(len(x) - first, _WIDTH * lanes)
+        span = (count + lanes - 1) // lanes * 2 * lanes
+        _pack(x, first, count, tile, base)
         for k in range(len(mesh.elements)):
             top, bottom, _, t11, t12, t21, t22 = _element(mesh, stride, k)
             if mesh.gains.size:
-                _scale(tile, _STATE + top, span, spread_at(mesh.gains, 2 * k))
+                _scale(tile, base + top, span, _gain(mesh, k, 0))
                 if bottom >= 0:
-                    _scale(tile, _STATE + bottom, span, spread_at(mesh.gains, 2 * k + 1))
+                    _scale(tile, base + bottom, span, _gain(mesh, k, 1))
             if bottom < 0:
-                _scale(tile, _STATE + top, span, t11)
+                _scale(tile, base + top, span, t11)
                 continue
-            for at in range(_STATE, _STATE + span, _PITCH):
-                u, v = load_split(tile, at + top, LANES), load_split(tile, at + bottom, LANES)
-                store_split(tile, at + top, LANES, LANES, mul_add(t12, v, t11 * u))
-                store_split(tile, at + bottom, LANES, LANES, mul_add(t22, v, t21 * u))
-        _unpack(tile, _STATE, first, count, y)
+            for at in range(base, base + span, 2 * lanes):
+                u, v = get(tile, at + top), get(tile, at + bottom)
+                put(tile, at + top, mul_add(t12, v, t11 * u))
+                put(tile, at + bottom, mul_add(t22, v, t21 * u))
+        _unpack(tile, base, first, count, y)
 
 
 @routine
 def _sweep_back(mesh: Blocks, y: Array, delta: Array, gamma: Array) -> None:
     """`gamma = Wᵀδ` unless it is empty, and add `(Q − Q†)/2i` at each input (see `diagonals`)."""
-    tile, stride = mesh.scratch, _stride(len(mesh.elements))
-    apart, zero = mesh.n * _ROW + 5 * LANES, spread(0.0)
-    for first in range(0, len(y), _WIDTH * LANES):
-        count = min(len(y) - first, _WIDTH * LANES)
-        span = (count + LANES - 1) // LANES * _PITCH
-        _pack(y, first, count, tile, _STATE)
-        _pack(delta, first, count, tile, _STATE + apart)
+    tile, stride, lanes = mesh.scratch, _stride(len(mesh.elements)), lanes_of(mesh.scratch)
+    base, apart, zero = _STATE * lanes, (mesh.n * _ROW + 5) * lanes, real(zeros_of(tile))
+    for first in range(0, len(y), _WIDTH * lanes):
+        count = min(len(y) - first, _WIDTH * lanes)
+        span = (count + lanes - 1) // lanes * 2 * lanes
+        _pack(y, first, count, tile, base)
+        _pack(delta, first, count, tile, base + apart)
         for k in range(len(mesh.elements) - 1, -1, -1):
             top, bottom, number, t11, t12, t21, t22 = _element(mesh, stride, k)
             h1, h2, mixed = zero, zero, compose(zero, zero)
-            for up in range(_STATE + top, _STATE + top + span, _PITCH):
-                f1, d1 = load_split(tile, up, LANES), load_split(tile, up + apart, LANES)
+            for up in range(base + top, base + top + span, 2 * lanes):
+                f1, d1 = get(tile, up), get(tile, up + apart)
                 if bottom < 0:
                     f1, d1 = conj(t11) * f1, t11 * d1
                 else:
                     down = up - top + bottom
-                    f2, d2 = load_split(tile, down, LANES), load_split(tile, down + apart, LANES)
+                    f2, d2 = get(tile, down), get(tile, down + apart)
                     f1, f2 = (
                         mul_add(conj(t21), f2, conj(t11) * f1),
                         mul_add(conj(t22), f2, conj(t12) * f1),
                     )
                     d1, d2 = mul_add(t21, d2, t11 * d1), mul_add(t22, d2, t12 * d1)
-                    store_split(tile, down, LANES, LANES, f2)
-                    store_split(tile, down + apart, LANES, LANES, d2)
+                    put(tile, down, f2)
+                    put(tile, down + apart, d2)
                     h2 = mul_add(real(f2), imag(d2), mul_add(imag(f2), real(d2), h2))
                     mixed = mixed + mul_add(-conj(f2), conj(d1), f1 * d2)
-                store_split(tile, up, LANES, LANES, f1)
-                store_split(tile, up + apart, LANES, LANES, d1)
+                put(tile, up, f1)
+                put(tile, up + apart, d1)
                 h1 = mul_add(real(f1), imag(d1), mul_add(imag(f1), real(d1), h1))
             add_sums(mesh.room, _SUMS * stride + 4 * number, compose(h1, h2), mixed)
             if mesh.gains.size:
                 for side in range(1 + (bottom >= 0)):
-                    start = _STATE + (bottom if side else top)
-                    gain = spread_at(mesh.gains, 2 * k + side)
+                    start, gain = base + (bottom if side else top), _gain(mesh, k, side)
                     _scale(tile, start, span, 1.0 / gain)
                     _scale(tile, start + apart, span, gain)
         if gamma.size:
-            _unpack(tile, _STATE + apart, first, count, gamma)
+            _unpack(tile, base + apart, first, count, gamma)
 
 
 @inline
@@ -249,8 +262,8 @@ def begin(mesh: Blocks, phases: Array, with_gradient: bool) -> None:
 
 @inline
 def clear(array: Array) -> None:
-    for at in range(0, array.size, LANES):
-        store(array, at, array.size - at, spread(0.0))
+    for at in range(0, array.size, lanes_of(array)):
+        store(array, at, array.size - at, real(zeros_of(array)))
 
 
 @inline

@@ -3,7 +3,7 @@
 import numpy as np
 
 from _fastmesh import Array
-from ...simd.access import LANES, load, load_split, spread, store, store_split
+from ...simd.access import LANES, load, load_split, prefetch, spread, store, store_split
 from ...simd.jit import inline, kernel
 from ...simd.vector import conj, imag, mul_add, times_i
 from ..cell import BELOW, COUPLER, PHI, PLAIN, couple, element, length, splitter
@@ -16,18 +16,30 @@ from ..circuit import (
     shifters_of,
     step_count,
 )
+from .bands import Band, has_lone, mzis_in, next_in, prefetch_phasors
 from .planes import attenuate, lone, pack, turn_lone, unpack
 
 
 @inline
 def _uncross(
-    cell: int, circuit: Circuit, step: int, state: Array, adjoint: Array, gradient: Array
+    cell: int,
+    circuit: Circuit,
+    step: int,
+    band: Band,
+    state: Array,
+    adjoint: Array,
+    gradient: Array,
 ) -> None:
     plane, samples = circuit.plane, len(state)
-    first, size, top, bottom = column_of(circuit, step)
-    for k in range(0, size, LANES):
-        count = size - k
+    (first, _, top, bottom), (low, high) = column_of(circuit, step), mzis_in(circuit, step, band)
+    ahead = next_in(circuit, step, band, True) - low
+    for k in range(low, high, LANES):
+        count = high - k
         inner, outer = phasors(circuit, first + k, count)
+        if band is not None:
+            prefetch_phasors(circuit, ahead + k)
+            for at in shifters_of(circuit, ahead + k):
+                prefetch(gradient, at)
         d_theta, d_phi = spread(0.0), spread(0.0)
         for sample in range(samples):
             up = 2 * plane * sample + k + top
@@ -58,6 +70,40 @@ def _uncross(
         store(gradient, phi, count, d_phi)
 
 
+@inline
+def retreat_in(
+    circuit: Circuit,
+    start: int,
+    stop: int,
+    band: Band,
+    state: Array,
+    adjoint: Array,
+    gradient: Array,
+) -> None:
+    samples = len(state)
+    for step in range(stop - 1, start - 1, -1):
+        for fields in (state, adjoint):
+            line_up(circuit, step, fields, 0, 2 * samples, False)
+        if circuit.cell == PLAIN:
+            _uncross(PLAIN, circuit, step, band, state, adjoint, gradient)
+        else:
+            _uncross(circuit.cell, circuit, step, band, state, adjoint, gradient)
+        for fields in (state, adjoint):
+            line_up(circuit, step, fields, 0, 2 * samples, True)
+        low, high = lones_of(circuit, step)
+        for position in range(high - 2, low - 1, -2):
+            if not has_lone(circuit, step, band, position):
+                continue
+            at, index, factor = lone(circuit, position)
+            total = 0.0
+            for sample in range(samples):
+                field = turn_lone(state, sample, at, factor.conjugate(), 0j)
+                total -= (field * turn_lone(adjoint, sample, at, factor, 0j)).imag
+            gradient[index] = total
+        attenuate(circuit, step, band, adjoint, False)
+        attenuate(circuit, step, band, state, True)
+
+
 @kernel
 def retreat(
     circuit: Circuit, start: int, stop: int, state: Array, adjoint: Array, gradient: Array
@@ -67,26 +113,7 @@ def retreat(
     The adjoint passes each element's transpose, and the forward field is recovered through
     its inverse. `state` is used up.
     """
-    samples = len(state)
-    for step in range(stop - 1, start - 1, -1):
-        for fields in (state, adjoint):
-            line_up(circuit, step, fields, 0, 2 * samples, False)
-        if circuit.cell == PLAIN:
-            _uncross(PLAIN, circuit, step, state, adjoint, gradient)
-        else:
-            _uncross(circuit.cell, circuit, step, state, adjoint, gradient)
-        for fields in (state, adjoint):
-            line_up(circuit, step, fields, 0, 2 * samples, True)
-        low, high = lones_of(circuit, step)
-        for position in range(high - 2, low - 1, -2):
-            at, index, factor = lone(circuit, position)
-            total = 0.0
-            for sample in range(samples):
-                field = turn_lone(state, sample, at, factor.conjugate(), 0j)
-                total -= (field * turn_lone(adjoint, sample, at, factor, 0j)).imag
-            gradient[index] = total
-        attenuate(circuit, step, adjoint, False)
-        attenuate(circuit, step, state, True)
+    retreat_in(circuit, start, stop, None, state, adjoint, gradient)
 
 
 @kernel
@@ -98,7 +125,7 @@ def push(circuit: Circuit, rates: Array, state: Array, tangent: Array) -> None:
     plane, cell, samples = circuit.plane, circuit.cell, state.shape[0]
     for step in range(step_count(circuit)):
         for fields in (state, tangent):
-            attenuate(circuit, step, fields, False)
+            attenuate(circuit, step, None, fields, False)
         low, high = lones_of(circuit, step)
         for position in range(low, high, 2):
             at, index, factor = lone(circuit, position)

@@ -13,8 +13,9 @@ import math
 import numpy as np
 
 from _fastmesh import Array
-from ...simd.access import LANES, load, load_split, store, store_split, store_woven, window
+from ...simd.access import LANES, load, load_split, store, store_split, store_woven
 from ...simd.jit import inline, kernel
+from ...simd.views import window
 from ..cell import PLAIN, carry
 from ..circuit import (
     Circuit,
@@ -27,6 +28,7 @@ from ..circuit import (
     shifters_of,
     step_count,
 )
+from .bands import Band, has_lone, mzis_in, next_in, ports_in, prefetch_phasors
 
 
 @kernel
@@ -67,28 +69,50 @@ def turn_lone(state: Array, sample: int, at: int, factor: complex, addend: compl
 
 
 @inline
-def attenuate(circuit: Circuit, step: int, state: Array, undo: bool) -> None:
+def _attenuate(circuit: Circuit, step: int, low: int, high: int, state: Array, undo: bool) -> None:
+    for at in range(low, high, LANES):
+        position = (step - 1) * circuit.transmission.shape[1] + at
+        factor = load(circuit.transmission, position, high - at)
+        if undo:
+            factor = 1.0 / factor
+        for row in range(2 * state.shape[0]):
+            position = row * circuit.plane + at
+            store(state, position, high - at, load(state, position, high - at) * factor)
+
+
+@inline
+def attenuate(circuit: Circuit, step: int, band: Band, state: Array, undo: bool) -> None:
     """Apply, or undo, the loss with which a step begins."""
     used = circuit.transmission.shape[1]
-    if step > 0:
-        for at in range(0, used, LANES):
-            factor = load(circuit.transmission, (step - 1) * used + at, used - at)
-            if undo:
-                factor = 1.0 / factor
-            for row in range(2 * state.shape[0]):
-                position = row * circuit.plane + at
-                store(state, position, used - at, load(state, position, used - at) * factor)
+    if step == 0 or used == 0:
+        return
+    if band is None:
+        _attenuate(circuit, step, 0, used, state, undo)
+        return
+    low, high = ports_in(circuit, step, band)
+    for odd in range(2):
+        first, last = place(circuit, low + (low + odd) % 2), place(circuit, high + (high + odd) % 2)
+        _attenuate(circuit, step, first, last, state, undo)
 
 
 @inline
 def _cross_as(
-    cell: int, circuit: Circuit, step: int, backward: bool, state: Array, readings: Array
+    cell: int,
+    circuit: Circuit,
+    step: int,
+    band: Band,
+    backward: bool,
+    state: Array,
+    readings: Array,
 ) -> None:
     plane, samples = circuit.plane, state.shape[0]
-    first, size, top, bottom = column_of(circuit, step)
-    for k in range(0, size, LANES):
-        count, mzi = size - k, first + k
+    (first, _, top, bottom), (low, high) = column_of(circuit, step), mzis_in(circuit, step, band)
+    ahead = next_in(circuit, step, band, backward) - low
+    for k in range(low, high, LANES):
+        count, mzi = high - k, first + k
         turns = phasors(circuit, mzi, count)
+        if band is not None:
+            prefetch_phasors(circuit, ahead + k)
         for sample in range(samples):
             base = 2 * plane * sample + k
             u, v = load_split(state, base + top, plane), load_split(state, base + bottom, plane)
@@ -102,44 +126,64 @@ def _cross_as(
 
 
 @inline
-def _cross(circuit: Circuit, step: int, backward: bool, state: Array, readings: Array) -> None:
+def _cross(
+    circuit: Circuit, step: int, band: Band, backward: bool, state: Array, readings: Array
+) -> None:
     """Carry fields through the MZIs of a column."""
     line_up(circuit, step, state, 0, 2 * len(state), False)
     if circuit.cell == PLAIN and not readings.size:
-        _cross_as(PLAIN, circuit, step, backward, state, window(readings, (0, 0, 0)))
+        _cross_as(PLAIN, circuit, step, band, backward, state, window(readings, (0, 0, 0)))
     else:
-        _cross_as(circuit.cell, circuit, step, backward, state, readings)
+        _cross_as(circuit.cell, circuit, step, band, backward, state, readings)
     line_up(circuit, step, state, 0, 2 * len(state), True)
 
 
-@kernel
-def advance(circuit: Circuit, start: int, stop: int, state: Array, readings: Array) -> None:
-    """Carry fields forward through steps `start` to `stop − 1`."""
+@inline
+def advance_in(
+    circuit: Circuit, start: int, stop: int, band: Band, state: Array, readings: Array
+) -> None:
     for step in range(start, stop):
-        attenuate(circuit, step, state, False)
+        attenuate(circuit, step, band, state, False)
         low, high = lones_of(circuit, step)
         for position in range(low, high, 2):
+            if not has_lone(circuit, step, band, position):
+                continue
             at, index, factor = lone(circuit, position)
             for sample in range(state.shape[0]):
                 before = turn_lone(state, sample, at, factor, 0j)
                 if readings.size:
                     readings[sample, index] = factor * before
-        _cross(circuit, step, False, state, readings)
+        _cross(circuit, step, band, False, state, readings)
 
 
 @kernel
-def transpose(circuit: Circuit, adjoint: Array, readings: Array) -> None:
-    """Carry adjoint fields backward through the whole mesh: `δ → Wᵀδ`."""
-    for step in range(step_count(circuit) - 1, -1, -1):
-        _cross(circuit, step, True, adjoint, readings)
+def advance(circuit: Circuit, start: int, stop: int, state: Array, readings: Array) -> None:
+    """Carry fields forward through steps `start` to `stop − 1`."""
+    advance_in(circuit, start, stop, None, state, readings)
+
+
+@inline
+def transpose_in(
+    circuit: Circuit, start: int, stop: int, band: Band, adjoint: Array, readings: Array
+) -> None:
+    for step in range(stop - 1, start - 1, -1):
+        _cross(circuit, step, band, True, adjoint, readings)
         low, high = lones_of(circuit, step)
         for position in range(high - 2, low - 1, -2):
+            if not has_lone(circuit, step, band, position):
+                continue
             at, index, factor = lone(circuit, position)
             for sample in range(adjoint.shape[0]):
                 before = turn_lone(adjoint, sample, at, factor, 0j)
                 if readings.size:
                     readings[sample, index] = before
-        attenuate(circuit, step, adjoint, False)
+        attenuate(circuit, step, band, adjoint, False)
+
+
+@kernel
+def transpose(circuit: Circuit, adjoint: Array, readings: Array) -> None:
+    """Carry adjoint fields backward through the whole mesh: `δ → Wᵀδ`."""
+    transpose_in(circuit, 0, step_count(circuit), None, adjoint, readings)
 
 
 @kernel

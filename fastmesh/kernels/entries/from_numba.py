@@ -12,6 +12,7 @@ from ...simd.jit import allocating, kernel
 from ...simd.trig import PHASE_LIMIT
 from ..circuit import Circuit
 from ..columns import derivatives, planes
+from ..relay import alone
 from ..shears import back, forth, tiles
 from ..shears.fold import Program, fold
 
@@ -62,7 +63,7 @@ def _advance(work: Workspace, phases: Array, x: Array, keep: bool) -> None:
         start, stop, slot = bounds[segment], bounds[segment + 1], segment * keep
         if work.tiled.size:
             _inherit(work.tiled, slot)
-            forth.advance(circuit, work.program, start, stop, work.tiled[slot])
+            forth.advance(circuit, work.program, start, stop, work.tiled[slot], alone())
         else:
             _inherit(work.planar, slot)
             planes.advance(circuit, start, stop, work.planar[slot], np.empty((0, 0), np.complex128))
@@ -111,7 +112,14 @@ def gradient(
         start, stop = bounds[segment], bounds[segment + 1]
         if work.tiled.size:
             back.retreat(
-                circuit, work.program, start, stop, work.tiled[segment], work.tiled[last], out
+                circuit,
+                work.program,
+                start,
+                stop,
+                work.tiled[segment],
+                work.tiled[last],
+                out,
+                alone(),
             )
         else:
             derivatives.retreat(circuit, start, stop, work.planar[segment], work.planar[last], out)

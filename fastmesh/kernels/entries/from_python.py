@@ -3,9 +3,10 @@
 import numpy as np
 
 from _fastmesh import Array
-from ...simd.access import LANES, lanes_of, load, store, store_split, window
+from ...simd.access import LANES, lanes_of, load, store, store_split
 from ...simd.jit import inline, kernel
 from ...simd.trig import phasor
+from ...simd.views import window
 from .. import product
 from ..blocks import ensemble
 from ..network import activations, losses, steps
@@ -105,4 +106,12 @@ def copy_within(source: Array, limit: float, target: Array) -> bool:
     for i in range(source.size):
         target[i] = source[i]
         outside += not abs(source[i]) <= limit
+    return outside == 0
+
+
+@kernel
+def is_within(values: Array, limit: float) -> bool:
+    outside = 0
+    for i in range(values.size):
+        outside += not abs(values[i]) <= limit
     return outside == 0

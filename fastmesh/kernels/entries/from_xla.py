@@ -12,7 +12,7 @@ import numpy as np
 from _fastmesh import Array
 from _fastmesh.xla.abi import ATTRIBUTE, BUFFERS, MESSAGE
 from ...simd.jit import allocating, inline
-from ...simd.pointers import words_at
+from ...simd.views import words_at
 from ..blocks import ensemble
 
 HEADER = np.dtype(

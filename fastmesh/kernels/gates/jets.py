@@ -1,8 +1,8 @@
 """Derivatives of any order, by phases, splitter errors and loss alike: the walk with no pulses."""
 
 from _fastmesh import Array
-from ...simd.access import window
 from ...simd.jit import kernel
+from ...simd.views import window
 from . import walk
 
 

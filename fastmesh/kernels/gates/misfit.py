@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from _fastmesh import Array
-from ...simd.access import LANES, lane_sum, spread, window
+from ...simd.access import LANES, lane_sum, spread
 from ...simd.jit import kernel
 from ...simd.vector import conj, power
+from ...simd.views import window
 from .walk import PITCH, Gates, Pulses, advance, get, put, retreat
 
 WIDTH = 4

@@ -12,7 +12,7 @@ import numpy as np
 from _fastmesh import Array
 from ...simd.access import LANES, lane_numbers, lane_sum, load, load_strided, spread, store
 from ...simd.elementary import exp, log, log_one_plus
-from ...simd.jit import inline, routine
+from ...simd.jit import also_compiled, inline, routine
 from ...simd.vector import Vec, absolute, select
 
 Settings: TypeAlias = tuple[float, float, float]
@@ -23,7 +23,9 @@ SQUARED_ERROR, SOFTMAX, POWER = range(3)
 _FLOOR = 1e-12
 
 
+@also_compiled
 def scratch_size(ports: int) -> int:
+    """In doubles, whatever the precision of the outputs."""
     return ports * LANES
 
 
@@ -108,7 +110,7 @@ def score(
     if kind == SQUARED_ERROR:
         for row in range(len(output)):
             for part in range(2 * classes):
-                error = output[row, part] - targets[row, part]
+                error = np.float64(output[row, part]) - targets[row, part]
                 total += 0.5 * error * error
                 adjoint[row, part] = -weight * error if part & 1 else weight * error
         return total * weight

@@ -2,7 +2,8 @@
 
 A network is a table of operations that one kernel walks, so nothing is compiled per network. The
 examples pass in chunks that stay in the cache, from the first layer to the loss and back. Each
-operation's output has its own place in one `arena`; two adjoints take turns.
+operation's output has its own place in one `arena`; two adjoints take turns. The arena and the
+examples have one precision. Parameters, gradients and losses are always in double.
 """
 
 import math
@@ -11,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from _fastmesh import Array
-from ...simd.access import LANES, load, onward, store, window
+from ...simd.access import lanes_of, load, store
 from ...simd.jit import inline, kernel, routine
+from ...simd.views import onward, window, words_at
 from ..blocks import single
 from ..blocks.interference import measure
 from . import activations, losses
@@ -117,7 +119,7 @@ def _settings(plan: Plan, index: int, parameters: Array) -> activations.Settings
 
 @inline
 def _copy(source: Array, start: int, size: int, target: Array, position: int) -> None:
-    for at in range(0, size, LANES):
+    for at in range(0, size, lanes_of(source)):
         store(target, position + at, size - at, load(source, start + at, size - at))
 
 
@@ -250,7 +252,8 @@ def run(plan: Plan, parts: int, arena: Array, feed: Feed, learner: Learner, outp
             if parts & SCORE:
                 wanted = window(arena, (plan.targets, rows, feed.targets.shape[1]))
                 delta = window(arena, (plan.adjoints[0], rows, y.shape[1]))
-                scratch = onward(arena, plan.scratch)
+                room = losses.scratch_size(last.outputs)
+                scratch = words_at(onward(arena, plan.scratch).ctypes.data, room, np.float64)
                 value += losses.score(
                     plan.loss, plan.loss_settings, 1 / total, y, wanted, delta, scratch
                 )

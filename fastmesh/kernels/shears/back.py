@@ -1,11 +1,14 @@
 """The way back of a gradient: it undoes the shears, and takes the sums that `unfold` needs."""
 
 from _fastmesh import Array
-from ...simd.access import add_sums, lanes_of, spread_pair, window, zeros_of
+from ...simd.access import add_sums, lanes_of, spread_pair, zeros_of
 from ...simd.jit import inline, kernel
 from ...simd.vector import conj, mul_add, power
+from ...simd.views import window
 from ..circuit import Circuit
+from ..relay import Relay, next_leg, report, wait
 from . import unfold
+from .chunks import edge, next_cut
 from .fold import Program
 from .tiles import TILE_WIDTH, get, mzis_of, put, rows_of, shears_of
 
@@ -14,17 +17,20 @@ from .tiles import TILE_WIDTH, get, mzis_of, put, rows_of, shears_of
 def _unshear(
     circuit: Circuit,
     program: Program,
-    panel: int,
+    mzis: tuple[int, int, int],
     state: Array,
     adjoint: Array,
     base: int,
     sums: Array,
 ) -> None:
-    """Undo the shears on the field, transpose them on the adjoint, and add up the products."""
+    """Undo the shears on the field, transpose them on the adjoint, and add up the products.
+
+    `mzis` are the panel's first, and the range to go back through.
+    """
     pitch = 2 * lanes_of(state)
     row = state.shape[2] * pitch
-    zero, (first, last) = zeros_of(state), mzis_of(circuit, program, panel)
-    for mzi in range(last - 1, first - 1, -1):
+    zero, (first, low, high) = zeros_of(state), mzis
+    for mzi in range(high - 1, low - 1, -1):
         a, b = shears_of(program, mzi)
         out_u, out_v, row_u, row_v = rows_of(circuit, program, mzi, base, row)
         sum_a, sum_b = zero, zero
@@ -44,13 +50,19 @@ def _unshear(
 
 @inline
 def _unscale(
-    program: Program, panel: int, state: Array, adjoint: Array, base: int, products: Array
+    program: Program,
+    panel: int,
+    ports: tuple[int, int],
+    state: Array,
+    adjoint: Array,
+    base: int,
+    products: Array,
 ) -> None:
     """Go back through a panel's diagonal, and add up `field·adjoint` per port."""
     n, pitch = state.shape[1], 2 * lanes_of(state)
     row = state.shape[2] * pitch
     zero = zeros_of(state)
-    for port in range(n):
+    for port in range(ports[0], ports[1]):
         factor = spread_pair(program.diagonals, 2 * (panel * n + port))
         inverse = conj(factor) / power(factor)
         total = zero
@@ -71,21 +83,30 @@ def retreat(
     state: Array,
     adjoint: Array,
     gradient: Array,
+    relay: Relay,
 ) -> None:
     """Go back through panels `stop − 1` to `start`, and set their gradients.
 
-    `state` is used up. All tiles pass one panel before any starts the next, so only one
-    panel's sums are held at a time.
+    `state` is used up. All tiles pass one panel before any starts the next, so a thread holds
+    only one panel's sums. Each panel is a leg.
     """
     tally = unfold.new_tally(circuit, state)
     full = window(state, (0, len(state), circuit.n, TILE_WIDTH, 2, lanes_of(state)))
-    for panel in range(stop - 1, start - 1, -1):
-        first, last = mzis_of(circuit, program, panel)
-        unfold.clear(tally, last - first)
-        for base in range(0, state.size, state.size // len(state)):
-            if state.shape[2] == TILE_WIDTH:  # a constant width lets LLVM unroll the rows
-                _unshear(circuit, program, panel, full, adjoint, base, tally.per_mzi)
-            else:
-                _unshear(circuit, program, panel, state, adjoint, base, tally.per_mzi)
-            _unscale(program, panel, state, adjoint, base, tally.per_port)
+    leg = next_leg(relay, -1)
+    while leg < stop - start:
+        panel = stop - 1 - leg
+        cut, first = edge(circuit, program, panel, True), mzis_of(circuit, program, panel)[0]
+        unfold.clear(tally, cut.mzi - first)
+        while cut.reached:
+            last, cut = cut, next_cut(circuit, program, panel, relay, cut, True)
+            mzis, ports = (first, cut.mzi, last.mzi), (cut.reached, last.reached)
+            wait(relay, leg, circuit.n - cut.left)
+            for base in range(0, state.size, state.size // len(state)):
+                if state.shape[2] == TILE_WIDTH:  # a constant width lets LLVM unroll the rows
+                    _unshear(circuit, program, mzis, full, adjoint, base, tally.per_mzi)
+                else:
+                    _unshear(circuit, program, mzis, state, adjoint, base, tally.per_mzi)
+                _unscale(program, panel, ports, state, adjoint, base, tally.per_port)
+            report(relay, leg, circuit.n - cut.reached)
         unfold.gradients(circuit, program.panels[panel], program.panels[panel + 1], tally, gradient)
+        leg = next_leg(relay, leg)

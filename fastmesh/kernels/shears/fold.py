@@ -30,18 +30,17 @@ import numpy as np
 from _fastmesh import Array
 from ...simd.access import (
     LANES,
-    is_published,
     lane_numbers,
     load,
     load_split,
     prefetch,
-    publish,
     spread,
     store,
     store_split,
     store_woven,
 )
 from ...simd.jit import allocating, inline, kernel
+from ...simd.sharing import publish, published
 from ...simd.vector import Vec, absolute, conj, power, select
 from ..cell import top_row
 from ..circuit import (
@@ -75,7 +74,7 @@ class Program(NamedTuple):
     routes: Array
     """(n_mzi,): four times the place of the pair in the circuit's `ports`, plus the flags below."""
     done: Array
-    """(panels,): a byte that is set once the panel is folded."""
+    """(panels,): 1 once the panel is folded."""
 
 
 SWAP_INPUTS, SWAP_OUTPUTS, CHAIN = 1, 2, 4
@@ -269,7 +268,7 @@ def fold(circuit: Circuit, program: Program, part: int, parts: int) -> None:
     low, high = count * part // parts, count * (part + 1) // parts
     for turn in range(count):
         panel = low + turn if low + turn < high else (high - 1 - turn) % count
-        if is_published(program.done, panel):
+        if published(program.done, panel):
             continue
         start, stop = program.panels[panel], program.panels[panel + 1]
         cursors, origin = begin_panel(circuit, start, stop, work)
@@ -277,7 +276,7 @@ def fold(circuit: Circuit, program: Program, part: int, parts: int) -> None:
             _fold_lones(circuit, 0, work)
             stop = start
         for step in range(start, stop):
-            if is_published(program.done, panel):
+            if published(program.done, panel):
                 break
             fold_column(circuit, step, work)
             _list_column(circuit, step, stop, work, cursors, origin, program)
@@ -286,4 +285,4 @@ def fold(circuit: Circuit, program: Program, part: int, parts: int) -> None:
             for port in range(circuit.n):
                 program.diagonals[following, port, 0] = work[SCALE, place(circuit, port)]
                 program.diagonals[following, port, 1] = work[SCALE + 1, place(circuit, port)]
-            publish(program.done, panel)
+            publish(program.done, panel, 1)

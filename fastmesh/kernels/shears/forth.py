@@ -9,8 +9,10 @@ from ...simd.access import lanes_of
 from ...simd.jit import VECTOR_BYTES, inline, kernel
 from ...simd.vector import Vec, mul_add
 from ..circuit import Circuit
+from ..relay import Relay, alone, next_leg, report, wait
+from .chunks import edge, next_cut
 from .fold import CHAIN, STRIP_MZIS, SWAP_INPUTS, Program, fold
-from .tiles import TILE_WIDTH, get, mzis_of, pack, put, rows_of, scale, shears_of, unpack
+from .tiles import TILE_WIDTH, get, pack, put, rows_of, scale, shears_of, unpack
 
 _CHAIN_WIDTH = VECTOR_BYTES // 16  # vectors that a chain carries: all that the registers allow
 
@@ -89,31 +91,44 @@ def _shear(
 
 
 @kernel
-def advance(circuit: Circuit, program: Program, start: int, stop: int, state: Array) -> None:
-    """Carry fields forward through panels `start` to `stop − 1`: `u += a·v`, `v += b·u`."""
-    width = state.shape[2]
-    row = 2 * width * lanes_of(state)
-    for tile in range(state.shape[0]):
-        base = tile * circuit.n * row
-        for panel in range(start, stop):
-            scale(program, panel, state, base, row)
-            first, last = mzis_of(circuit, program, panel)
+def advance(
+    circuit: Circuit, program: Program, start: int, stop: int, state: Array, relay: Relay
+) -> None:
+    """Carry fields forward through panels `start` to `stop − 1`: `u += a·v`, `v += b·u`.
+
+    Each tile has a leg for each panel.
+    """
+    width, leg = state.shape[2], next_leg(relay, -1)
+    while leg < len(state) * (stop - start):
+        tile, panel = leg // (stop - start), start + leg % (stop - start)
+        base, cut = (
+            tile * circuit.n * 2 * width * lanes_of(state),
+            edge(circuit, program, panel, False),
+        )
+        while cut.left < circuit.n:
+            last, cut = cut, next_cut(circuit, program, panel, relay, cut, False)
+            wait(relay, leg, cut.reached * (panel > start))
+            scale(program, panel, (last.reached, cut.reached), state, base)
             if width == TILE_WIDTH:  # a constant width lets LLVM unroll the rows
-                _shear(circuit, program, first, last, state, base, TILE_WIDTH)
+                _shear(circuit, program, last.mzi, cut.mzi, state, base, TILE_WIDTH)
             else:
-                _shear(circuit, program, first, last, state, base, width)
+                _shear(circuit, program, last.mzi, cut.mzi, state, base, width)
+            report(relay, leg, cut.left)
+        leg = next_leg(relay, leg)
 
 
 @kernel
-def transpose(circuit: Circuit, program: Program, adjoint: Array) -> None:
+def transpose(circuit: Circuit, program: Program, adjoint: Array, relay: Relay) -> None:
     """Carry adjoint fields backward through the whole mesh: `u += b·v`, `v += a·u`."""
-    pitch = 2 * lanes_of(adjoint)
+    pitch, panels, leg = 2 * lanes_of(adjoint), program.done.size, next_leg(relay, -1)
     row = adjoint.shape[2] * pitch
-    for tile in range(adjoint.shape[0]):
-        base = tile * circuit.n * row
-        for panel in range(program.panels.size - 2, -1, -1):
-            first, last = mzis_of(circuit, program, panel)
-            for mzi in range(last - 1, first - 1, -1):
+    while leg < len(adjoint) * panels:
+        base, panel = leg // panels * circuit.n * row, panels - 1 - leg % panels
+        cut = edge(circuit, program, panel, True)
+        while cut.reached:
+            last, cut = cut, next_cut(circuit, program, panel, relay, cut, True)
+            wait(relay, leg, (circuit.n - cut.left) * (panel < panels - 1))
+            for mzi in range(last.mzi - 1, cut.mzi - 1, -1):
                 a, b = shears_of(program, mzi)
                 out_u, out_v, row_u, row_v = rows_of(circuit, program, mzi, base, row)
                 for at in range(0, row, pitch):
@@ -121,7 +136,9 @@ def transpose(circuit: Circuit, program: Program, adjoint: Array) -> None:
                     u = mul_add(b, v, get(adjoint, out_u + at))
                     put(adjoint, row_u + at, u)
                     put(adjoint, row_v + at, mul_add(a, u, v))
-            scale(program, panel, adjoint, base, row)
+            scale(program, panel, (cut.reached, last.reached), adjoint, base)
+            report(relay, leg, circuit.n - cut.reached)
+        leg = next_leg(relay, leg)
 
 
 @kernel
@@ -131,5 +148,5 @@ def propagate(
     """One thread's whole forward pass. Between separate calls, threads would queue for the GIL."""
     fold(circuit, program, part, parts)
     pack(x, state)
-    advance(circuit, program, 0, program.panels.size - 1, state)
+    advance(circuit, program, 0, program.panels.size - 1, state, alone())
     unpack(state, y)

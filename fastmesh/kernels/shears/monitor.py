@@ -79,7 +79,7 @@ def powers(circuit: Circuit, program: Program, backward: bool, state: Array, out
             if backward:
                 _watch(circuit, program, panel, True, state, base, sums)
                 _weigh(state, base, row, per_port)
-            scale(program, panel, state, base, row)
+            scale(program, panel, (0, circuit.n), state, base)
             if not backward:
                 _weigh(state, base, row, per_port)
                 _watch(circuit, program, panel, False, state, base, sums)

@@ -73,10 +73,10 @@ def rows_of(
 
 
 @inline
-def scale(program: Program, panel: int, state: Array, base: int, row: int) -> None:
-    """Apply a panel's diagonal to one tile."""
-    n = state.shape[1]
-    for port in range(n):
+def scale(program: Program, panel: int, ports: tuple[int, int], state: Array, base: int) -> None:
+    """Apply a panel's diagonal to a range of ports in one tile."""
+    n, row = state.shape[1], 2 * state.shape[2] * lanes_of(state)
+    for port in range(ports[0], ports[1]):
         factor = spread_pair(program.diagonals, 2 * (panel * n + port))
         for at in range(base + port * row, base + (port + 1) * row, 2 * lanes_of(state)):
             put(state, at, factor * get(state, at))

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from _fastmesh import Array
-from ...simd.access import LANES, load, load_split, load_woven, store, store_split, window
+from ...simd.access import LANES, load, load_split, load_woven, store, store_split
 from ...simd.jit import allocating, inline
 from ...simd.vector import conj, imag, mul_add, power, select, times_i
+from ...simd.views import window
 from ..cell import diagonals
 from ..circuit import (
     FIRST_MZI,

@@ -17,10 +17,11 @@ from ...simd.access import LANES
 from ..activations import has_formula
 from ..layer import Dropout, Layer, Select
 from ..linear import Diagonal
+from ..losses import as_parts
 
 _CHUNK_VALUES = 1024  # examples times ports in a chunk, so that a few layers fit the L2 cache
 _CHUNK_EXAMPLES = 128  # at least, to repay loading each matrix
-_NO_FIELDS, _NO_ORDER, NO_NOISE = np.empty((0, 0)), np.empty(0, np.int64), np.empty(0)
+_NO_ORDER, NO_NOISE = np.empty(0, np.int64), np.empty(0)
 
 
 def can_compile(layer: Layer, gradient: str) -> bool:
@@ -50,7 +51,8 @@ def _one_batch(total: int, share: slice) -> Array:
 class _Tables:
     """Arrays laid end to end, and room handed out in an arena."""
 
-    def __init__(self) -> None:
+    def __init__(self, real: np.dtype[Any]) -> None:
+        self.line = 64 // real.itemsize
         self.integers, self.reals, self.floats = [np.empty(0, np.int32)], [np.empty(0)], 0
 
     def append(self, arrays: list[Array], values: Array) -> int:
@@ -59,20 +61,28 @@ class _Tables:
 
     def room(self, size: int) -> int:
         """Parts start on a cache line, and an odd number of them apart."""
-        start, self.floats = self.floats, self.floats + 8 * (((size + 2 * LANES + 7) // 8) | 1)
+        start, lines = self.floats, -(-(size + 4 * LANES) // self.line)
+        self.floats += self.line * (lines | 1)
         return start
 
 
 class Chain:
-    """Layers that all `can_compile`, and perhaps the loss, for batches of this size."""
+    """Layers that all `can_compile`, and perhaps the loss, for batches of this size.
+
+    The fields are in single precision if there is a mesh, and every layer gives that.
+    """
 
     def __init__(
         self, layers: Sequence[Any], ports: int, dtype: np.dtype[Any], batch: int, trim: bool
     ) -> None:
         self.layers, self.trim, self.batch, self.widths = layers, trim, batch, [ports]
+        self.fields = np.dtype("F" if any(isinstance(layer, Mesh) for layer in layers) else "D")
         for layer in layers:
             ports, dtype = output_of(layer, ports, dtype) or (0, dtype)
             self.widths.append(ports)
+            self.fields = np.promote_types(self.fields, dtype)
+        self.nothing = np.empty((0, 0), np.finfo(self.fields).dtype)
+        self._doubled = 8 // self.nothing.itemsize  # floats in the room of a double
         self.dtype, self.size = dtype, sum(layer.parameters.size for layer in layers)
         self.draws = sum(w for x, w in zip(layers, self.widths, strict=False) if type(x) is Dropout)
         """Random numbers per example."""
@@ -89,7 +99,9 @@ class Chain:
             self.work += 100 * ports / LANES
             return False
         count = len(hardware_of(layer).elements)
-        dense, fixed, shared = methods.block_work(ports, count, self.batch, with_gradient=True)
+        dense, fixed, shared = methods.block_work(
+            ports, count, self.batch, True, LANES * self._doubled
+        )
         self.fixed_work += fixed
         self.work += shared / self.batch * (1 + self.trim)
         return dense
@@ -123,7 +135,7 @@ class Chain:
 
     def _plan(self, chunk: int) -> tuple[steps.Plan, int]:
         """The plan for chunks of this many examples, and the size of its arena."""
-        tables, rows, first = _Tables(), [], 0
+        tables, rows, first = _Tables(self.nothing.dtype), [], 0
         slots, widest = [tables.room(2 * chunk * width) for width in self.widths], max(self.widths)
         for index, layer in enumerate(self.layers):
             op: dict[str, Any] = dict.fromkeys(steps.OPERATION.names or (), 0)
@@ -143,7 +155,9 @@ class Chain:
             (tables.room(fields), tables.room(fields)),
             tables.room(fields),
             tables.room(BEAMS * fields * self.trim),
-            tables.room(max(single.scratch_size(meshes), losses.scratch_size(widest))),
+            tables.room(
+                self._doubled * max(single.scratch_size(meshes), losses.scratch_size(widest))
+            ),
             *self.loss,
         )
         return plan, tables.floats
@@ -153,10 +167,16 @@ class Chain:
             self._plans[chunk] = self._plan(chunk)
         plan, size = self._plans[chunk]
         if (chunk, part) not in self._arenas:
-            checks.memory(8 * size, "training on this batch", "use a smaller batch_size")
-            arena = self._arenas[chunk, part] = aligned((size,), np.dtype(np.float64))
+            checks.memory(
+                8 * size // self._doubled, "training on this batch", "use a smaller batch_size"
+            )
+            arena = self._arenas[chunk, part] = aligned((size,), self.nothing.dtype)
             arena[:] = 0
         return plan, self._arenas[chunk, part]
+
+    def parts(self, fields: Array) -> Array:
+        """As the kernel reads them."""
+        return as_parts(fields, self.fields)
 
     def shares(self, examples: int) -> list[slice]:
         return threads.shares(examples, LANES, int(self.work * examples) // 2, examples)
@@ -180,7 +200,7 @@ class Chain:
         order, drawn = np.concatenate([_NO_ORDER, *orders]), np.concatenate([NO_NOISE, *noise])
         parts = steps.GATHER | steps.FORWARD | steps.SCORE | steps.BACKWARD | steps.UPDATE
         feed = Feed(*data, order, drawn, batches)
-        return steps.run(plan, parts, arena, feed, learner, _NO_FIELDS) == len(batches)
+        return steps.run(plan, parts, arena, feed, learner, self.nothing) == len(batches)
 
     def one_step(
         self,
@@ -188,19 +208,20 @@ class Chain:
         data: tuple[Array, Array],
         order: Array | None,
         noise: Array,
-        output: Array = _NO_FIELDS,
+        output: Array | None = None,
     ) -> tuple[float, Array]:
         """The loss of these examples, and its gradient unless the output is asked for instead."""
         total, rows = (len(data[0]), _NO_ORDER) if order is None else (len(order), order)
         shares, state = self.shares(total), np.array(parameters[None])
         spaces = [self._workspace(min(self.chunk, self.batch), k) for k in range(len(shares))]
         parts = steps.GATHER | steps.FORWARD | steps.SCORE * bool(data[1].shape[1])
-        parts |= steps.BACKWARD * (output is _NO_FIELDS)
+        parts |= steps.BACKWARD * (output is None)
+        out = self.nothing if output is None else output.view(self.nothing.dtype)
 
         def task(part: int) -> Array:
             (plan, arena), result = spaces[part], np.zeros(self.size + 1)
             feed = Feed(*data, rows, noise, _one_batch(total, shares[part]))
-            steps.run(plan, parts, arena, feed, Learner(state, result[1:], result[:1]), output)
+            steps.run(plan, parts, arena, feed, Learner(state, result[1:], result[:1]), out)
             return result
 
         result = threads.total(threads.run(task, len(shares)))
@@ -213,14 +234,14 @@ class Chain:
         rows, shape, state = x.size // self.widths[0], x.shape[:-1], np.array(parameters[None])
         chunk = 1 << (rows - 1).bit_length() if rows > self.batch else self.batch
         plan, arena = self._workspace(chunk)
-        feed = Feed(_NO_FIELDS, _NO_FIELDS, _NO_ORDER, noise, _one_batch(rows, slice(0, rows)))
+        feed = Feed(self.nothing, self.nothing, _NO_ORDER, noise, _one_batch(rows, slice(0, rows)))
 
         def fields(start: int, ports: int) -> Array:
-            return arena[start : start + 2 * rows * ports].view(complex).reshape(*shape, ports)
+            return arena[start : start + 2 * rows * ports].view(self.fields).reshape(*shape, ports)
 
         def run(parts: int, gradient: Array) -> None:
             learner = Learner(state, gradient, np.zeros(1))
-            steps.run(plan, parts | steps.INPUT_ADJOINT, arena, feed, learner, _NO_FIELDS)
+            steps.run(plan, parts | steps.INPUT_ADJOINT, arena, feed, learner, self.nothing)
 
         def pullback(delta: Array) -> tuple[Array, Array]:
             fields(plan.adjoints[0], self.widths[-1])[...] = delta

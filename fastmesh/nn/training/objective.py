@@ -10,7 +10,7 @@ from _fastmesh import Array, checks
 from ..activations import Abs, AbsSquared
 from ..layer import Dropout, Layer, Pullback, as_field
 from ..light import ends_in
-from ..losses import Classification, Loss, as_parts, has_formula
+from ..losses import Classification, Loss, has_formula
 from ..network import Network, leaves, on_chip
 from .chain import NO_NOISE, Chain, can_compile, output_of
 
@@ -91,14 +91,16 @@ class Objective:
         if self.whole is None:
             return Examples(x, targets, None)
         checks.memory(16 * (x.size + targets.size), "the examples", "pass fewer of them")
-        return Examples(x, targets, (as_parts(x), as_parts(targets.reshape(len(x), -1))))
+        return Examples(
+            x, targets, (self.whole.parts(x), self.whole.parts(targets.reshape(len(x), -1)))
+        )
 
     def _through(self, stages: list[tuple[Any, slice]], parameters: Array, field: Array) -> Array:
         for stage, own in stages:
             if isinstance(stage, Chain) and field.ndim == 2 and field.shape[1] == stage.widths[0]:
-                output = np.empty((len(field), stage.widths[-1]), complex)
-                data = as_parts(field), np.empty((len(field), 0))
-                stage.one_step(parameters[own], data, None, NO_NOISE, output.view(float))
+                output = np.empty((len(field), stage.widths[-1]), stage.fields)
+                data = stage.parts(field), stage.parts(field[:, :0])
+                stage.one_step(parameters[own], data, None, NO_NOISE, output)
                 field = stage.typed(output)
             else:
                 field = self._vjp(stage, parameters[own], field, None, forward_only=True)[0]
@@ -130,9 +132,8 @@ class Objective:
         """The loss of some examples, or of all, and the output. No layer acts at random."""
         if self.whole is not None and data.parts is not None:
             count = len(data.x if rows is None else rows)
-            output = np.empty((count, self.whole.widths[-1]), complex)
-            parts = output.view(float)
-            value, _ = self.whole.one_step(parameters, data.parts, rows, NO_NOISE, parts)
+            output = np.empty((count, self.whole.widths[-1]), self.whole.fields)
+            value, _ = self.whole.one_step(parameters, data.parts, rows, NO_NOISE, output)
             return value, self.whole.typed(output)
         x, targets = (part if rows is None else part[rows] for part in data[:2])
         output = self.output(parameters, x)

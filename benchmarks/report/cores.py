@@ -1,0 +1,133 @@
+"""What more threads gain: measured on two cores, and predicted for many.
+
+The prediction replays the relay that so many threads would run, from the times of its parts on one
+thread. It knows nothing of a node's memory bandwidth, or of the distance between its cores.
+"""
+
+import heapq
+import os
+import time
+import tracemalloc
+from collections.abc import Callable
+from typing import Any
+from unittest import mock
+
+import numpy as np
+
+from fastmesh.engine import methods, sweeps, teams, threads
+from fastmesh.kernels.columns.together import LEG_STEPS
+from fastmesh.kernels.shears.fold import PANEL_COLUMNS, STRIP_MZIS
+from fastmesh.simd.access import LANES
+from .. import workloads
+
+_WAKE = 2e-5  # seconds for each thread of a team, which take the GIL in turn
+
+
+def on(count: int, call: Callable[[], Any]) -> Callable[[], Any]:
+    return mock.patch.dict(os.environ, FASTMESH_NUM_THREADS=str(count))(lambda: call())
+
+
+def paired(calls: list[Callable[[], Any]], clock: Callable[[], float], seconds: float) -> Any:
+    """The median time of each over that of the first in the same round."""
+    rounds, end = [], time.perf_counter() + seconds
+    while time.perf_counter() < end or len(rounds) < 4:
+        rounds.append([])
+        for call in calls:
+            start = clock()
+            call()
+            rounds[-1].append(clock() - start)
+    return np.median([np.divide(times, times[0]) for times in rounds[1:]], axis=0)
+
+
+def one_sample(n: int) -> None:
+    """Two unrelated calls at once show what the host's two cores can give."""
+    for name in ("forward", "vjp"):
+        call = workloads.mesh(n, 1)[name]
+        apart = on(1, lambda call=call: threads.run(lambda _: call(), 2))
+        _, two, both = paired([on(1, call), on(2, call), apart], time.perf_counter, 4)
+        print(f"{name}, n = {n}, B = 1: {1 / two:.2f}× on two cores; two calls {2 / both:.2f}×")
+
+
+def peak(count: int, call: Callable[[], Any]) -> int:
+    """With that many real threads."""
+    with (
+        mock.patch.object(threads, "cores", return_value=count),
+        mock.patch.object(threads, "_pool", threads._Pool()),
+    ):
+        tracemalloc.start()
+        on(count, call)()
+        size = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    return size
+
+
+def parts_of(n: int, batch: int, count: int) -> tuple[float, list[tuple[float, int, float]], int]:
+    """For one share of a vjp on `count` threads: the time of what one thread must do; the time,
+    legs and lag of each relay, the lag as a share of a leg; and the size of the team."""
+    tiled = methods.is_tiled(n * (n - 1) // 2, batch, "vjp")
+    split = on(
+        count, lambda: methods.split(tiled, n * (n - 1) // 2, batch, "vjp", LANES, batch, n)
+    )()
+    vjp, found = workloads.mesh(n, split.shares[0].stop)["vjp"], []
+
+    def timed(_: int, legs: int, chunk: int, kernel: Any, *given: Any) -> None:
+        slant, start = PANEL_COLUMNS + 2 * STRIP_MZIS if tiled else LEG_STEPS, time.perf_counter()
+        kernel(*given, teams.new_relay(legs, chunk))
+        found.append((time.perf_counter() - start, legs, min((chunk + slant) / (n + slant), 1)))
+
+    def spread(task: Any, parts: int) -> Any:
+        start, results = time.perf_counter(), [*map(task, range(parts))]
+        if parts > 1:  # copying the phases, or folding the table: nothing waits
+            found.append((time.perf_counter() - start, max(parts, n // PANEL_COLUMNS), 0.0))
+        return results
+
+    alone = methods.Split(tiled, [slice(0, split.shares[0].stop)], split.team)
+    with (
+        mock.patch.object(methods, "split", return_value=alone),
+        mock.patch.object(sweeps.teams, "run", timed),
+        mock.patch.object(threads, "run", spread),
+    ):
+        for _ in range(2):
+            found.clear()
+            start = time.perf_counter()
+            on(count, vjp)()
+            serial = time.perf_counter() - start - sum(part[0] for part in found)
+    gradient = np.ones(n * n)
+    start = time.perf_counter()
+    threads.total([gradient] * len(split.shares))
+    return serial + time.perf_counter() - start, found, split.team
+
+
+def replay(seconds: float, legs: int, lag: float, team: int) -> float:
+    """Each leg starts on the first free thread, and no sooner than `lag` after the one before."""
+    free, start = [0.0] * min(team, legs), -lag
+    for _ in range(legs):
+        start = max(heapq.heappop(free), start + lag)
+        heapq.heappush(free, start + 1)
+    return (start + 1) * seconds / legs
+
+
+def many_threads(n: int, batch: int) -> None:
+    vjp = workloads.mesh(n, batch)["vjp"]
+    cost = paired([on(1, vjp), on(16, vjp)], time.process_time, 3)[1]
+    memory, text = peak(16, vjp) / peak(1, vjp), ""
+    serial, relays, _ = parts_of(n, batch, 16)
+    total = serial + sum(relay[0] for relay in relays)
+    chain = (serial + sum(replay(*relay, relay[1]) for relay in relays)) / total
+    for count in (16, 64):
+        serial, relays, team = parts_of(n, batch, count)
+        spent = serial + sum(cost * replay(*relay, team) + _WAKE * team for relay in relays)
+        text += f", {total / spent:.1f}× on {count} cores"
+    print(
+        f"vjp, n = {n}, B = {batch}, split 16 ways: {cost:.2f}× the processor time, {memory:.2f}× "
+        f"the memory, a chain of 1/{1 / chain:.1f} of the work; predicted{text}",
+        flush=True,
+    )
+
+
+if __name__ == "__main__":
+    teams._REST = 0  # a team that has only two cores between its sixteen threads would rest
+    for size in [(1024, 64), (4096, 8), (4096, 64)]:
+        many_threads(*size)
+    for ports in (1024, 2048, 4096):
+        one_sample(ports)
