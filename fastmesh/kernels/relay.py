@@ -20,7 +20,7 @@ from ..simd.sharing import count_up, nap, publish, published
 
 FINISHED = 2**40
 _APART = 16  # counters, so that no two share a pair of cache lines
-_SPINS = 30_000  # some microseconds, in which most chunks end
+_SPINS = 50_000  # some tens of microseconds, in which most chunks end
 
 
 class Relay(NamedTuple):

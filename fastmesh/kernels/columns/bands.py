@@ -36,20 +36,22 @@ def has_lone(circuit: Circuit, step: int, band: Band, position: int) -> bool:
 
 
 @inline
-def next_in(circuit: Circuit, step: int, band: Band, backward: bool) -> int:
-    """The number of the band's first MZI in the step that comes next."""
+def next_in(circuit: Circuit, step: int, band: Band, backward: bool) -> tuple[int, int]:
+    """The places of θ and φ of the band's first MZI, in the step that comes next."""
     if band is None:
-        return 0
+        return 0, 0
     step = max(step - 1, 0) if backward else min(step + 1, step_count(circuit) - 1)
-    return column_of(circuit, step)[0] + mzis_in(circuit, step, band)[0]
+    return shifters_of(circuit, column_of(circuit, step)[0] + mzis_in(circuit, step, band)[0])
 
 
 @inline
-def prefetch_phasors(circuit: Circuit, mzi: int) -> None:
+def prefetch_phasors(circuit: Circuit, theta: int, phi: int) -> None:
     """A band reads short runs of them, which the CPU does not foresee."""
-    for at in shifters_of(circuit, mzi):
-        if circuit.turns.size:
-            prefetch(circuit.turns, at)
-            prefetch(circuit.turns, at + circuit.turns.shape[1])
-        else:
-            prefetch(circuit.phases, at)
+    gap = circuit.turns.shape[1]
+    if gap:
+        for at in range(2):
+            prefetch(circuit.turns, theta + at * gap)
+            prefetch(circuit.turns, phi + at * gap)
+    else:
+        prefetch(circuit.phases, theta)
+        prefetch(circuit.phases, phi)

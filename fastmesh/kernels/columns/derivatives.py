@@ -32,14 +32,16 @@ def _uncross(
 ) -> None:
     plane, samples = circuit.plane, len(state)
     (first, _, top, bottom), (low, high) = column_of(circuit, step), mzis_in(circuit, step, band)
-    ahead = next_in(circuit, step, band, True) - low
+    ahead = next_in(circuit, step, band, True)
+    if band is not None:
+        prefetch_phasors(circuit, ahead[0], ahead[1])
     for k in range(low, high, LANES):
         count = high - k
         inner, outer = phasors(circuit, first + k, count)
         if band is not None:
-            prefetch_phasors(circuit, ahead + k)
-            for at in shifters_of(circuit, ahead + k):
-                prefetch(gradient, at)
+            prefetch_phasors(circuit, ahead[0] - low + k + LANES, ahead[1] - low + k + LANES)
+            prefetch(gradient, ahead[0] - low + k)
+            prefetch(gradient, ahead[1] - low + k)
         d_theta, d_phi = spread(0.0), spread(0.0)
         for sample in range(samples):
             up = 2 * plane * sample + k + top

@@ -107,12 +107,14 @@ def _cross_as(
 ) -> None:
     plane, samples = circuit.plane, state.shape[0]
     (first, _, top, bottom), (low, high) = column_of(circuit, step), mzis_in(circuit, step, band)
-    ahead = next_in(circuit, step, band, backward) - low
+    ahead = next_in(circuit, step, band, backward)
+    if band is not None:
+        prefetch_phasors(circuit, ahead[0], ahead[1])
     for k in range(low, high, LANES):
         count, mzi = high - k, first + k
         turns = phasors(circuit, mzi, count)
         if band is not None:
-            prefetch_phasors(circuit, ahead + k)
+            prefetch_phasors(circuit, ahead[0] - low + k + LANES, ahead[1] - low + k + LANES)
         for sample in range(samples):
             base = 2 * plane * sample + k
             u, v = load_split(state, base + top, plane), load_split(state, base + bottom, plane)
