@@ -1,12 +1,14 @@
 """Which kernels serve a batch, and on how many threads.
 
 Each limit lies where the methods on its two sides take the same time, so that the time of a call
-does not jump there. `benchmarks/report/targets.py` measures that. The choice depends only on
-sizes, the vectors' width and the thread count, never on what is cached or on timing, so equal
+does not jump there. `benchmarks/report/map.py` measures that. The choice depends only on
+sizes, the CPU and the thread count, never on what is cached or on timing, so equal
 calls give equal bits.
 """
 
 from typing import Literal, NamedTuple, TypeAlias
+
+from numba.core.codegen import get_host_cpu_features
 
 from ..simd.access import LANES
 from . import threads
@@ -15,9 +17,9 @@ Task: TypeAlias = Literal["fields", "vjp", "gradient"]
 
 # A method with a set-up pays from some number of samples on. It also has more Python around it,
 # which this many further MZI-samples must repay.
-_TILE_SAMPLES = {"fields": 13, "vjp": 20, "gradient": 20}
-if LANES == 8:  # with AVX-512 the columns gain more, and a share of a small batch fills no tile
-    _TILE_SAMPLES = {"fields": 23, "vjp": 26, "gradient": 26}
+_TILE_SAMPLES = {"fields": 13, "vjp": 14, "gradient": 14}
+if LANES == 8 and "+sse4a" in get_host_cpu_features():  # AMD's AVX-512 gives the columns more
+    _TILE_SAMPLES = {"fields": 23, "vjp": 23, "gradient": 23}
 _TILE_WORK = 20000
 _DENSE_SAMPLES_PER_PORT = {"fields": 5, "vjp": 2.7, "gradient": 1.25}
 _DENSE_WORK = {"fields": 3000, "vjp": 6500, "gradient": 6000}
@@ -64,6 +66,8 @@ def split(
     team could spread over.
     """
     work = (samples + (_FOLD_WORK if tiled else _SINE_WORK)) * n_mzi
+    if task != "fields" and not tiled:
+        work *= 2
     if work < 2 * threads.THREAD_WORK:
         return Split(tiled, [slice(0, samples)], 1)
     count = min(work // threads.THREAD_WORK, threads.thread_count())
@@ -71,9 +75,8 @@ def split(
     parts = min(most, max(count // widest, samples // _SHARE_SAMPLES))
     if tiled and task == "fields" and samples >= 2 * lanes * count:  # they repeat nothing
         parts = count
-    shares = threads.shares(
-        samples, lanes if tiled else 1, work if tiled else samples * n_mzi, parts
-    )
+    shared = work if tiled else work * samples // (samples + _SINE_WORK)
+    shares = threads.shares(samples, lanes if tiled else 1, shared, parts)
     return Split(tiled, shares, min(widest, count // len(shares)))
 
 
