@@ -12,6 +12,9 @@ from .insitu.calibration import calibrate
 from .insitu.chip import Chip
 from .insitu.on_chip import OnChip, trim_gradient
 from .insitu.simulated import SimulatedChip
+from .lab.fitting import fit_twin
+from .lab.measuring import measure_twin
+from .lab.twin import Twin
 from .mesh import (
     Ensemble,
     Mesh,
@@ -64,6 +67,7 @@ __all__ = [
     "Square",
     "TrainingDiverged",
     "TrainingInterrupted",
+    "Twin",
     "across_band",
     "butterfly",
     "calibrate",
@@ -73,10 +77,12 @@ __all__ = [
     "decompose",
     "fit",
     "fit_many",
+    "fit_twin",
     "from_blocks",
     "from_columns",
     "from_settings",
     "load",
+    "measure_twin",
     "monte_carlo",
     "program",
     "reck",

@@ -20,6 +20,11 @@ def test_in_situ_training_beats_copying():
     assert 0 < 100 * pulses[3] < pulses[2]
 
 
+def test_a_log_leads_to_a_programmed_chip(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert example("lab_chip")["main"]() > 0.9999
+
+
 def test_bandwidth():
     script = example("bandwidth")
     curve = script["simulated_coupler"]()

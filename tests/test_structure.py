@@ -8,7 +8,8 @@ from support import ROOT
 
 FLOORS = {
     "fastmesh": "__init__ __main__ _released, cli, interop plot storage studies, paper, "
-    "classifier, data, nn, insitu, programming, mesh, engine, kernels, simd, _archive _progress",
+    "classifier, data, nn, insitu lab, programming, mesh, engine, kernels, simd, "
+    "_archive _progress",
     "fdfd": "__init__ __main__ _released, cli, interop plot, devices, drawings, "
     "interference spectra, simulation, geometry ports, grid solver, doubts",
 }

@@ -8,16 +8,20 @@ from _fastmesh import command
 from .. import __version__
 from ..data.files import DataWarning
 from ..nn.light import LowLightWarning
-from . import bench, demo, fullwave, predict, train
+from . import bench, calibrate, demo, fullwave, predict, program, train
 from .console import announce_compiling
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
-        prog="fastmesh", description="Train photonic neural networks.", allow_abbrev=False
+        prog="fastmesh",
+        description="Train, calibrate and time photonic meshes.",
+        allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"fastmesh {__version__}")
     with warnings.catch_warnings(), announce_compiling():
         for category in (DataWarning, LowLightWarning):
             warnings.simplefilter("always", category)
-        return command.main(parser, [demo, train, predict, bench, fullwave], argv, "note")
+        return command.main(
+            parser, [demo, train, predict, calibrate, program, bench, fullwave], argv, "note"
+        )

@@ -1,7 +1,9 @@
 """What the commands share: messages on standard error, tables, and the files that they write."""
 
 import argparse
+import csv
 import functools
+import io
 import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -11,7 +13,7 @@ from typing import Any
 from numba.core import event
 
 from _fastmesh import command
-from _fastmesh.atomic import check_writable
+from _fastmesh.atomic import check_writable, replacing
 from ..data.table import TableOptions
 
 note = functools.partial(command.note, "fastmesh")
@@ -51,6 +53,16 @@ def check_target(flag: str, target: Path, *sources: Path | None) -> None:
     if target.exists() and any(s and s.exists() and target.samefile(s) for s in sources):
         raise ValueError(f"{flag} {target} would overwrite an input")
     check_writable(target)
+
+
+def write_table(target: Path | None, rows: list[tuple[Any, ...]]) -> None:
+    """As CSV, to a file or to standard output."""
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(rows)
+    if target:
+        with replacing(target) as file:
+            file.write(text.getvalue().encode("utf-8-sig"))  # the mark tells Excel it is UTF-8
+    else:
+        print(text.getvalue(), end="")
 
 
 def write_pictures(folder: Path, figures: dict[str, Any]) -> None:

@@ -1,12 +1,9 @@
 """Classify the examples in a file with a model from `fastmesh train --save`."""
 
 import argparse
-import csv
-import io
 import json
 from pathlib import Path
 
-from _fastmesh.atomic import replacing
 from ..classifier.model import Classifier, columns_of
 from ..data.reading import read_like
 from ..data.spelling import for_spreadsheet
@@ -41,12 +38,6 @@ def run(arguments: argparse.Namespace) -> None:
         names = [model.classes[winner] for winner in winners]
         print(json.dumps({"predictions": names, "confidence": confidence}))
         return
-    names, text = [for_spreadsheet(name) for name in model.classes], io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["prediction", "confidence"])
-    writer.writerows((names[w], f"{c:.4f}") for w, c in zip(winners, confidence, strict=True))
-    if arguments.out:
-        with replacing(arguments.out) as file:
-            file.write(text.getvalue().encode("utf-8-sig"))  # the mark tells Excel it is UTF-8
-    else:
-        print(text.getvalue(), end="")
+    names = [for_spreadsheet(name) for name in model.classes]
+    rows = ((names[w], f"{c:.4f}") for w, c in zip(winners, confidence, strict=True))
+    console.write_table(arguments.out, [("prediction", "confidence"), *rows])

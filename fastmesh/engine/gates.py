@@ -24,7 +24,7 @@ _GATE_WORK = 2
 _REAL = np.dtype(float)
 
 
-def _factors(angles: Array, nepers: Array) -> Array:
+def factors_of(angles: Array, nepers: Array) -> Array:
     factors = np.zeros((angles.size + nepers.size, 2))
     factors[: angles.size, 0], factors[: angles.size, 1] = np.cos(angles), np.sin(angles)
     factors[angles.size :, 0] = np.exp(-nepers)
@@ -51,7 +51,7 @@ class Jets:
     ) -> None:
         """`angles` are those of the shifters and couplers. `loss_db` has no rows if unused."""
         self.n, self.terms = loss_db.shape[1], 2 ** len(directions)
-        factors = _factors(angles, NEPERS_PER_DB * loss_db.ravel())
+        factors = factors_of(angles, NEPERS_PER_DB * loss_db.ravel())
         ends, slots = np.array(segment_starts(loss_db)[1:], int) - 1, np.full(loss_db.shape, -1)
         self.kept_rows = len(ends) * self.n
         slots[ends] = np.arange(self.kept_rows).reshape(-1, self.n)
@@ -123,7 +123,7 @@ class Misfit:
         """Half the squared errors, and their gradient. Only the first `gates` count, if given."""
         angles, (count, *shape) = parameters[: self.angles].copy(), self.record.sent.shape
         angles[self.shifters :] += np.pi / 4
-        factors = _factors(angles, parameters[self.angles :].clip(-30, 30))
+        factors = factors_of(angles, parameters[self.angles :].clip(-30, 30))
         used = walk.Gates(self.places[:gates], self.angles, factors, factors[:0], np.empty(0, int))
         shares = threads.shares(count, 1, _GATE_WORK * self.pulses * len(used.places), count)
 

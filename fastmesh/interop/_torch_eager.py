@@ -13,7 +13,9 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
+from ..kernels.entries.from_python import is_within
 from ..mesh import Mesh, assemble, engine_of, hardware_of
+from ..simd.trig import PHASE_LIMIT
 from ._torch_operator import Holder, is_plain, pulled
 
 _TYPES = {torch.complex128: np.complex128, torch.complex64: np.complex64}
@@ -32,9 +34,8 @@ def serves(mesh: Mesh, p: Any, x: Any) -> bool:
 def _set(mesh: Mesh, p: Tensor) -> Mesh:
     """Without a copy: the way back checks that `p` is unchanged."""
     phases = np.asarray(p.detach().numpy(), float, "C")
-    return assemble(
-        hardware_of(mesh), phases if phases.flags.aligned else phases.copy(), mesh.dtype
-    )
+    phases = phases if phases.flags.aligned else phases.copy()
+    return assemble(hardware_of(mesh), phases, mesh.dtype, is_within(phases, PHASE_LIMIT))
 
 
 class _Pass(torch.autograd.Function):

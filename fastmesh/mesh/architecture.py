@@ -61,6 +61,21 @@ class Architecture:
         return phases[..., :n], phases[..., n : n + count], phases[..., n + count : n + 2 * count]
 
     @cached_property
+    def places(self) -> Array:
+        """(2, phases): where each shifter lies on the chip, in columns and in ports."""
+        along, across = places = np.empty((2, self.n_phases))
+        for part, station in zip(self.cell.elements, self.cell.stations, strict=True):
+            if part != COUPLER:
+                self.split(along)[1 + part % BELOW][:] = self.layout.column_numbers() + station
+                self.split(across)[1 + part % BELOW][:] = self.layout.pairs()[:, part // BELOW]
+        inside = self.lone_steps < self.layout.depth
+        along[self.lone_phases] = self.lone_steps + np.where(inside, 0.5, 0.2)
+        across[self.lone_phases] = self.lone_ports
+        if self.cell.screen != "output":
+            along[: self.layout.n] = -0.2
+        return frozen(places)
+
+    @cached_property
     def checksum(self) -> int:
         """Saved states of PyTorch hold it, so it must not change."""
         checksum = zlib.crc32(self.cell.name.encode())

@@ -24,6 +24,11 @@ class Cell:
     def couplers(self) -> int:
         return self.elements.count(COUPLER)
 
+    @property
+    def stations(self) -> Array:
+        """Where along a column, from 0 to 1, each element is."""
+        return np.asarray((np.arange(len(self.elements)) + 1) / (len(self.elements) + 0.8))
+
 
 def _before_a_coupler(theta: Array, phi: Array) -> tuple[Array, Array]:
     """Take the MZI's first column back through the third coupler, and aim at that."""

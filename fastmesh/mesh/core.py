@@ -13,7 +13,7 @@ from _fastmesh.checks import frozen
 from ..engine import threads
 from ..engine.propagator import Propagator
 from ..kernels.circuit import Circuit
-from ..kernels.entries.from_python import copy_within, is_within
+from ..kernels.entries.from_python import copy_within
 from ..simd.trig import PHASE_LIMIT
 from . import layout as layouts
 from .architecture import Architecture, architecture
@@ -259,7 +259,7 @@ def assemble(
     if hardware.offsets.size:
         reduced, in_range = frozen(hardware.reached(phases)), False
     # The range test finds NaN, infinity and phases beyond the range of the kernels' sine.
-    if not (in_range or is_within(reduced, PHASE_LIMIT)):
+    if not (in_range or -PHASE_LIMIT <= reduced.min() <= reduced.max() <= PHASE_LIMIT):
         checks.finite("phases", phases)
         reduced = frozen(hardware.reached(np.arctan2(np.sin(phases), np.cos(phases))))
     tables = hardware.architecture.tables

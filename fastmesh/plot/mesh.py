@@ -25,9 +25,7 @@ _MOST_GUIDES = 20_000  # ports × columns; beyond that only the shifters are dra
 
 
 def _stations(mesh: Mesh) -> Array:
-    """Where along a column each element of the cell is."""
-    count = len(hardware_of(mesh).architecture.cell.elements)
-    return np.asarray((np.arange(count) + 1) / (count + 0.8))
+    return hardware_of(mesh).architecture.cell.stations
 
 
 def _is_coupler(mesh: Mesh) -> Array:
@@ -83,23 +81,6 @@ def _guide_powers(mesh: Mesh, x: ArrayLike) -> Array:
     return out
 
 
-def _shifters(mesh: Mesh) -> tuple[Array, Array]:
-    """The place of each phase on the page."""
-    design = hardware_of(mesh).architecture
-    along, across = np.empty((2, design.n_phases))
-    for part, station in zip(design.cell.elements, _stations(mesh), strict=True):
-        if part != COUPLER:
-            design.split(along)[1 + part % BELOW][:] = design.layout.column_numbers() + station
-            design.split(across)[1 + part % BELOW][:] = design.layout.pairs()[:, part // BELOW]
-    along[design.lone_phases] = design.lone_steps + np.where(
-        design.lone_steps < mesh.depth, 0.5, 0.2
-    )
-    across[design.lone_phases] = design.lone_ports
-    if design.cell.screen != "output":
-        along[: mesh.n] = -0.2
-    return along, across
-
-
 def _values(mesh: Mesh, color: str, x: Any, delta: Any) -> tuple[Array, str, str, Normalize]:
     """What to show at each shifter, with its label, colour map and range."""
     if color == "phase":
@@ -128,7 +109,19 @@ def draw_mesh(
     """
     checks.instance("mesh", mesh, Mesh, "clements(n)")
     checks.choice("color", color, ("phase", "power", "gradient"))
-    values, label, colours, norm = _values(mesh, color, x, delta)
+    return draw_values(mesh, *_values(mesh, color, x, delta), axes, x if color == "power" else None)
+
+
+def draw_values(
+    mesh: Mesh,
+    values: Array,
+    label: str,
+    colours: str,
+    norm: Normalize,
+    axes: Axes | None,
+    x: ArrayLike | None = None,
+) -> Figure:
+    """A value at each shifter, and on the same scale the power of `x` in the waveguides."""
     if axes is None:
         size = min(14, 3 + 0.9 * mesh.depth), min(9, 1.5 + 0.4 * mesh.n)
         axes = Figure(figsize=size, dpi=120, layout="constrained").subplots()
@@ -146,13 +139,13 @@ def draw_mesh(
             LineCollection(list(_crosses(mesh)), colors="0.6", linewidths=unit / 12)
         )
         axes.add_collection(LineCollection(paths, colors="0.7", linewidths=unit / 5))
-        if color == "power" and x is not None:
+        if x is not None:
             lit = _guide_powers(mesh, x).ravel()
             norm.vmax = max(lit.max(), values.max()) or 1
             light = LineCollection(paths, array=lit, cmap=colours, norm=norm, linewidths=unit / 3)
             light.set_alpha(np.clip(10 * norm(lit), 0, 1))
             axes.add_collection(light)
-    along, across = _shifters(mesh)
+    along, across = hardware_of(mesh).architecture.places
     style: dict[str, Any] = {"edgecolors": "0.3", "linewidths": unit / 18 * detailed, "zorder": 3}
     marks = axes.scatter(
         along, across, max(unit, 1) ** 2, values, marker="s", cmap=colours, norm=norm, **style

@@ -12,12 +12,13 @@ import numpy as np
 from _fastmesh.atomic import replacing
 from .._archive import read_arrays
 from ..classifier.model import Classifier
+from ..lab.twin import Twin
 from ..mesh import Ensemble, Mesh
 from ..nn.layer import Layer
 from ..nn.result import FitResult
 from .records import Reader, Writer
 
-FORMAT, VERSION = "fastmesh", 3
+FORMAT, VERSION = "fastmesh", 4
 SIZE_LIMIT = 4 * 2**30
 
 
@@ -27,8 +28,10 @@ def _path(path: Any) -> Path:
     return Path(path)
 
 
-def save(path: str | os.PathLike[str], model: Layer | Ensemble | FitResult | Classifier) -> None:
-    """Write a mesh, an ensemble, a network or a `FitResult`. A failed write changes nothing."""
+def save(
+    path: str | os.PathLike[str], model: Layer | Ensemble | FitResult | Classifier | Twin
+) -> None:
+    """Write a mesh, an ensemble, a network, a `FitResult` or a twin. A failure changes nothing."""
     target, writer = _path(path), Writer()
     content = writer.record(model, "model")
     manifest = {"format": FORMAT, "version": writer.version, "content": content}
@@ -41,8 +44,8 @@ def save(path: str | os.PathLike[str], model: Layer | Ensemble | FitResult | Cla
         np.savez(file, **arrays)
 
 
-def load(path: str | os.PathLike[str]) -> Mesh | Ensemble | Layer | FitResult | Classifier:
-    """Read what `save` or `fastmesh train --save` wrote. Nothing in the file is executed."""
+def load(path: str | os.PathLike[str]) -> Mesh | Ensemble | Layer | FitResult | Classifier | Twin:
+    """Read what `save` or a command wrote. Nothing in the file is executed."""
     source = _path(path)
     if source.exists() and not source.is_file():
         raise ValueError(f"{source}: not a regular file")

@@ -12,6 +12,8 @@ from _fastmesh import Array, checks
 from ..classifier.encoding import Encoder
 from ..classifier.model import Classifier, columns_of, encoder_of
 from ..data.files import Columns
+from ..lab.records import checked_heaters, checked_limits, checked_records
+from ..lab.twin import Twin
 from ..mesh import Ensemble, Mesh, checked_mesh, hardware_of, own_arrays
 from ..nn import activations, linear
 from ..nn.layer import Dropout, Layer, Select
@@ -31,6 +33,9 @@ _PLAIN: dict[str, tuple[type, tuple[str, ...]]] = {
 
 
 _COLUMNS = ("names", "places", "label_name", "label_place", "width")
+_TWIN_ARRAYS = ("heaters", "limits", "gains", "bends", "transmission")
+_LOG = ("drives", "ports", "powers")
+_BUILT = ("mesh", "ensemble", "network", "linear", "checkpoint", "classifier", "twin")
 
 
 class Writer:
@@ -56,7 +61,10 @@ class Writer:
             if thing.cell != "mzi" or thing.layout not in ("clements", "reck"):
                 record["cell"], self.version = thing.cell, max(self.version, 2)
             if thing.phase_offset.any():
-                record["phase_offset"], self.version = self._array(thing.phase_offset), 3
+                record["phase_offset"], self.version = (
+                    self._array(thing.phase_offset),
+                    max(self.version, 3),
+                )
             if thing.layout == "columns":
                 layout = hardware_of(thing).architecture.layout
                 record |= {"pairs": self._array(layout.pairs()), "sizes": self._array(layout.sizes)}
@@ -93,6 +101,12 @@ class Writer:
             return record | {
                 n: self._array(getattr(encoder_of(thing), n)) for n in ("centre", "matrix", "bias")
             }
+        if type(thing) is Twin:
+            record, self.version = {"type": "twin", "design": self.record(thing.design, where)}, 4
+            record |= {name: self._array(getattr(thing, name)) for name in _TWIN_ARRAYS}
+            record |= dict(zip(_LOG, map(self._array, thing.records), strict=True))
+            record |= {"error": thing.error, "advice": thing.advice, "names": thing.names}
+            return record | {"suspects": [*thing.suspects.items()]}
         raise TypeError(
             f"{where} cannot be saved: a file holds only meshes and built-in layers, got "
             f"{type(thing).__name__}; keep the network's .parameters instead"
@@ -135,7 +149,7 @@ class Reader:
         if kind in _PLAIN:
             plain, fields = _PLAIN[kind]
             return plain(**{field: record[field] for field in fields})
-        if kind not in ("mesh", "ensemble", "network", "linear", "checkpoint", "classifier"):
+        if kind not in _BUILT:
             raise ValueError(f"it holds an unknown type, {kind!r}")
         return getattr(self, f"_{kind}")(record)
 
@@ -191,3 +205,20 @@ class Reader:
         if output.shape != (len(classes),) or output.dtype.kind != "f":
             raise ValueError("the network does not give one power for each class")
         return Classifier(Encoder(centre, matrix, bias), network, classes, shape, columns)
+
+    def _twin(self, record: Any) -> Twin:
+        design = self._part(record["design"], Mesh)
+        heaters = checked_heaters(design, self.arrays.pop(record["heaters"]))
+        limits = checked_limits(self.arrays.pop(record["limits"]), count := len(heaters))
+        gains = checks.real("gains", self.arrays.pop(record["gains"])).astype(float)
+        checks.exact("gains", gains, (design.phases.size, count))
+        bends = self._vector("bends", record["bends"], count)
+        passed = self._vector("transmission", record["transmission"], design.n)
+        records = checked_records(design.n, count, *(self.arrays.pop(record[k]) for k in _LOG))
+        names, suspects = _texts("names", record["names"]), dict(record["suspects"])
+        advice = _texts("advice", [record["advice"], *suspects.values()])[0]
+        fitting = len(names) in (0, count) and suspects.keys() <= {*range(count)}
+        if not fitting or passed.min() < 0 or passed.max() != 1 or not len(records.ports):
+            raise ValueError("the parts of the twin do not fit together")
+        judged = checks.not_negative("error", record["error"]), advice, suspects
+        return Twin(design, heaters, limits, gains, bends, passed, *judged, records, names)

@@ -45,7 +45,6 @@ def test_from_compiled_code(cell, batch, loss_db, dtype, tolerance, rng):
     assert_close(out, oracle.gradient(mesh, x, delta), tolerance)
 
 
-@pytest.mark.parametrize("wrong", range(6))
 @pytest.mark.slow
 def test_a_workspace_takes_no_sines_from_a_used_mesh(rng):
     mesh, x = fm.clements(5, seed=0), field(rng, 2, 5)
@@ -55,6 +54,8 @@ def test_a_workspace_takes_no_sines_from_a_used_mesh(rng):
     assert_close(y, mesh.with_phases(phases)(x))
 
 
+@pytest.mark.parametrize("wrong", range(6))
+@pytest.mark.slow
 def test_compiled_code_checks_every_buffer(wrong):
     x, y = np.ones((2, 2, 3), complex)
     arguments = [np.zeros(9), x, x, y, np.zeros(9), y]

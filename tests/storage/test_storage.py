@@ -90,6 +90,14 @@ def test_a_version_3_torch_state_still_opens():
     assert_close(module.to_mesh().matrix().real, expected["mesh"])
 
 
+def test_version_4_twins_still_open():
+    expected = json.loads((FIXTURES / "v4-expected.json").read_text())
+    pickled = pickle.loads((FIXTURES / "v4-twin.pkl").read_bytes())
+    for twin in (fm.load(FIXTURES / "v4-twin.npz"), pickled):
+        assert_close(twin.powers(np.arange(9), [0, 1, 2]), expected["powers"])
+        assert (twin.suspects, twin.names[0], len(twin.records.ports)) == ({4: "dead"}, "V0", 60)
+
+
 PLAIN, THREE, SHIFTED = fm.reck(3), fm.reck(3, cell="3-mzi"), fm.reck(3).with_hardware(0, 0, 1)
 
 

@@ -9,10 +9,10 @@ from . import walk
 @kernel
 def advance(gates: walk.Gates, transposed: bool, jets: Array, kept: Array) -> None:
     none = window(jets, (0, 0))
-    walk.advance(gates, walk.Pulses(none, none), transposed, jets, kept)
+    walk.advance(gates, walk.Pulses(none, none, none), transposed, jets, kept)
 
 
 @kernel
 def retreat(gates: walk.Gates, jets: Array, adjoints: Array, kept: Array, gradient: Array) -> None:
     none = window(jets, (0, 0))
-    walk.retreat(gates, walk.Pulses(none, none), jets, adjoints, kept, gradient)
+    walk.retreat(gates, walk.Pulses(none, none, none), jets, adjoints, kept, gradient)

@@ -9,7 +9,7 @@ from ...simd.access import LANES, lane_sum, spread
 from ...simd.jit import kernel
 from ...simd.vector import conj, power
 from ...simd.views import window
-from .walk import PITCH, Gates, Pulses, advance, get, put, retreat
+from .walk import PITCH, Gates, Pulses, advance, get, plain, put, retreat
 
 WIDTH = 4
 """Vectors in a chunk of pulses."""
@@ -31,19 +31,18 @@ def misfit(
     """Half the squared errors. Their gradient is added. `room` holds two chunks of fields."""
     shape, total = (room.shape[1], 1, WIDTH, 2, LANES), 0.0  # constants let LLVM unroll the walk
     fields, adjoints = window(room, (0, *shape)), window(room, (room.size // 2, *shape))
-    none = window(gates.directions, (0, 0, 0)), window(gates.slots, (0, 0))
-    plain = Gates(gates.places, gates.first_loss, gates.factors, none[0], none[1])
+    bare, none = plain(gates), window(room, (0, 0, 0, 0, 0, 0))
     for chunk in range(len(record.sent)):
         powers, squares = record.powers[chunk], spread(0.0)
-        pulses = Pulses(record.drives[chunk], powers[: len(powers) * np.int64(at_monitors)])
+        pulses = Pulses(record.drives[chunk], powers[: len(powers) * np.int64(at_monitors)], none)
         for at in range(0, fields.size, PITCH):
             put(fields, at, get(record.sent, chunk * fields.size + at))
-        advance(plain, pulses, False, fields, fields[:0])
+        advance(bare, pulses, False, fields, fields[:0])
         for at in range(0, fields.size, PITCH):
             error = (get(fields, at) - get(record.received, chunk * fields.size + at)) * (
                 1.0 * at_ports
             )
             squares = squares + power(error)
             put(adjoints, at, conj(error))
-        total += lane_sum(squares) + retreat(plain, pulses, fields, adjoints, fields[:0], gradient)
+        total += lane_sum(squares) + retreat(bare, pulses, fields, adjoints, fields[:0], gradient)
     return 0.5 * total

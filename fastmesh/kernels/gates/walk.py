@@ -14,9 +14,19 @@ Jets have shape (n, 2ᵏ, width, 2, lanes): vectors run across samples, real par
 from typing import NamedTuple
 
 from _fastmesh import Array
-from ...simd.access import LANES, lane_sum, load, load_split, spread, spread_pair, store_split
-from ...simd.jit import inline
+from ...simd.access import (
+    LANES,
+    lane_sum,
+    load,
+    load_split,
+    spread,
+    spread_pair,
+    store,
+    store_split,
+)
+from ...simd.jit import allocating, inline
 from ...simd.vector import Vec, compose, conj, imag, mul_add, power, real
+from ...simd.views import window
 from ..cell import couple
 
 TOP, BOTTOM, PARAMETER = range(3)
@@ -46,6 +56,8 @@ class Pulses(NamedTuple):
     """(shifters, 1, width, 2, lanes): a further `exp(i·phase)`."""
     powers: Array
     """(shifters, 1, width, 1, lanes): what was read there. The misfit joins the way back."""
+    slopes: Array
+    """Like it, but with rows for couplers too: the way back leaves each sample's gradient here."""
 
 
 @inline
@@ -56,6 +68,13 @@ def get(array: Array, at: int) -> Vec:
 @inline
 def put(array: Array, at: int, value: Vec) -> None:
     store_split(array, at, LANES, LANES, value)
+
+
+@allocating
+def plain(gates: Gates) -> Gates:
+    """Constants let LLVM drop what only jets need."""
+    none = window(gates.directions, (0, 0, 0)), window(gates.slots, (0, 0))
+    return Gates(gates.places, gates.first_loss, gates.factors, none[0], none[1])
 
 
 @inline
@@ -100,6 +119,12 @@ def _slot(gates: Gates, index: int) -> int:
 @inline
 def _driven(pulses: Pulses, index: int, row: int, at: int, factor: Vec) -> Vec:
     return factor * get(pulses.drives, index * row + at) if index < len(pulses.drives) else factor
+
+
+@inline
+def _note(pulses: Pulses, index: int, row: int, at: int, product: Vec) -> None:
+    if index < len(pulses.slopes):
+        store(pulses.slopes, (index * row + at) >> 1, LANES, -imag(product))
 
 
 @inline
@@ -152,6 +177,7 @@ def retreat(
                 if bottom != top:
                     v, dv = get(jets, bottom + at), get(adjoints, bottom + at + mirror)
                     total = mul_add(u, dv, mul_add(v, du, total))
+                    _note(pulses, index, row, at, mul_add(u, dv, v * du))
                     (u, v), (du, dv) = couple(c, -s, u, v), couple(c, s, du, dv)
                     put(jets, bottom + at, v)
                     put(adjoints, bottom + at + mirror, dv)
@@ -159,6 +185,7 @@ def retreat(
                     total, u, du = mul_add(u, du, total), u * (1.0 / c), du * c
                 else:
                     total, turn = mul_add(u, du, total), _driven(pulses, index, row, at, factor)
+                    _note(pulses, index, row, at, u * du)
                     if index < len(pulses.powers):
                         excess = power(u) - load(pulses.powers, (index * row + at) >> 1, LANES)
                         squares = mul_add(excess * weight, excess, squares)

@@ -1,0 +1,183 @@
+"""Fitting a twin to a log: the attempts, the records that are kept back, and the units."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from _fastmesh import Array, Seed, checks
+from .. import _progress
+from ..engine import blas
+from ..mesh import Mesh, hardware_of
+from ..mesh.core import from_phases
+from . import verdict as verdicts
+from .model import Misfit
+from .records import Records, checked_heaters, checked_limits, checked_records
+from .refining import Fit
+from .start import Start
+from .twin import Twin
+from .verdict import NOTABLE, Verdict
+
+FEWEST, _KEPT_BACK, _MOST_KEPT_BACK = 12, 0.1, 300
+_UNLIT = 0.03  # of the usual light, below which a record says nothing
+_ROUNDS, _STEPS = 8, 40
+_EFFORT, _ATTEMPTS = 400, (3, 25)  # starts times shifters; and the fewest and most starts
+
+
+def usual_records(design: Mesh) -> int:
+    """Enough to find the offsets of a chip with little noise."""
+    return max(100, 4 * design.phases.size, design.phases.size * design.depth // 4)
+
+
+class _Problem:
+    """The usable records, in the units of `model`."""
+
+    def __init__(self, design: Mesh, heaters: Array, records: Records, rng: Any) -> None:
+        light = (records.powers - np.percentile(records.powers, 2, axis=0).clip(None, 0)).sum(
+            axis=1
+        )
+        if np.median(records.powers.sum(axis=1)) < 0:
+            raise ValueError(
+                "powers are mostly negative; if they are in dB, pass 10 ** (powers / 10)"
+            )
+        usable = np.flatnonzero(light > _UNLIT * np.percentile(light, 75))
+        if len(usable) < FEWEST:
+            raise ValueError(
+                f"a fit needs {FEWEST} records with light, but there are {len(usable)}"
+            )
+        squares, ports = records.drives[usable] ** 2, records.ports[usable]
+        powers = records.powers[usable] / np.median(light[usable])
+        self.ranges, self.middle = np.ptp(squares, axis=0), squares.mean(axis=0)
+        if not self.ranges.any():
+            raise ValueError("drives are the same in every record; set them at random")
+        if not np.ptp(powers, axis=0).any():
+            raise ValueError("powers are the same in every record; are the detectors connected?")
+        self.units = np.where(self.ranges > 0, self.ranges, self.ranges.max())
+        heat = (squares - self.middle) / self.units * (self.ranges > 0)
+        self.skew = np.mean(heat**3, axis=0) / (np.mean(heat**2, axis=0) + 1e-300)
+        self.level = np.mean(heat**2, axis=0)
+        arrays = heat, heat**2 - self.skew * heat - self.level, ports, powers
+        count = int(np.clip(_KEPT_BACK * len(usable), 4, _MOST_KEPT_BACK))
+        back, rest = np.split(rng.permutation(len(usable)), [count])
+        self.kept_back, self.fitted, self.all = (
+            Misfit(design, *(array[rows] for array in arrays)) for rows in (back, rest, slice(None))
+        )
+        self.start = Start(design, heaters, heat[rest], ports[rest], powers[rest])
+
+    def in_drives(self, fit: Fit) -> tuple[Array, Array, Array]:
+        """The offsets, `C` and `β` of `phases = offsets + C·(d² + β·d⁴)`."""
+        bends, centre = fit.model.bends, self.middle / self.units
+        linear = 1 - bends * (self.skew + 2 * centre)
+        constant = bends * (centre**2 + self.skew * centre - self.level) - centre
+        offsets = (fit.model.offsets + fit.model.coupling @ constant) % (2 * np.pi)
+        return offsets, fit.model.coupling * linear / self.units, bends / linear / self.units
+
+
+def _refined(problem: _Problem, fit: Fit, bar: Any) -> Verdict:
+    fit.round(problem.fitted, _STEPS, with_links=False)
+    for _ in range(_ROUNDS):
+        before = fit.variance
+        fit.round(problem.fitted, _STEPS, with_links=True)
+        bar.set_postfix_str(f"{fit.links.chosen.sum() - len(fit.heaters)} links of crosstalk")
+        if fit.variance > 0.85 * before and fit.variance != before:
+            break
+    return verdicts.judged(fit, problem.fitted, problem.kept_back)
+
+
+def _best_fit(
+    problem: _Problem, design: Mesh, heaters: Array, rng: Any, bar: Any
+) -> tuple[Fit, Verdict]:
+    """A poor fit is mended while that helps, and then tried afresh."""
+    usual, best = problem.start.common_gains(problem.ranges), None
+    for attempt in range(int(np.clip(_EFFORT / design.phases.size, *_ATTEMPTS))):
+        bar.set_postfix_str("finding the offsets")
+        gains, scatter = usual[attempt % len(usual)], 0.01 if attempt < len(usual) else 1.0
+        if attempt >= len(usual) and gains.max() < np.pi:  # too weak to show in a periodogram
+            gains = gains * rng.uniform(0.4, 1.5)
+        for guess in problem.start.guesses(gains, scatter, rng):
+            verdict = _refined(problem, fit := Fit(design, heaters, guess), bar)
+            if not verdict.is_settled and np.any(fit.gains < -4 * fit.gain_errors):
+                other = Fit(design, heaters, problem.start.mirrored(fit.model.offsets, fit.gains))
+                pairs = (fit, verdict), (other, _refined(problem, other, bar))
+                fit, verdict = min(pairs, key=lambda pair: pair[1].error)
+            bar.update()
+            again = best and abs(verdict.error / best[1].error - 1) < 0.05
+            best = (fit, verdict) if best is None or verdict.error < best[1].error else best
+            if best[1].is_settled or (again and attempt and verdict.error < NOTABLE):
+                return best
+    assert best is not None
+    return best
+
+
+def fitted(
+    design: Mesh, heaters: Array, limits: Array, records: Records, rng: Any, shown: bool
+) -> tuple[Twin, Verdict]:
+    size = design.phases.size
+    work = 40 * (size + design.splitter_error.size) ** 2 + 40 * size * len(records.ports)
+    checks.memory(work + 400 * size * len(heaters), "this fit", "use a smaller design")
+    with blas.limited(1), _progress.bar(shown, unit="attempt") as bar:  # our threads call BLAS
+        problem = _Problem(design, heaters, records, rng)
+        fit, verdict = _best_fit(problem, design, heaters, rng, bar)
+        fit.round(problem.all, _STEPS, with_links=True)
+    (offsets, gains, bends), (odd, dead) = (
+        problem.in_drives(fit),
+        verdicts.suspects(fit, problem.all),
+    )
+    errors = fit.model.errors.reshape(design.splitter_error.shape)
+    transmission = fit.model.efficiency.clip(0) / fit.model.efficiency.max()
+    transmission[dead] = 0
+    advice = verdicts.advice(verdict, len(records.ports) < 2 * usual_records(design))
+    if left_out := verdict.wild + len(records.ports) - problem.all.count:
+        advice += f" Left out as dark or wild: {left_out} of {len(records.ports)} records."
+    advice += "".join(f" The detector of output {port} is dead." for port in dead)
+    chip = from_phases(hardware_of(design).architecture, 0 * offsets)
+    chip = chip.with_hardware(errors, design.loss_db, offsets)
+    found = chip, heaters, limits, gains, bends, transmission
+    return Twin(*found, verdict.error, advice, odd, records), verdict
+
+
+def warn_if_poor(twin: Twin) -> None:
+    if not twin.error < NOTABLE:
+        message = f"the twin is {twin.error:.1%} off on records that it was not fitted to."
+        warnings.warn(f"{message} {twin.advice}", stacklevel=3)
+
+
+def fit_twin(
+    design: Mesh,
+    drives: ArrayLike,
+    ports: ArrayLike,
+    powers: ArrayLike,
+    *,
+    heaters: ArrayLike | None = None,
+    limits: tuple[ArrayLike, ArrayLike] | None = None,
+    seed: Seed = 0,
+    progress: bool | None = None,
+) -> Twin:
+    """A model of a chip, from records of its output powers at random drives.
+
+    A warning comes with it if its `error` is 2% or more.
+
+    Args:
+        design: Gives the layout and the cell. Its loss is taken as known.
+        drives: (records, channels), in volts or milliamperes.
+        ports: (records,), the input that was lit.
+        powers: (records, n), in any linear unit.
+        heaters: For each channel, the place in `design.phases` that it drives. By default all.
+        limits: The lowest and the highest drive that `program` may give, each a number or one per
+            channel. By default the range of `drives`.
+        seed: Of the start, and of which records are kept back.
+        progress: Whether to draw a bar on standard error. None draws it on a terminal.
+    """
+    places = checked_heaters(design, heaters)
+    records = checked_records(design.n, len(places), drives, ports, powers)
+    if len(records.ports) < FEWEST:
+        raise ValueError(f"a fit needs at least {FEWEST} records, got {len(records.ports)}")
+    if limits is None:
+        limits = records.drives.min(axis=0), records.drives.max(axis=0)
+    bounds, rng = checked_limits(limits, len(places)), checks.generator(seed)
+    twin = fitted(design, places, bounds, records, rng, _progress.wanted(progress))[0]
+    warn_if_poor(twin)
+    return twin

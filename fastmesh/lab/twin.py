@@ -1,0 +1,147 @@
+"""A fitted model of a laboratory's chip."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal, overload
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from _fastmesh import Array, Seed, checks
+from ..engine import blas
+from ..kernels.gates import lit
+from ..mesh import Mesh
+from .driving import Heating, hides_phases, is_powers, nearest_drives
+from .model import gates_of
+from .records import Blocks, Records, checked_settings
+
+_NOTABLE = 0.01
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Twin:
+    """A chip whose phases are `offsets + gains @ (d² + bends·d⁴)` for drives `d`.
+
+    Make one with `fit_twin` or `measure_twin`. Powers cannot show the phases at the ports, so its
+    matrix is the chip's only up to those.
+    """
+
+    design: Mesh
+    """With the splitter errors and offsets that were found."""
+    heaters: Array
+    """For each channel, the place in `design.phases` that it drives."""
+    limits: Array
+    """(2, channels): the lowest and the highest drives."""
+    gains: Array
+    """(phases, channels). All but each heater's own entry is crosstalk."""
+    bends: Array
+    transmission: Array
+    """Of each output with its detector, relative to the best. It is 0 for a dead one."""
+    error: float
+    """The mean of `½ Σ |p − q|` on records that were kept back. It includes their noise."""
+    advice: str
+    """Whether more records, less noise or another design would help."""
+    suspects: dict[int, str]
+    """What is odd about each such heater, by channel."""
+    records: Records
+    """The drives, ports and powers that it was fitted to."""
+    names: tuple[str, ...] = field(default=())
+    """Of the channels, if it came from a log with a header."""
+
+    def __post_init__(self) -> None:
+        for own in fields(self):
+            if isinstance(value := getattr(self, own.name), np.ndarray):
+                checks.frozen(value)
+
+    def __repr__(self) -> str:
+        kind = f"{self.design.layout}, n={self.design.n}"
+        return f"<Twin {kind}, {len(self.heaters)} channels, error {self.error:.2%}>"
+
+    def _phases(self, drives: Array) -> Array:
+        return np.asarray((drives**2 + self.bends * drives**4) @ self.gains.T)
+
+    def powers(self, drives: ArrayLike, ports: ArrayLike) -> Array:
+        """What the detectors read, as shares that sum to 1: (records, n), or (n,) for one."""
+        n, design = self.design.n, self.design
+        drives, ports = checked_settings(n, len(self.heaters), drives, ports)
+        shape = np.broadcast_shapes(drives.shape[:-1], ports.shape)
+        if 0 in shape:
+            return np.empty((0, n))
+        checks.memory(32 * math.prod(shape) * len(self.gains), "these powers", "pass fewer records")
+        with blas.on_our_threads():
+            phases = np.broadcast_to(self._phases(drives) % (2 * np.pi), (*shape, len(self.gains)))
+        gates = gates_of(design, design.phase_offset, design.splitter_error)
+
+        def shone(phases: Array, ports: Array) -> Array:
+            powers = np.empty((n, len(ports)))
+            lit.shine(gates, phases, ports, np.empty(2 * powers.size), powers)
+            return powers
+
+        lit_ports = np.broadcast_to(ports, shape).ravel()
+        seen = Blocks(10 * design.n_mzi, np.atleast_2d(phases), lit_ports).rows(shone)
+        seen = seen * self.transmission
+        return np.asarray(seen / (seen.sum(axis=1, keepdims=True) + 1e-300)).reshape(*shape, n)
+
+    def mesh(self, drives: ArrayLike) -> Mesh:
+        """The chip at these drives. The outputs' transmissions are loss after its last column."""
+        values = checks.finite("drives", checks.vector("drives", drives, len(self.heaters)))
+        design, alive = self.design, self.transmission > 0
+        passed = np.where(alive, self.transmission, np.median(self.transmission[alive]))
+        loss = design.loss_db.copy()
+        loss[-1] -= 10 * np.log10(passed)
+        chip = design.with_hardware(design.splitter_error, loss, design.phase_offset)
+        return chip.with_phases(self._phases(values.astype(float)))
+
+    @overload
+    def program(
+        self, target: ArrayLike, *, seed: Seed = ..., return_error: Literal[False] = ...
+    ) -> Array: ...
+    @overload
+    def program(
+        self, target: ArrayLike, *, seed: Seed = ..., return_error: Literal[True]
+    ) -> tuple[Array, float]: ...
+    def program(
+        self, target: ArrayLike, *, seed: Seed = 0, return_error: bool = False
+    ) -> Array | tuple[Array, float]:
+        """The drives within the limits that come nearest to `target`, with little heat.
+
+        `target` has a row for each output, and a column for each of the first inputs. If it is real
+        and has no negative entry, it holds the powers that the detectors should read, and the error
+        is their mean `½ Σ |p − q|`. Otherwise it holds amplitudes, and the error is that of
+        `fastmesh.program`, for the best phases at the ports and without their transmissions.
+        A warning gives an error above 1%.
+
+        Args:
+            seed: Of the random starts, which are tried if the heaters cannot reach `target`.
+            return_error: Give `(drives, error)`.
+        """
+        checks.flag("return_error", return_error)
+        wanted: Any = checks.finite("target", checks.numeric("target", target))
+        wanted, n = wanted[:, None] if wanted.ndim == 1 else wanted, self.design.n
+        if wanted.ndim != 2 or not 1 <= wanted.shape[1] <= len(wanted) == n:
+            raise ValueError(
+                f"target must have the shape of the chip's matrix, {(n, n)}, or only its first "
+                f"columns, got {np.shape(target)}"
+            )
+        if not (lit_by := wanted.any(axis=0)).all():
+            raise ValueError(f"column {lit_by.argmin()} of target is all zeros")
+        if not is_powers(wanted) and hides_phases(self.design, wanted.shape[1]):
+            warnings.warn(
+                "this design has too few paths for powers to show all its inner phases, so only "
+                "the sizes of the chip's amplitudes will be right",
+                stacklevel=2,
+            )
+        heating = Heating(self.heaters, self.limits, self.gains, self.bends)
+        with blas.limited(1):
+            found = nearest_drives(
+                self.design, heating, self.transmission, wanted, checks.generator(seed)
+            )
+        if found[1] > _NOTABLE:
+            warnings.warn(
+                f"the heaters cannot reach target: the nearest found is {found[1]:.1%} off",
+                stacklevel=2,
+            )
+        return found if return_error else found[0]
