@@ -18,6 +18,7 @@ SOURCES = [path.relative_to(ROOT) for name in PACKAGES for path in (ROOT / name)
 # Of named tuples, ctypes, Numba and PyTorch.
 FOREIGN = {
     "_replace",
+    "_make",
     "_fields",
     "_fields_",
     "_name",

@@ -169,7 +169,7 @@ def _entry(cell: str, decimal: str) -> complex | None:
         found = complex(re.sub(r"\s", "", cell).replace(decimal, ".").replace("i", "j"))
     except ValueError:
         return None
-    return found if np.isfinite(found) and "_" not in cell else None
+    return found if np.isfinite(found) and re.fullmatch(r"[^_]*[ij]\)?", cell) else None
 
 
 def read_matrix(path: Path, options: TableOptions) -> Array:

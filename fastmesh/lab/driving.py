@@ -29,7 +29,7 @@ class Heating:
         peak = np.divide(-0.5, bends, np.full(len(bends), np.inf), where=bends < 0)
         squares = np.minimum(squares, np.maximum(peak, squares[0]))  # beyond it, the model cools
         heat, own = squares + bends * squares**2, gains[heaters, np.arange(len(heaters))]
-        spans = own * (heat[1] - heat[0])
+        spans = np.minimum(own * (heat[1] - heat[0]), _TURN)
         self.works = spans > 0.05 * np.median(spans[spans > 0]) if (spans > 0).any() else spans > 0
         self.scale = np.where(self.works, own, 1.0)
         self.low, self.high = heat * self.scale
@@ -206,12 +206,12 @@ def is_idle(chip: Mesh, inputs: int) -> Array:
     return np.asarray(whole | ~before.any(axis=0))
 
 
-def hides_phases(design: Mesh, columns: int) -> bool:
-    """Whether some shifter changes these columns beyond the ports' phases, but never a power."""
+def unseen(design: Mesh, transmission: Array, lit: Array, target: Array) -> Array:
+    """The shifters that matter to a target like this, but to no reading from the `lit` inputs."""
     chip, phases = design.with_hardware(), _any_phases(design)
     matrix = chip.with_phases(phases).matrix()
-    goals = [
-        _Goal(chip, np.ones(chip.n), target) for target in (matrix[:, :columns], abs(matrix) ** 2)
-    ]
-    in_matrix, in_powers = (np.linalg.norm(goal.linearized(phases)[1], axis=0) for goal in goals)
-    return bool(np.any((in_matrix > 1e-6) & (in_powers < 1e-9)))
+    like = (abs(matrix) ** 2 if is_powers(target) else matrix)[:, : target.shape[1]]
+    goals = _Goal(chip, transmission, like), _Goal(chip, transmission, abs(matrix[:, lit]) ** 2)
+    goals[1].units = np.eye(chip.n)[lit]
+    matters, shows = (np.linalg.norm(goal.linearized(phases)[1], axis=0) for goal in goals)
+    return np.flatnonzero((matters > 1e-6) & (shows < 1e-9))

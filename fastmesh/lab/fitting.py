@@ -23,13 +23,20 @@ from .verdict import NOTABLE, Verdict
 
 FEWEST, _KEPT_BACK, _MOST_KEPT_BACK = 12, 0.1, 300
 _UNLIT = 0.03  # of the usual light, below which a record says nothing
+_WILD_DRIVE = 20
 _ROUNDS, _STEPS = 8, 40
-_EFFORT, _ATTEMPTS = 400, (3, 25)  # starts times shifters; and the fewest and most starts
+_EFFORT, _ATTEMPTS = 400, (3, 16)  # starts times shifters; and the fewest and most starts
 
 
 def usual_records(design: Mesh) -> int:
     """Enough to find the offsets of a chip with little noise."""
     return max(100, 4 * design.phases.size, design.phases.size * design.depth // 4)
+
+
+def _sane(drives: Array) -> Array:
+    """For each record, whether no drive lies far beyond the others, as an overflow code would."""
+    usual = np.percentile(abs(drives), 90, axis=0)
+    return np.asarray(((abs(drives) <= _WILD_DRIVE * usual) | (usual == 0)).all(axis=1))
 
 
 class _Problem:
@@ -43,7 +50,7 @@ class _Problem:
             raise ValueError(
                 "powers are mostly negative; if they are in dB, pass 10 ** (powers / 10)"
             )
-        usable = np.flatnonzero(light > _UNLIT * np.percentile(light, 75))
+        usable = np.flatnonzero((light > _UNLIT * np.percentile(light, 75)) & _sane(records.drives))
         if len(usable) < FEWEST:
             raise ValueError(
                 f"a fit needs {FEWEST} records with light, but there are {len(usable)}"
@@ -55,6 +62,10 @@ class _Problem:
             raise ValueError("drives are the same in every record; set them at random")
         if not np.ptp(powers, axis=0).any():
             raise ValueError("powers are the same in every record; are the detectors connected?")
+        if not 1e-60 < self.ranges.max() < 1e60:
+            raise ValueError(
+                "drives are too large or too small for their fourth powers; rescale them"
+            )
         self.units = np.where(self.ranges > 0, self.ranges, self.ranges.max())
         heat = (squares - self.middle) / self.units * (self.ranges > 0)
         self.skew = np.mean(heat**3, axis=0) / (np.mean(heat**2, axis=0) + 1e-300)
@@ -66,6 +77,8 @@ class _Problem:
             Misfit(design, *(array[rows] for array in arrays)) for rows in (back, rest, slice(None))
         )
         self.start = Start(design, heaters, heat[rest], ports[rest], powers[rest])
+        if self.start.alive.sum() < 2:
+            raise ValueError("only one detector's readings change, and its share is always 1")
 
     def in_drives(self, fit: Fit) -> tuple[Array, Array, Array]:
         """The offsets, `C` and `β` of `phases = offsets + C·(d² + β·d⁴)`."""
@@ -99,10 +112,6 @@ def _best_fit(
             gains = gains * rng.uniform(0.4, 1.5)
         for guess in problem.start.guesses(gains, scatter, rng):
             verdict = _refined(problem, fit := Fit(design, heaters, guess), bar)
-            if not verdict.is_settled and np.any(fit.gains < -4 * fit.gain_errors):
-                other = Fit(design, heaters, problem.start.mirrored(fit.model.offsets, fit.gains))
-                pairs = (fit, verdict), (other, _refined(problem, other, bar))
-                fit, verdict = min(pairs, key=lambda pair: pair[1].error)
             bar.update()
             again = best and abs(verdict.error / best[1].error - 1) < 0.05
             best = (fit, verdict) if best is None or verdict.error < best[1].error else best
@@ -132,6 +141,8 @@ def fitted(
     advice = verdicts.advice(verdict, len(records.ports) < 2 * usual_records(design))
     if left_out := verdict.wild + len(records.ports) - problem.all.count:
         advice += f" Left out as dark or wild: {left_out} of {len(records.ports)} records."
+    if unlit := sorted({*range(design.n)} - {*records.ports.tolist()}):
+        advice += f" These inputs were never lit, and the twin may be wrong for them: {unlit}."
     advice += "".join(f" The detector of output {port} is dead." for port in dead)
     chip = from_phases(hardware_of(design).architecture, 0 * offsets)
     chip = chip.with_hardware(errors, design.loss_db, offsets)
@@ -176,7 +187,8 @@ def fit_twin(
     if len(records.ports) < FEWEST:
         raise ValueError(f"a fit needs at least {FEWEST} records, got {len(records.ports)}")
     if limits is None:
-        limits = records.drives.min(axis=0), records.drives.max(axis=0)
+        sane = records.drives[_sane(records.drives)]
+        limits = sane.min(axis=0, initial=1e30), sane.max(axis=0, initial=-1e30)
     bounds, rng = checked_limits(limits, len(places)), checks.generator(seed)
     twin = fitted(design, places, bounds, records, rng, _progress.wanted(progress))[0]
     warn_if_poor(twin)

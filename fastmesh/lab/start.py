@@ -29,9 +29,9 @@ _GAINS = np.arange(0, 40, 0.25)  # radians over the range of the drives
 _GAIN_SPREAD = 0.15
 _RESOLVED = 1.5  # gains that are nearer to each other are left to the descent
 _UNSEEN = 0.01  # slopes below this are rounding errors
-_MOST_REPAIRS, _PATIENCE, _WEAK = 30, 6, 0.85
+_MOST_REPAIRS, _PATIENCE, _WEAK = 60, 12, 0.85
 _SHIFTERS_PER_SHAKE, _WIDEST_SHAKE = 50, 2.5  # in columns and ports
-_SURE = 3  # the size of a `free` that is known
+_SURE = 2  # the size of a `free` that is known
 _EVIDENCE = 3  # a periodogram's peak, in units of its mean without a signal
 _FLAT = 0.04  # of the usual swing, below which a detector is dead
 
@@ -80,7 +80,7 @@ class Start:
             walked.mean(axis=0),
         )
         swing = (high - low) / (expected + 0.01 / n)
-        self.alive = (swing >= _FLAT * np.percentile(swing, 75)) | (expected < 0.1 / n)
+        self.alive = (swing > _FLAT * np.percentile(swing, 75)) | (expected < 0.1 / n)
         self.dark = np.where(self.alive, 0.0, middle)
         shares = powers.clip(0) * self.alive
         shares /= shares.sum(axis=1, keepdims=True) + 1e-30
@@ -166,34 +166,20 @@ class Start:
         return _State(state.cost, free, gains, usual)
 
     def _shaken(self, state: _State, rng: np.random.Generator) -> _State:
-        """With the offsets forgotten around some shifters that look wrong."""
+        """With the offsets forgotten around some shifters that look wrong, or around any."""
         misfit, size = self.misfit, abs(state.free[: self.misfit.shifters])
         doubt = np.where(size > 0.05, np.median(size) / (size + 0.05), 0) ** 2
         doubt[misfit.heaters] *= 1 + 5 * abs(state.gains - state.usual) / (state.usual + 1)
-        centres = np.argsort(-doubt * rng.random(len(doubt)))[
+        centres = np.argsort(-(doubt ** rng.choice([0.01, 1])) * rng.random(len(doubt)))[
             : 1 + len(doubt) // _SHIFTERS_PER_SHAKE
         ]
-        return self._forgotten(state, centres, rng.uniform(0, _WIDEST_SHAKE))
-
-    def _forgotten(self, state: _State, centres: Array, radius: float) -> _State:
         gaps = self.places[:, :, None] - self.places[:, None, centres]
-        near = np.hypot(*gaps).min(axis=1) < radius
-        free = state.free * ~np.concatenate([near, *[near[self.misfit.cells[0]]] * 2])
-        gains = np.where(near[self.misfit.heaters], state.usual, state.gains)
+        near = np.hypot(*gaps).min(axis=1) < rng.uniform(0, _WIDEST_SHAKE)
+        free = state.free * ~np.concatenate([near, *[near[misfit.cells[0]]] * 2])
+        if rng.random() < 0.5:  # from 0, a descent may only find the same again
+            free[: len(near)][near] = _SURE * np.exp(2j * np.pi * rng.random(near.sum()))
+        gains = np.where(near[misfit.heaters], state.usual, state.gains)
         return state._replace(free=free, gains=gains)
-
-    def _guess(self, state: _State) -> Guess:
-        offsets = self._offsets(self._means(state.free))
-        return Guess(offsets, state.gains, 1.0 * self.alive, self.dark)
-
-    def mirrored(self, offsets: Array, gains: Array) -> Guess:
-        """From a fit in which some gains are negative. Those shifters' offsets must be so too."""
-        wrong, free = self.misfit.heaters[gains < 0], np.zeros(self.misfit.size, complex)
-        free[: len(offsets)] = _SURE * np.exp(1j * offsets)
-        state = _State(np.inf, free, abs(gains), abs(gains))
-        state = self._forgotten(state, wrong, _WIDEST_SHAKE)
-        state.free[wrong] = 10 * free[wrong].conj()
-        return self._guess(self._descended(state, _PENALTIES[-1] / 10))
 
     def guesses(self, gains: Array, scatter: float, rng: np.random.Generator) -> Iterator[Guess]:
         """Ever better ones, from these gains and means of this size. The later mend the first."""
@@ -201,7 +187,9 @@ class Start:
         free[self.misfit.shifters :] = 0
         best = functools.reduce(self._descended, _PENALTIES, _State(np.inf, free, gains, gains))
         while True:
-            yield self._guess(best)
+            yield Guess(
+                self._offsets(self._means(best.free)), best.gains, 1.0 * self.alive, self.dark
+            )
             before, idle = best.cost, 0
             for turn in range(_MOST_REPAIRS):
                 trial = (

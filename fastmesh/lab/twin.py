@@ -14,7 +14,7 @@ from _fastmesh import Array, Seed, checks
 from ..engine import blas
 from ..kernels.gates import lit
 from ..mesh import Mesh
-from .driving import Heating, hides_phases, is_powers, nearest_drives
+from .driving import Heating, is_idle, nearest_drives, unseen
 from .model import gates_of
 from .records import Blocks, Records, checked_settings
 
@@ -95,6 +95,19 @@ class Twin:
         chip = design.with_hardware(design.splitter_error, loss, design.phase_offset)
         return chip.with_phases(self._phases(values.astype(float)))
 
+    def _warn_of_guesses(self, target: Array) -> None:
+        lit_ports = np.unique(self.records.ports)
+        hidden = unseen(self.design, self.transmission, lit_ports, target)
+        still = (np.ptp(abs(self.records.drives), axis=0) == 0) & (np.ptp(self.limits, axis=0) > 0)
+        still &= ~is_idle(self.design, target.shape[1])[self.heaters]
+        if count := len(np.union1d(hidden, self.heaters[still])):
+            warnings.warn(
+                f"the target depends on {count} shifters that the records cannot show, so the chip "
+                "may miss it. An input was never lit, a heater never changed, detectors are dead, "
+                "or the design has too few paths for powers to show its inner phases",
+                stacklevel=3,
+            )
+
     @overload
     def program(
         self, target: ArrayLike, *, seed: Seed = ..., return_error: Literal[False] = ...
@@ -128,12 +141,7 @@ class Twin:
             )
         if not (lit_by := wanted.any(axis=0)).all():
             raise ValueError(f"column {lit_by.argmin()} of target is all zeros")
-        if not is_powers(wanted) and hides_phases(self.design, wanted.shape[1]):
-            warnings.warn(
-                "this design has too few paths for powers to show all its inner phases, so only "
-                "the sizes of the chip's amplitudes will be right",
-                stacklevel=2,
-            )
+        self._warn_of_guesses(wanted)
         heating = Heating(self.heaters, self.limits, self.gains, self.bends)
         with blas.limited(1):
             found = nearest_drives(

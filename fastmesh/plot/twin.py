@@ -27,7 +27,7 @@ def draw_twin(twin: Twin) -> Figure:
     )
     fit.set_title(f"error {twin.error:.2%} on records kept back")
 
-    squares = np.square(twin.records.drives)
+    squares = np.square(twin.records.drives.clip(*twin.limits))
     heat = np.ptp(squares + twin.bends * squares**2, axis=0)
     spans = np.full(design.phases.size, np.nan)
     spans[twin.heaters] = twin.gains[twin.heaters, np.arange(len(heat))] * heat / np.pi

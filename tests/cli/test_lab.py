@@ -124,7 +124,7 @@ def test_from_a_log_to_drives(cli):
     assert chip.fidelity(np.array(drives[1:], float), target) > 0.9999
     np.save("target.npy", target)
     assert cli("program", "twin.npz", "target.npy")[1] == Path("drives.csv").read_text("utf-8-sig")
-    Path("target.csv").write_text("1,0\n0,x")
-    assert "row 2, column 2: 'x'" in cli("program", "twin.npz", "target.csv")[2]
+    Path("target.csv").write_text("1,0\n0,(0.5)")
+    assert "row 2, column 2: '(0.5)'" in cli("program", "twin.npz", "target.csv")[2]
     code, _, errors = cli("calibrate", "log.csv", "--layout", "reck")
     assert (code, "another design would help" in errors) == (1, True)

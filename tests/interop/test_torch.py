@@ -63,6 +63,28 @@ def test_contiguous_tensors_reach_the_kernels_uncopied(monkeypatch):
         y.abs().sum().backward()
 
 
+@pytest.mark.parametrize("way", ["plain", "again", "checkpoint", "copied", "graph"])
+def test_the_eager_way_back_agrees_with_the_mesh(way, rng):
+    from torch.utils.checkpoint import checkpoint
+
+    mesh, (x, delta) = scrambled(fm.clements(6), rng, 0.1, 1, True), field(rng, 2, 4, 6)
+    inputs = [torch.tensor(values, requires_grad=True) for values in (mesh.phases, x)]
+    grad, own = torch.tensor(delta).conj(), inputs[1] * 1
+    if way == "checkpoint":
+        y = checkpoint(propagate, mesh, inputs[0], own, use_reentrant=False)
+    else:
+        pack = torch.clone if way == "copied" else torch.detach
+        with torch.autograd.graph.saved_tensors_hooks(pack, lambda tensor: tensor):
+            y = propagate(mesh, inputs[0], own)
+        own.detach().zero_()
+    y *= 1
+    if way == "again":
+        torch.autograd.grad(y, inputs, grad * 3, retain_graph=True)
+    found = torch.autograd.grad(y, inputs, grad, create_graph=way == "graph")
+    for actual, expected in zip(found, mesh.vjp(x)[1](delta), strict=True):
+        assert_close(actual.detach().numpy(), expected.conj())
+
+
 def test_state_dict_and_deepcopy(rng):
     module, x = MeshModule(scrambled(fm.clements(5), rng, 0.1, 1)), torch.eye(5)
     twin, fresh, stream = copy.deepcopy(module), MeshModule(fm.clements(5)), io.BytesIO()

@@ -41,7 +41,7 @@ def test_no_heater_could_be_a_turn_cooler(five):
         assert not drives[:5].any()  # the screen only turns the ports
 
 
-@pytest.mark.parametrize("limits", [(-10, 0), (-10, 3), (1, 10)])
+@pytest.mark.parametrize("limits", [(-10, 0), (-10, 3), (1, 10), (0, 1000)])
 def test_other_limits(five, limits):
     chip, target = five[0], unitary_group.rvs(5, random_state=0)
     drives = dataclasses.replace(five[1], limits=np.outer(limits, np.ones(25))).program(target)
@@ -65,6 +65,16 @@ def test_what_is_out_of_reach_comes_with_its_distance():
     assert 0 <= drives.min() <= drives.max() <= 10
     assert chip.fidelity(drives, target) == pytest.approx(np.sqrt(1 - error**2), abs=0.005)
     assert chip.fidelity(drives, target) > max(chip.fidelity(d, target) for d in chip.log(300)[0])
+
+
+def test_an_input_that_was_never_lit_is_not_promised():
+    chip = LabChip(fm.clements(4), 0)
+    drives = chip.log(200)[0]
+    twin = fm.fit_twin(fm.clements(4), drives, 0, chip.measure(drives, [0] * 200), limits=(0, 10))
+    assert "never lit, and the twin may be wrong for them: [1, 2, 3]" in twin.advice
+    assert chip.fidelity(twin.program(column := np.full((4, 1), 0.5j)), column) > 0.9999
+    with pytest.warns(UserWarning, match="never lit"):
+        twin.program(np.eye(4))
 
 
 def test_phases_that_powers_cannot_show_are_not_promised():

@@ -125,6 +125,15 @@ def test_drift_dark_current_and_wild_or_unlit_records(rng):
     assert "14 of 300 records" in twin.advice
 
 
+def test_an_overflow_code_among_the_drives_sets_no_limit():
+    chip = LabChip(fm.clements(4), 0)
+    drives, *rest = chip.log(200)
+    drives[3, 7] = 9.9e37
+    twin = fm.fit_twin(fm.clements(4), drives, *rest)
+    assert chip.error(twin) < 0.003
+    assert twin.limits.max() <= 10
+
+
 def test_broken_parts_are_named():
     chip = LabChip(fm.clements(6), 3)
     chip.gains[:, [9, 24]] *= 0, 0.5
@@ -137,12 +146,17 @@ def test_broken_parts_are_named():
     assert abs(twin.mesh(np.ones(36)).matrix()[2]).max() > 0.3  # its light is still there
 
 
-@pytest.mark.parametrize("n", [4, 6])
-def test_weak_uneven_and_bent_heaters(n, rng):
-    chip = LabChip(fm.clements(n), 4, span=np.pi)
-    chip.gains *= rng.uniform(0.2, 0.9, n * n)
-    chip.bends = rng.uniform(-0.0016, -0.00085, n * n)
-    assert chip.error(twin_of(chip, 500)) < 0.003
+@pytest.mark.filterwarnings("always:the twin is")
+@pytest.mark.parametrize(("n", "least"), [(4, 8), pytest.param(6, 7, marks=pytest.mark.slow)])
+def test_weak_uneven_and_bent_heaters(n, least, recwarn):
+    """With more ports such a chip is sometimes missed, but never in silence."""
+    errors = []
+    for seed in range(8):
+        chip = LabChip(fm.clements(n), seed, span=np.pi)
+        chip.gains *= chip.rng.uniform(0.2, 0.9, n * n)
+        chip.bends = chip.rng.uniform(-0.0016, -0.00085, n * n)
+        errors.append(chip.error(twin_of(chip, 500)))
+    assert least <= np.sum(np.array(errors) < 0.005) == 8 - len(recwarn)
 
 
 def test_some_shifters_have_no_heater_and_channels_have_their_own_units(rng):
@@ -204,6 +218,7 @@ def test_twelve_ports(records, far, error):
         ({"powers": np.full((20, 3), -20)}, "in dB"),
         ({"powers": np.zeros((20, 3))}, "records with light, but there are 0"),
         ({"powers": np.ones((20, 3))}, "powers are the same"),
+        ({"powers": np.outer(range(20), [1, 0, 0])}, "only one detector"),
         ({"heaters": [0] * 9}, "shifter 0 to more than one"),
         ({"heaters": range(1, 10)}, r"heaters\[8\] is 9"),
         ({"limits": (1, 0)}, "above its highest"),

@@ -145,6 +145,30 @@ def test_single_precision_and_huge_phases(rng):
     assert_close(fm.fit(far, x, x, epochs=1).history["loss"], [LOSSES[0](far(x), x)])
 
 
+@pytest.mark.parametrize("activation", [*ACTIVATIONS, fm.Kerr(3e5)], ids=repr)
+@pytest.mark.parametrize(("batch", "gradient"), [(3, "adjoint"), (37, "trim"), (300, "adjoint")])
+def test_single_precision_follows_double(activation, batch, gradient, rng):
+    """A Kerr phase of 10⁵ radians is noise in single precision, but must still keep the power."""
+    x, wild = field(rng, batch, 19) / 4, activation == fm.Kerr(3e5)
+
+    def step(dtype):
+        first, second = (
+            scrambled(fm.clements(19, dtype=dtype), np.random.default_rng(k), 0.1, 0.1 * k)
+            for k in (0, int(gradient == "adjoint"))
+        )
+        layers = [first, activation, *[second] * (not wild), fm.Select(range(5)), fm.AbsSquared()]
+        objective = Objective(network := fm.Network(layers), LOSSES[3], gradient, None)
+        data = objective.examples(network.parameters, "x", x, "y", np.arange(batch) % 5)
+        value, slope = objective.slope(network.parameters, data, None, rng)
+        assert objective.whole.fields == dtype
+        return value, slope()
+
+    single, double = step(np.complex64), step(np.complex128)
+    assert_close(single[0], double[0], 1e-5)
+    if not wild:
+        assert_close(single[1], double[1], 1e-4)
+
+
 @pytest.mark.parametrize("batch_size", [None, 7, 150])
 @pytest.mark.parametrize("threads", [1, 3])
 def test_every_way_of_running_gives_the_same_run(batch_size, threads, rng, monkeypatch):
