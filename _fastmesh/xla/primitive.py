@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
-from jax.sharding import NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import NamedSharding, PartitionSpec
 
 from . import lowering
 
@@ -69,7 +69,7 @@ def _run_now(types: Callable[..., Any], *arguments: Any, operation: lowering.Ope
         avals = types(*map(_type_of, arguments), operation=operation)
         places = [NamedSharding(grids[0], PartitionSpec(*_spec(aval))) for aval in avals]
         return [*map(jax.device_put, results, places)]
-    home = next((home for home in homes if isinstance(home, SingleDeviceSharding)), None)
+    home = next((home for home in homes if len(home.device_set) == 1), None)
     return [jax.device_put(result, home) for result in results]
 
 

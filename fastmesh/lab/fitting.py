@@ -90,12 +90,12 @@ class _Problem:
 
 
 def _refined(problem: _Problem, fit: Fit, bar: Any) -> Verdict:
-    fit.round(problem.fitted, _STEPS, with_links=False)
-    for _ in range(_ROUNDS):
+    fit.round(problem.fitted, _STEPS // 3, with_links=False)
+    for done in range(_ROUNDS):
         before = fit.variance
-        fit.round(problem.fitted, _STEPS, with_links=True)
+        fit.round(problem.fitted, _STEPS if done > 1 else _STEPS // 2, with_links=True)
         bar.set_postfix_str(f"{fit.links.chosen.sum() - len(fit.heaters)} links of crosstalk")
-        if fit.variance > 0.85 * before and fit.variance != before:
+        if fit.variance > 0.85 * before:
             break
     return verdicts.judged(fit, problem.fitted, problem.kept_back)
 

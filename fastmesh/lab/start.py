@@ -30,7 +30,8 @@ _GAIN_SPREAD = 0.15
 _RESOLVED = 1.5  # gains that are nearer to each other are left to the descent
 _UNSEEN = 0.01  # slopes below this are rounding errors
 _MOST_REPAIRS, _PATIENCE, _WEAK = 60, 12, 0.85
-_SHIFTERS_PER_SHAKE, _WIDEST_SHAKE = 50, 2.5  # in columns and ports
+_SHIFTERS_PER_SHAKE, _WIDEST_SHAKE = 50, 3  # in columns and ports
+_ODD_MEAN, _ODD_GAIN = 0.12, 0.35  # shares by which they differ from the usual
 _SURE = 2  # the size of a `free` that is known
 _EVIDENCE = 3  # a periodogram's peak, in units of its mean without a signal
 _FLAT = 0.04  # of the usual swing, below which a detector is dead
@@ -116,6 +117,7 @@ class Start:
         """Gains stay positive: with offset and gain both negated, an MZI splits light as before."""
         _, free, gains, usual = state
         spread, size = np.maximum(_GAIN_SPREAD * np.median(usual), 0.7), 2 * len(free)
+        spread /= 1 + 3 * (penalty == _PENALTIES[0])  # while little is known, gains would wander
         theta, phi, total, difference = self.misfit.cells
 
         def objective(place: Array) -> tuple[float, Array]:
@@ -165,15 +167,19 @@ class Start:
         free[misfit.heaters[weak[wrong]]] = 0
         return _State(state.cost, free, gains, usual)
 
-    def _shaken(self, state: _State, rng: np.random.Generator) -> _State:
-        """With the offsets forgotten around some shifters that look wrong, or around any."""
-        misfit, size = self.misfit, abs(state.free[: self.misfit.shifters])
-        doubt = np.where(size > 0.05, np.median(size) / (size + 0.05), 0) ** 2
-        doubt[misfit.heaters] *= 1 + 5 * abs(state.gains - state.usual) / (state.usual + 1)
-        centres = np.argsort(-(doubt ** rng.choice([0.01, 1])) * rng.random(len(doubt)))[
-            : 1 + len(doubt) // _SHIFTERS_PER_SHAKE
-        ]
+    def _suspects(self, state: _State) -> Array:
+        """The shifters with small means, or with gains far from the usual."""
+        size = abs(_squashed(state.free[: self.misfit.shifters]))
+        doubt = np.where(size > 0.03, 1 - size / (np.percentile(size, 70) + 1e-9), 0) / _ODD_MEAN
+        doubt[self.misfit.heaters] += abs(state.gains - state.usual) / (state.usual + 1) / _ODD_GAIN
+        return np.flatnonzero(doubt > 1)
+
+    def _shaken(self, state: _State, centres: Array, rng: np.random.Generator) -> _State:
+        """With the offsets forgotten around these shifters."""
+        misfit = self.misfit
         gaps = self.places[:, :, None] - self.places[:, None, centres]
+        if rng.random() < 0.6:  # along an edge, all cells to one side can be wrong together
+            gaps[0] *= gaps[0] * rng.choice([-1, 1]) > 0
         near = np.hypot(*gaps).min(axis=1) < rng.uniform(0, _WIDEST_SHAKE)
         free = state.free * ~np.concatenate([near, *[near[misfit.cells[0]]] * 2])
         if rng.random() < 0.5:  # from 0, a descent may only find the same again
@@ -181,27 +187,32 @@ class Start:
         gains = np.where(near[misfit.heaters], state.usual, state.gains)
         return state._replace(free=free, gains=gains)
 
+    def _mended(self, best: _State, thorough: bool, rng: np.random.Generator) -> _State:
+        """Unless it is `thorough`, only where something looks wrong."""
+        most, idle = 1 + self.misfit.shifters // _SHIFTERS_PER_SHAKE, 0
+        for turn in range(_MOST_REPAIRS):
+            centres = self._suspects(best)
+            if idle == _PATIENCE or not (thorough or centres.size):
+                break
+            if thorough and (not centres.size or rng.random() < 0.5):
+                centres = np.arange(self.misfit.shifters)
+            if turn % 3 == 1:
+                trial = self._retuned(best, 1 if turn % 2 else 8)
+            else:
+                trial = self._shaken(best, rng.permutation(centres)[:most], rng)
+            if not np.array_equal(trial.free, best.free):
+                trial = functools.reduce(self._descended, _PENALTIES[-2:], trial)
+            idle = 0 if trial.cost < 0.97 * best.cost else idle + 1
+            best = min(best, trial, key=lambda state: state.cost)
+        return best
+
     def guesses(self, gains: Array, scatter: float, rng: np.random.Generator) -> Iterator[Guess]:
         """Ever better ones, from these gains and means of this size. The later mend the first."""
         free = rng.normal(0, scatter, 2 * self.misfit.size).view(complex)
         free[self.misfit.shifters :] = 0
-        best = functools.reduce(self._descended, _PENALTIES, _State(np.inf, free, gains, gains))
-        while True:
-            yield Guess(
-                self._offsets(self._means(best.free)), best.gains, 1.0 * self.alive, self.dark
-            )
-            before, idle = best.cost, 0
-            for turn in range(_MOST_REPAIRS):
-                trial = (
-                    self._shaken(best, rng)
-                    if turn % 3
-                    else self._retuned(best, 8 if turn % 2 else 1)
-                )
-                if not np.array_equal(trial.free, best.free):
-                    trial = functools.reduce(self._descended, _PENALTIES[-2:], trial)
-                idle = 0 if trial.cost < 0.97 * best.cost else idle + 1
-                best = min(best, trial, key=lambda state: state.cost)
-                if idle == _PATIENCE:
-                    break
-            if best.cost > 0.97 * before:
-                return
+        first = functools.reduce(self._descended, _PENALTIES, _State(np.inf, free, gains, gains))
+        before, best = np.inf, self._mended(first, False, rng)
+        while best.cost < 0.97 * before:
+            offsets = self._offsets(self._means(best.free))
+            yield Guess(offsets, best.gains, 1.0 * self.alive, self.dark)
+            before, best = best.cost, self._mended(best, True, rng)
