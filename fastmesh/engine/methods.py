@@ -17,10 +17,9 @@ Task: TypeAlias = Literal["fields", "vjp", "gradient"]
 
 # A method with a set-up pays from some number of samples on. It also has more Python around it,
 # which this many further MZI-samples must repay.
-_TILE_SAMPLES = {"fields": 13, "vjp": 14, "gradient": 14}
+_TILE_SAMPLES, _TILE_WORK = {"fields": 13, "vjp": 14, "gradient": 14}, 32000
 if LANES == 8 and "+sse4a" in get_host_cpu_features():  # AMD's AVX-512 gives the columns more
-    _TILE_SAMPLES = {"fields": 23, "vjp": 23, "gradient": 23}
-_TILE_WORK = 20000
+    _TILE_SAMPLES, _TILE_WORK = {"fields": 23, "vjp": 23, "gradient": 23}, 20000
 _DENSE_SAMPLES_PER_PORT = {"fields": 5, "vjp": 2.7, "gradient": 1.25}
 _DENSE_WORK = {"fields": 3000, "vjp": 6500, "gradient": 6000}
 
@@ -71,6 +70,8 @@ def split(
     if work < 2 * threads.THREAD_WORK:
         return Split(tiled, [slice(0, samples)], 1)
     count = min(work // threads.THREAD_WORK, threads.thread_count())
+    if tiled and task == "fields":  # it does the least work between two handovers
+        span //= 2
     widest = max(span // SPAN_PER_THREAD[tiled], 1)
     parts = min(most, max(count // widest, samples // _SHARE_SAMPLES))
     if tiled and task == "fields" and samples >= 2 * lanes * count:  # they repeat nothing
