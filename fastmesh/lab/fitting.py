@@ -95,7 +95,7 @@ def _refined(problem: _Problem, fit: Fit, bar: Any) -> Verdict:
         before = fit.variance
         fit.round(problem.fitted, _STEPS if done > 1 else _STEPS // 2, with_links=True)
         bar.set_postfix_str(f"{fit.links.chosen.sum() - len(fit.heaters)} links of crosstalk")
-        if fit.variance > 0.85 * before:
+        if done and fit.variance > 0.85 * before:  # each round measures what the last one left
             break
     return verdicts.judged(fit, problem.fitted, problem.kept_back)
 
