@@ -130,7 +130,7 @@ def fitted(
     with blas.limited(1), _progress.bar(shown, unit="attempt") as bar:  # our threads call BLAS
         problem = _Problem(design, heaters, records, rng)
         fit, verdict = _best_fit(problem, design, heaters, rng, bar)
-        fit.round(problem.all, _STEPS, with_links=True)
+        fit.round(problem.all, _STEPS, with_links=False)  # the links stay those that were judged
     (offsets, gains, bends), (odd, dead) = (
         problem.in_drives(fit),
         verdicts.suspects(fit, problem.all),
