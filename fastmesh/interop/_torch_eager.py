@@ -11,19 +11,18 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
 
 from ..kernels.entries.from_python import is_within
 from ..mesh import Mesh, assemble, engine_of, hardware_of
 from ..simd.trig import PHASE_LIMIT
-from ._torch_operator import Holder, is_plain, pulled
+from ._torch_operator import Holder, is_dual, is_plain, pulled
 
 _TYPES = {torch.complex128: np.complex128, torch.complex64: np.complex64}
 
 
 def serves(mesh: Mesh, p: Any, x: Any) -> bool:
     """What it does not serve, or is wrong, goes the general way."""
-    if torch.compiler.is_compiling() or not is_plain(p, x) or _is_dual(p) or _is_dual(x):
+    if torch.compiler.is_compiling() or not is_plain(p, x) or is_dual(p) or is_dual(x):
         return False
     shapes = hardware_of(mesh).shapes
     if p.shape != shapes["phases"] or x.shape[1:] != shapes["x"] or x.is_conj():
@@ -59,7 +58,7 @@ class _Pass(torch.autograd.Function):
         (p, x), holder = ctx.saved_tensors, ctx.holder()
         if grad is None:
             return None, None, by_copy
-        if holder is None or torch.is_grad_enabled() or not is_plain(grad) or _is_dual(grad):
+        if holder is None or torch.is_grad_enabled() or not is_plain(grad) or is_dual(grad):
             y = _set(ctx.mesh, p)(x.numpy(force=True))
             number = torch.tensor([hardware_of(ctx.mesh).number], device="cpu")
             by_p, by_x = pulled(number, p, x, torch.from_numpy(y), grad)
@@ -70,10 +69,6 @@ class _Pass(torch.autograd.Function):
             if ctx.needs_input_grad[2]:
                 by_x = torch.from_numpy(np.conjugate(gamma, out=gamma))
         return None, by_p, by_x if by_copy is None else by_x + by_copy
-
-
-def _is_dual(tensor: Tensor) -> bool:
-    return unpack_dual(tensor).tangent is not None
 
 
 def fields(mesh: Mesh, p: Tensor, x: Tensor) -> Tensor:

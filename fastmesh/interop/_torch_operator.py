@@ -58,6 +58,10 @@ def _is_watched(tensors: Sequence[Tensor]) -> bool:
     return is_in_torch_dispatch_mode() or not {*map(type, tensors)} <= {Tensor, torch.nn.Parameter}
 
 
+def is_dual(tensor: Tensor) -> bool:
+    return unpack_dual(tensor).tangent is not None
+
+
 def is_plain(*tensors: Tensor) -> bool:
     """Whether they are just numbers in memory, and no tracer or transform is at work."""
     if _is_watched(tensors) or torch._C._are_functorch_transforms_active():
@@ -202,7 +206,7 @@ def is_own(hardware: Hardware, state: Tensor) -> bool:
     """Whether it describes this hardware, and no transform or derivative concerns it."""
     if torch._C._are_functorch_transforms_active() or state.requires_grad:
         return False
-    return unpack_dual(state).tangent is None and _state.describes(hardware, state.numpy())
+    return not is_dual(state) and _state.describes(hardware, state.numpy())
 
 
 @torch.compiler.allow_in_graph

@@ -68,8 +68,8 @@ class _Problem:
             )
         self.units = np.where(self.ranges > 0, self.ranges, self.ranges.max())
         heat = (squares - self.middle) / self.units * (self.ranges > 0)
-        self.skew = np.mean(heat**3, axis=0) / (np.mean(heat**2, axis=0) + 1e-300)
         self.level = np.mean(heat**2, axis=0)
+        self.skew = np.mean(heat**3, axis=0) / (self.level + 1e-300)
         arrays = heat, heat**2 - self.skew * heat - self.level, ports, powers
         count = int(np.clip(_KEPT_BACK * len(usable), 4, _MOST_KEPT_BACK))
         back, rest = np.split(rng.permutation(len(usable)), [count])
