@@ -10,7 +10,7 @@ import numpy as np
 from . import Array, Seed
 from .cgroup import free_memory
 
-_ALWAYS_FITS = 64 * 2**20  # smaller requests are not worth the cost of asking
+ALWAYS_FITS = 64 * 2**20  # smaller requests are not worth the cost of asking
 
 
 def integer(name: str, value: Any, minimum: int = 0) -> int:
@@ -185,7 +185,7 @@ def _readable(size: float) -> str:
 
 def memory(size: float, what: str, advice: str = "") -> None:
     """Raise MemoryError unless `size` bytes are free."""
-    if size > _ALWAYS_FITS and size > (free := free_memory()):
+    if size > ALWAYS_FITS and size > (free := free_memory()):
         raise MemoryError(
             f"{what} would need {_readable(size)} of memory, "
             f"but only {_readable(free)} is available{'; ' * bool(advice)}{advice}"

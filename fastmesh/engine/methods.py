@@ -47,6 +47,19 @@ def is_tiled(n_mzi: int, samples: int, task: Task) -> bool:
     return (samples - _TILE_SAMPLES[task]) * n_mzi >= _TILE_WORK
 
 
+def _work(tiled: bool, n_mzi: int, samples: int, task: Task) -> int:
+    """In the units of `threads.shares`."""
+    if tiled:
+        return (samples + _FOLD_WORK) * n_mzi
+    return (samples + _SINE_WORK) * n_mzi * (1 if task == "fields" else 2)
+
+
+def is_small(n_mzi: int, samples: int, task: Task) -> bool:
+    """Whether neither tiles nor a second thread would pay."""
+    alone = _work(False, n_mzi, samples, task) < 2 * threads.THREAD_WORK
+    return alone and not is_tiled(n_mzi, samples, task)
+
+
 class Split(NamedTuple):
     """Each share of the samples goes to a team of threads, which share the mesh."""
 
@@ -64,10 +77,7 @@ def split(
     large where teams can use the threads. `span` is the lesser of the ports and the columns that a
     team could spread over.
     """
-    work = (samples + (_FOLD_WORK if tiled else _SINE_WORK)) * n_mzi
-    if task != "fields" and not tiled:
-        work *= 2
-    if work < 2 * threads.THREAD_WORK:
+    if (work := _work(tiled, n_mzi, samples, task)) < 2 * threads.THREAD_WORK:
         return Split(tiled, [slice(0, samples)], 1)
     count = min(work // threads.THREAD_WORK, threads.thread_count())
     if tiled and task == "fields":  # it does the least work between two handovers

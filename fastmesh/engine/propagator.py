@@ -43,8 +43,8 @@ class Propagator:
     ) -> None:
         """`span` is that of `methods.split`."""
         self.circuit, self.schedule, self.dtype = circuit, schedule, dtype
-        self.n, self.is_single = circuit.n, dtype == np.complex64
-        self.n_mzi = int(circuit.steps[-1, FIRST_MZI])
+        self.n, self.is_single = circuit.n, dtype.itemsize == 8
+        self.n_mzi: int = circuit.steps.item(-1, FIRST_MZI)
         self._lanes = 2 * VECTOR_BYTES // dtype.itemsize
         self._program: Program | None = None
         self._uses, self._span = 0, span
@@ -189,27 +189,23 @@ class Propagator:
 
     def _is_small(self, fields: Array, task: methods.Task = "vjp") -> bool:
         """Whether threads, tiles and checkpoints would all be wasted."""
-        tiled, shares, team = self._split(len(fields), task, len(fields))
-        return not tiled and len(shares) == team == 1 and len(self.schedule.segment_steps) == 2
+        is_whole = len(self.schedule.segment_steps) == 2
+        return is_whole and methods.is_small(self.n_mzi, len(fields), task)
 
     def _transposed_matrix(self) -> Array:
         if self._transposed is None:
             self._transposed = self.forward(np.eye(self.n, dtype=self.dtype))
         return self._transposed
 
-    def _split(self, samples: int, task: methods.Task, most: int, flaws: int = 0) -> methods.Split:
-        """Only the shears take the sums that derivatives by `flaws` need."""
-        tiled, span = flaws > 0 or methods.is_tiled(self.n_mzi, samples, task), self._span
-        if task != "fields" and span:  # a tape runs one segment at a time
-            span = min(
-                span, self.schedule.segment_steps[-1] // (len(self.schedule.segment_steps) - 1)
-            )
-        return methods.split(tiled, self.n_mzi, samples, task, self._lanes, most, span)
-
     def _plan(
         self, samples: int, task: methods.Task, most: int, flaws: int = 0
     ) -> tuple[Sweep, list[slice]]:
-        tiled, shares, team = self._split(samples, task, most, flaws)
+        """Only the shears take the sums that derivatives by `flaws` need."""
+        tiled, span = flaws > 0 or methods.is_tiled(self.n_mzi, samples, task), self._span
+        if task != "fields" and span:  # a tape runs one segment at a time
+            steps = self.schedule.segment_steps
+            span = min(span, steps[-1] // (len(steps) - 1))
+        _, shares, team = methods.split(tiled, self.n_mzi, samples, task, self._lanes, most, span)
         threads.expect(len(shares) * team)
         if tiled:
             return self._tile_sweep(team), shares

@@ -97,7 +97,7 @@ class Mesh:
         """The same hardware with other phases."""
         checked = checks.vector("phases", phases, self._phases.size)
         owned, in_range = _copied(np.ascontiguousarray(checked, np.float64))
-        return assemble(self._hardware, owned, self.dtype, in_range)
+        return assemble(self._hardware, owned, self._engine.dtype, in_range)
 
     def with_hardware(
         self,
@@ -242,13 +242,13 @@ def is_single(mesh: Mesh) -> bool:
 
 def rows_of(mesh: Mesh, name: str, value: ArrayLike) -> tuple[Array, tuple[int, ...]]:
     """Fields as the engine takes them, and the shape in which they came."""
-    fields = checks.ports(name, value, mesh._engine.n)
-    dtype = mesh._engine.dtype
-    ready = fields.dtype == dtype and fields.flags.c_contiguous and fields.flags.aligned
-    size = (2 if ready else 3) * fields.size * dtype.itemsize
-    checks.memory(size, f"propagating {name}", "pass fewer samples at a time")
+    n, dtype = mesh._engine.n, mesh._engine.dtype
+    fields = checks.ports(name, value, n)
+    ready = fields.dtype == dtype and (flags := fields.flags).c_contiguous and flags.aligned
+    if (size := (2 if ready else 3) * fields.size * dtype.itemsize) > checks.ALWAYS_FITS:
+        checks.memory(size, f"propagating {name}", "pass fewer samples at a time")
     rows = fields if ready else np.array(fields, dtype, order="C")
-    return rows.reshape(-1, mesh._engine.n), fields.shape
+    return rows if rows.ndim == 2 else rows.reshape(-1, n), fields.shape
 
 
 def assemble(
