@@ -20,13 +20,15 @@ Task: TypeAlias = Literal["fields", "vjp", "gradient"]
 _TILE_SAMPLES, _TILE_WORK = {"fields": 13, "vjp": 14, "gradient": 14}, 32000
 if LANES == 8 and "+sse4a" in get_host_cpu_features():  # AMD's AVX-512 gives the columns more
     _TILE_SAMPLES, _TILE_WORK = {"fields": 23, "vjp": 23, "gradient": 23}, 20000
-_DENSE_SAMPLES_PER_PORT = {"fields": 5, "vjp": 2.7, "gradient": 1.25}
+_DENSE_SAMPLES_PER_PORT = {"fields": 2.8, "vjp": 2.2, "gradient": 1.25}
 _DENSE_WORK = {"fields": 3000, "vjp": 6500, "gradient": 6000}
 
 COLUMN_WORK = 1  # one sample in the column kernels, in the units of `threads.shares`
 _FOLD_WORK = 6  # the part of folding an MZI that threads gain from sharing
 _SINE_WORK = 2  # the same for its sines, which only a team shares
-_SHARE_SAMPLES = 64  # a full tile, which is worth a team of its own
+_SHARE_SAMPLES = 64  # are worth a team of their own
+# With so many for each thread, no team is quicker. A forward pass repeats nothing in its shares.
+_VECTORS_ALONE = {"fields": 2, "vjp": 8, "gradient": 8}
 SPAN_PER_THREAD = {True: 80, False: 256}
 """For tiles and for columns: with less, a thread of a team would mostly wait for the one before."""
 
@@ -84,8 +86,8 @@ def split(
         span //= 2
     widest = max(span // SPAN_PER_THREAD[tiled], 1)
     parts = min(most, max(count // widest, samples // _SHARE_SAMPLES))
-    if tiled and task == "fields" and samples >= 2 * lanes * count:  # they repeat nothing
-        parts = count
+    if tiled and samples >= _VECTORS_ALONE[task] * lanes * count:
+        parts = min(most, count)
     shared = work if tiled else work * samples // (samples + _SINE_WORK)
     shares = threads.shares(samples, lanes if tiled else 1, shared, parts)
     return Split(tiled, shares, min(widest, count // len(shares)))

@@ -4,15 +4,17 @@ import numpy as np
 
 from _fastmesh import Array
 from ..kernels.entries import from_python
+from ..simd.access import LANES
 from . import threads
 
 _SAMPLES = 8  # of a share, at least
-_ENTRIES_PER_MZI = 2.2  # in time
+_ENTRIES_PER_WORK = 0.28 * LANES  # in the units of `threads.shares`
+_NOTHING = {size: np.empty((0, 0), f"f{size}") for size in (4, 8)}
 
 
 def as_parts(fields: Array) -> Array:
     """Contiguous complex fields, seen as real and imaginary parts in turn."""
-    return fields.view(np.float64 if fields.dtype == np.complex128 else np.float32)
+    return fields.view(np.float64 if fields.itemsize == 16 else np.float32)
 
 
 def products(
@@ -20,13 +22,15 @@ def products(
 ) -> tuple[Array, Array]:
     """`fields @ matrix` and `partners.T @ fields`, each if asked for. `copy` gets `fields`."""
     (samples, n), parts = fields.shape, as_parts(fields)
-    nothing = np.empty((0, 0), parts.dtype)
-    out = nothing if matrix is None else np.empty_like(parts)
-    wanted = (matrix is not None) + (partners is not None)
-    shares = threads.shares(
-        samples, _SAMPLES, int(wanted * samples * n * n / _ENTRIES_PER_MZI), samples
-    )
-    right, left, kept = (nothing if a is None else as_parts(a) for a in (matrix, partners, copy))
+    out = right = left = kept = nothing = _NOTHING[parts.itemsize]
+    if matrix is not None:
+        out, right = np.empty_like(parts), as_parts(matrix)
+    if partners is not None:
+        left = as_parts(partners)
+    if copy is not None:
+        kept = as_parts(copy)
+    entries = ((matrix is not None) + (partners is not None)) * samples * n * (n + 4)
+    shares = threads.shares(samples, _SAMPLES, int(entries / _ENTRIES_PER_WORK), samples)
 
     def task(part: int) -> Array:
         share = shares[part]

@@ -1,5 +1,6 @@
 """The two families of kernels behind one interface. A sweep runs on a team of threads."""
 
+import ctypes
 import functools
 import math
 from collections.abc import Callable
@@ -38,7 +39,8 @@ def keep_freed_blocks() -> None:
 def aligned(shape: tuple[int, ...], real: np.dtype[Any], shift: int = 0) -> Array:
     """An empty array that starts `shift` bytes past a multiple of 4 KiB."""
     raw = np.empty(math.prod(shape) * real.itemsize + _ALIGNMENT, np.uint8)
-    return np.ndarray(shape, real, raw, (shift - raw.ctypes.data) % _ALIGNMENT)
+    address = ctypes.addressof(ctypes.c_char.from_buffer(raw.data))  # quicker than `raw.ctypes`
+    return np.ndarray(shape, real, raw, (shift - address) % _ALIGNMENT)
 
 
 def tile_shape(samples: int, n: int, real: np.dtype[Any]) -> tuple[int, ...]:

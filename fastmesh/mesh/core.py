@@ -162,14 +162,14 @@ class Mesh:
     def vjp(self, x: ArrayLike) -> tuple[Array, Callable[[ArrayLike], tuple[Array, Array]]]:
         """`W x`, and a reusable function from `δ` to the phase gradient and `Wᵀ δ`."""
         rows, shape = rows_of(self, "x", x)
-        y, pull_rows = self._engine.vjp(rows)
+        (y, pull_rows), is_flat = self._engine.vjp(rows), len(shape) == 2
 
         def pullback(delta: ArrayLike) -> tuple[Array, Array]:
             delta = checks.shaped("delta", delta, shape, "x")
-            gradient, gamma = pull_rows(rows_of(self, "delta", delta)[0])
-            return gradient, gamma.reshape(shape)
+            gradient, gamma = pull_rows(_rows(self._engine, "delta", delta))
+            return gradient, gamma if is_flat else gamma.reshape(shape)
 
-        return y.reshape(shape), pullback
+        return y if is_flat else y.reshape(shape), pullback
 
     def jvp(
         self, x: ArrayLike, phase_tangent: ArrayLike, x_tangent: ArrayLike | None = None
@@ -242,13 +242,17 @@ def is_single(mesh: Mesh) -> bool:
 
 def rows_of(mesh: Mesh, name: str, value: ArrayLike) -> tuple[Array, tuple[int, ...]]:
     """Fields as the engine takes them, and the shape in which they came."""
-    n, dtype = mesh._engine.n, mesh._engine.dtype
-    fields = checks.ports(name, value, n)
+    fields = checks.ports(name, value, mesh._engine.n)
+    return _rows(mesh._engine, name, fields), fields.shape
+
+
+def _rows(engine: Propagator, name: str, fields: Array) -> Array:
+    dtype = engine.dtype
     ready = fields.dtype == dtype and (flags := fields.flags).c_contiguous and flags.aligned
     if (size := (2 if ready else 3) * fields.size * dtype.itemsize) > checks.ALWAYS_FITS:
         checks.memory(size, f"propagating {name}", "pass fewer samples at a time")
     rows = fields if ready else np.array(fields, dtype, order="C")
-    return rows if rows.ndim == 2 else rows.reshape(-1, n), fields.shape
+    return rows if rows.ndim == 2 else rows.reshape(-1, engine.n)
 
 
 def assemble(

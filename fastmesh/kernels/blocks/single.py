@@ -35,7 +35,7 @@ from ...simd.trig import PHASE_LIMIT, phasor
 from ...simd.vector import Vec, absolute, any_lane, compose, conj, imag, like, mul_add, real
 from ...simd.views import window
 from ..cell import diagonals, top_row
-from ..product import PANEL_BYTES, multiply
+from ..products.narrow import PANEL_BYTES, multiply
 from ..shears.tiles import get, put
 
 _WIDTH = 8  # the most vectors in a row of a tile

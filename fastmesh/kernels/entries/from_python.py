@@ -7,12 +7,11 @@ from ...simd.access import LANES, lanes_of, load, store, store_split
 from ...simd.jit import inline, kernel
 from ...simd.trig import phasor
 from ...simd.views import window
-from .. import product
 from ..blocks import ensemble
 from ..network import activations, losses, steps
+from ..products import narrow, wide
 
-_RUN = 264  # whole blocks of three rows or of four
-_FAR = 1024  # bytes in a row, beyond which the entries of a column evict each other
+_RUN = 252  # whole blocks of three, four or six rows
 
 
 @kernel
@@ -59,13 +58,11 @@ def fill_turns(phases: Array, turns: Array) -> None:
 
 
 @inline
-def _turn(fields: Array, out: Array) -> None:
-    """The complex transpose, a cache line of samples at a time."""
-    for first in range(0, len(fields), 4):
-        for port in range(np.uint64(len(out))):
-            for row in range(np.uint64(first), np.uint64(min(first + 4, len(fields)))):
-                for part in range(np.uint64(2)):
-                    out[port, row + row + part] = fields[row, port + port + part]
+def _multiply(a: Array, b: Array, outer: bool, add: bool, out: Array, room: Array) -> None:
+    if wide.pays(out):
+        wide.multiply(a, b, outer, add, out, room)
+    else:
+        narrow.multiply(a, b, outer, add, out, room)
 
 
 @kernel
@@ -76,27 +73,23 @@ def multiply(
 
     What is empty is left out. The samples go in runs, so that each is read from memory only once.
     """
-    width, run = fields.shape[1], max(_RUN, _RUN * fields.shape[1] // 512)
-    raw = np.empty((product.PANEL_BYTES + 64) // fields.itemsize, fields.dtype)
-    start = (64 - np.int64(raw.ctypes.data) % 64) // fields.itemsize
-    panel = window(raw, (start, 0))
-    turned = np.empty(run * width * (sums.size > 0 and width * raw.itemsize > _FAR), raw.dtype)
-    for first in range(0, len(fields), run):
-        place = first * width, min(run, len(fields) - first), width
+    width = fields.shape[1]
+    size = wide.ROOM if wide.pays(fields) else narrow.PANEL_BYTES // fields.itemsize
+    raw = np.empty(size + 64 // fields.itemsize, fields.dtype)
+    room = window(raw, ((64 - np.int64(raw.ctypes.data) % 64) // fields.itemsize, 0))
+    for first in range(0, len(fields), _RUN):
+        place = first * width, min(_RUN, len(fields) - first), width
         part = window(fields, place)
         if copy.size:
             for at in range(place[0], place[0] + part.size, lanes_of(copy)):
                 store(copy, at, copy.size - at, load(fields, at, copy.size - at))
         if out.size:
             right = window(matrix, (0, width >> 1, width))
-            product.multiply(part, right, False, False, window(out, place), panel)
+            _multiply(part, right, False, False, window(out, place), room)
         if sums.size:
-            left, total = window(partners, place), window(sums, (0, len(sums), width))
-            if turned.size:
-                left = window(turned, (0, len(sums), 2 * len(part)))
-                _turn(window(partners, place), left)
-            product.multiply(left, part, not turned.size, first > 0, total, panel)
-    raw[0] = turned.size  # the windows do not keep these alive
+            total = window(sums, (0, len(sums), width))
+            _multiply(window(partners, place), part, True, first > 0, total, room)
+    raw[0] = 0  # the windows do not keep it alive
 
 
 @kernel

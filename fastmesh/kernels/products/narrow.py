@@ -1,4 +1,4 @@
-"""Complex matrix products on our own vectors, so that they run on our own threads.
+"""Products of narrow matrices, which need no copy of the left factor.
 
 Matrices hold real and imaginary parts in turn. The two parts of an entry of the left factor are
 each spread over a vector, and meet a piece of the right factor's row as it is, in two separate
@@ -11,10 +11,10 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from _fastmesh import Array
-from ..simd.access import lanes_of, load, spread_pair, store, zeros_of
-from ..simd.jit import VECTOR_BYTES, inline, routine
-from ..simd.vector import Vec, compose, imag, mul_add, real, woven_times_i
-from ..simd.views import window
+from ...simd.access import lanes_of, load, spread_pair, store, zeros_of
+from ...simd.jit import VECTOR_BYTES, inline, routine
+from ...simd.vector import Vec, compose, imag, mul_add, real, woven_times_i
+from ...simd.views import window
 
 _DEPTH = 128  # rows of a panel of the right factor, which stays in the L1 cache
 _ROWS = 264  # of the left factor, which stay in the L2 cache

@@ -1,0 +1,1 @@
+"""Complex matrix products on our own vectors, so that they run on our own threads."""
