@@ -269,6 +269,10 @@ LARGE: dict[str, Callable[[], Callable[[], Any]]] = {
 """Of these it takes the peak memory of a whole process, and whether threads share the work."""
 
 
+def named(name: str) -> Callable[[], Any]:
+    return (GATED | MAP | LARGE)[name]()
+
+
 def tunable(n: int) -> Any:
     """A full-wave device, and its reduced model. This is the set-up."""
     from fdfd import devices

@@ -7,7 +7,7 @@ import pytest
 from support import ROOT
 
 FLOORS = {
-    "fastmesh": "__init__ __main__ _released, cli, interop plot storage studies, paper, "
+    "fastmesh": "__init__ __main__ _released, cli, interop plot storage studies timing, paper, "
     "classifier, data, nn, insitu lab, programming, mesh, engine, kernels, simd, "
     "_archive _progress",
     "fdfd": "__init__ __main__ _released, cli, interop plot, devices, drawings, "

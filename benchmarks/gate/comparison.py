@@ -1,38 +1,19 @@
-"""The installed commit against an unpacked one, call by call.
-
-A shared machine's speed drifts within seconds, so the two take turns every few milliseconds. A
-process also has luck of its own, in where its code and arrays land, so each *round* has a new pair.
-The rounds' ratios are the sample, and a workload gets more of them until it is decided.
-"""
+"""The installed commit against an unpacked one: what is timed, and what else is compared."""
 
 import json
 import math
-import statistics
+import sys
 import time
 from pathlib import Path
 from typing import Any
 
-from scipy import stats
-
-from fastmesh.cli.timing import Change
+from fastmesh.timing.pairs import Pair, Side, Workload, pair_of
+from fastmesh.timing.rounds import FEWEST_ROUNDS, Trial, change_of
 from .. import codes, workloads
-from .pairs import Pair, pair_of
 
-_FEWEST_ROUNDS, _SECONDS_PER_ROUND, _SECONDS_PER_CELL = 4, 5.0, 0.04
-_CONFIDENCE, _LEAST_SCATTER = 0.99, 0.012
+_SECONDS_PER_ROUND, _SECONDS_PER_CELL = 5.0, 0.04
 _LEAST_BYTES = 2**16
-_UNTIMED = {"time": Change(1, 0, math.inf), "verdict": "cannot tell"}
-_NO_KERNELS = "Maxwell solves"
-
-
-def change_of(logs: list[float]) -> Change:
-    """From the logarithms of the rounds' ratios."""
-    mean = statistics.fmean(logs)
-    if len(logs) < _FEWEST_ROUNDS:
-        return Change(math.exp(mean), 0, math.inf)
-    error = max(statistics.stdev(logs), _LEAST_SCATTER) / math.sqrt(len(logs))
-    margin = stats.t.ppf((1 + _CONFIDENCE) / 2, len(logs) - 1) * error
-    return Change(*(math.exp(mean + side * margin) for side in (0, -1, 1)))
+_NO_KERNELS = "Maxwell solves", "design step"
 
 
 def verdict_on_cell(logs: list[float]) -> str:
@@ -41,38 +22,29 @@ def verdict_on_cell(logs: list[float]) -> str:
     if change.low > 1.05 and change.ratio > 1.15:
         return "slower"
     is_level = len(logs) >= 2 and change.ratio < 1.1 and max(logs) < math.log(1.2)
-    is_level |= len(logs) >= 2 * _FEWEST_ROUNDS and change.ratio < 1.15
+    is_level |= len(logs) >= 2 * FEWEST_ROUNDS and change.ratio < 1.15
     return "ok" if is_level or change.high < 1.22 else "cannot tell"
 
 
-def _judged(name: str, rounds: list[list[float]]) -> dict[str, Any]:
-    logs, clocks = map(list, zip(*rounds, strict=True))
-    if name in workloads.MAP:
-        return {"time": change_of(logs), "verdict": verdict_on_cell(logs)}
-    # The clock alone sees threads that queue for each other's core. On a busy machine it is too
-    # noisy to clear a commit, but it can still convict one.
-    unhindered, clock = change_of(logs), change_of(clocks)
-    change = clock if clock.low > 1.1 and unhindered.verdict != "slower" else unhindered
-    return {"time": change, "verdict": change.verdict}
+def _trial(name: str) -> Trial:
+    judge = verdict_on_cell if name in workloads.MAP else None
+    return Trial(Workload(workloads.__file__, "named", (name,)), judge)
 
 
-def _time(base: Path, rows: dict[str, dict[str, Any]], deadline: float) -> None:
-    """Give rounds to the rows that are undecided, with the kinds of code in turn."""
-    rounds: dict[tuple[str, str], list[list[float]]] = {}
-    while any(row.get("verdict") == "cannot tell" for own in rows.values() for row in own.values()):
-        for kind, own in rows.items():
-            names = [name for name, row in own.items() if row.get("verdict") == "cannot tell"]
-            if rounds and time.time() > deadline:
+def _time(sides: tuple[Side, Side], trials: dict[str, dict[str, Trial]], deadline: float) -> None:
+    """Give rounds to those that are undecided, with the kinds of code in turn."""
+    while any(trial.is_open for own in trials.values() for trial in own.values()):
+        for kind, own in trials.items():
+            if time.time() > deadline:
                 return
-            if not names:
+            if not (undecided := [trial for trial in own.values() if trial.is_open]):
                 continue
-            share = min(_SECONDS_PER_ROUND / max(len(workloads.GATED.keys() & names), 1), 1.5)
-            cell = max(_SECONDS_PER_CELL, min(_SECONDS_PER_ROUND / 2 / len(names), 0.5))
-            with pair_of(base, codes.kinds()[kind]) as pair:
-                for name in (name for name in names if _prepared(pair, name, own)):
-                    length = (cell, 2) if name in workloads.MAP else (share, 8)
-                    rounds.setdefault((kind, name), []).append(pair.round(name, *length))
-                    own[name] |= _judged(name, rounds[kind, name])
+            exact = sum(not trial.coarse for trial in undecided)
+            share = min(_SECONDS_PER_ROUND / max(exact, 1), 1.5)
+            cell = max(_SECONDS_PER_CELL, min(_SECONDS_PER_ROUND / 2 / len(undecided), 0.5))
+            with pair_of(*sides, codes.kinds()[kind]) as pair:
+                for trial in undecided:
+                    trial.play(pair, cell if trial.coarse else share)
 
 
 def _memory(old: int, new: int) -> dict[str, Any]:
@@ -80,47 +52,55 @@ def _memory(old: int, new: int) -> dict[str, Any]:
     return {"memory": ratio, "problems": ["more memory"] * (ratio > 1.07)}
 
 
-def _prepared(pair: Pair, name: str, rows: dict[str, Any]) -> bool:
-    old, new = pair.both("prepare", name)
+def _runs(pair: Pair, trial: Trial) -> bool:
+    trial.failures = pair.prepare(trial.workload)
+    return not any(trial.failures)
+
+
+def _row(trial: Trial, found: dict[str, Any]) -> dict[str, Any]:
+    old, new = trial.failures
     if new:
-        rows[name] = {"problems": [f"fails: {new}"]}
-    elif old:
-        rows[name] = {"problems": [], "note": f"not compared, as BASE gives {old}"}
-    return not (old or new)
+        return {"problems": [f"fails: {new}"]}
+    return {"problems": []} | ({"note": f"not compared, as BASE gives {old}"} if old else found)
 
 
-def _first_look(base: Path, variables: dict[str, str], names: list[str]) -> dict[str, Any]:
+def _first_look(pair: Pair, trials: dict[str, Trial]) -> dict[str, Any]:
     """Which workloads run, and their memory. This also compiles, which must count in no peak."""
-    rows: dict[str, Any] = {}
-    with pair_of(base, variables) as pair:
-        if [Path(file).is_relative_to(base) for file in pair.both("origin")] != [True, False]:
-            raise RuntimeError("the workers did not import the two commits")
-        for name in (name for name in names if _prepared(pair, name, rows)):
-            rows[name] = _memory(*pair.both("allocated", name)) | _UNTIMED
-    return rows
+    origins = [Path(side["origin"]) for side in pair.both("environment")]
+    if [origin.is_relative_to(pair.sides[0].folder) for origin in origins] != [True, False]:
+        raise RuntimeError("the workers did not import the two commits")
+    exact = {name: trial for name, trial in trials.items() if not trial.coarse}
+    return {name: _memory(*pair.both("allocated")) for name in exact if _runs(pair, exact[name])}
 
 
-def _large(base: Path, name: str) -> dict[str, Any]:
-    rows: dict[str, Any] = {}
-    with pair_of(base, {}) as pair:
-        if _prepared(pair, name, rows):
-            rows[name] = _memory(*pair.both("resident"))
-            old, new = (pair.one(side, "shared", name) for side in range(2))
-            rows[name]["problems"] += ["lost its threads"] * (old > 0.1 and new < old / 4)
-    return rows
+def _large(sides: tuple[Side, Side], name: str) -> dict[str, Any]:
+    trial, found = _trial(name), {}
+    with pair_of(*sides, {}) as pair:
+        if _runs(pair, trial):
+            found = _memory(*pair.both("resident"))
+            old, new = (pair.one(side, "shared") for side in range(2))
+            found["problems"] += ["lost its threads"] * (old > 0.1 and new < old / 4)
+    return _row(trial, found)
 
 
 def run(folder: Path) -> dict[str, float]:
     """Compare with the tree `base` in this folder, write `result.json`, and give the ratios."""
-    base, deadline = folder / "base", json.loads((folder / "deadline.json").read_text())
-    rows: dict[str, dict[str, Any]] = {}
+    sides = Side(sys.executable, str(folder / "base")), Side(sys.executable)
+    trials: dict[str, dict[str, Trial]] = {}
+    memory, rows = {}, {}
     for kind, variables in codes.kinds().items():
-        names = [name for name in workloads.GATED if not (rows and name == _NO_KERNELS)]
-        rows[kind] = _first_look(base, variables, names)
-        rows[kind] |= {name: {"problems": []} | _UNTIMED for name in workloads.MAP}
+        names = [name for name in workloads.GATED if not (trials and name in _NO_KERNELS)]
+        trials[kind] = {name: _trial(name) for name in (*names, *workloads.MAP)}
+        with pair_of(*sides, variables) as pair:
+            memory[kind] = _first_look(pair, trials[kind])
+    large = {name: _large(sides, name) for name in workloads.LARGE}
+    _time(sides, trials, json.loads((folder / "deadline.json").read_text()))
+    for kind, own in trials.items():
+        rows[kind] = {
+            name: _row(t, memory[kind].get(name, {}) | {"time": t.change, "verdict": t.verdict})
+            for name, t in own.items()
+        }
     native = next(iter(rows.values()))
-    for name in workloads.LARGE:
-        native |= _large(base, name)
-    _time(base, rows, deadline)
+    native |= large
     (folder / "result.json").write_text(json.dumps(rows))
     return {name: native[name]["time"][0] for name in workloads.GATED if "time" in native[name]}

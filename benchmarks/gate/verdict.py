@@ -1,10 +1,9 @@
 """The result of a comparison, as Markdown for a pull request."""
 
 import itertools
-import math
 from typing import Any
 
-from fastmesh.cli.timing import Change
+from fastmesh.timing.rounds import Change
 from ..workloads import MAP, MAP_BATCHES, MAP_PORTS
 
 PASSED, FAILED, UNDECIDED = 0, 1, 3
@@ -15,8 +14,7 @@ def _problems(row: dict[str, Any]) -> list[str]:
 
 
 def _line(name: str, row: dict[str, Any]) -> str:
-    change = Change(*row["time"]) if "time" in row else None
-    time = "" if change is None else change if change.high < math.inf else "too few rounds"
+    time = Change(*row["time"]) if "time" in row else ""
     memory = f"{row['memory'] - 1:+.0%}" if "memory" in row else ""
     remark = row.get("note", row.get("verdict", "ok"))
     remark = f"**{', '.join(problems)}**" if (problems := _problems(row)) else remark

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 import fastmesh as fm
-from fastmesh.cli.timing import compare
+from fastmesh.timing.clock import compare
 from .. import workloads
 from . import mesh_peers
 

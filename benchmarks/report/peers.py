@@ -7,7 +7,7 @@ from unittest import mock
 
 import numpy as np
 
-from fastmesh.cli.timing import compare
+from fastmesh.timing.clock import compare
 from .. import workloads
 from . import embedded, many_chips, mesh_peers, training_peers
 

@@ -13,9 +13,9 @@ import numpy as np
 
 import fastmesh as fm
 from _fastmesh.cgroup import cores
-from fastmesh.cli.timing import compare
 from fastmesh.engine import methods
 from fastmesh.simd.access import LANES
+from fastmesh.timing.clock import compare
 from .. import workloads
 from . import mesh_peers
 

@@ -2,36 +2,27 @@
 
 import argparse
 import contextlib
-import functools
 import itertools
 import json
 import platform
-from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from tqdm import tqdm
 
 from _fastmesh import checks, command
 from .. import __version__
 from ..engine.threads import thread_count
-from ..mesh import Mesh, butterfly, clements, reck
 from ..mesh.cells import CELLS
 from ..simd.jit import VECTOR_BYTES
-from . import against, console
-from .timing import compare
+from ..timing import passes, reports, upgrade
+from ..timing.clock import compare
+from . import console
 
 _PASSES = 5  # over all cases, so that each meets the machine in several moods
 _SLOWER = 3  # the exit code
 _DEFAULTS = {"layout": "clements", "cell": "mzi", "dtype": "complex128"}
-_LAYOUTS: dict[str, Callable[..., Mesh]] = {
-    "clements": clements,
-    "reck": reck,
-    "butterfly": functools.partial(butterfly, universal=True),
-    "fft": butterfly,
-}
 _ROW = "{:>6} {:>6} {:>11} {:>8} {:>11} {:>8} {:>11}"
 
 
@@ -44,11 +35,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     several: dict[str, Any] = {"type": _list_of_counts, "nargs": "+", "metavar": "N"}
     add("--sizes", help="ports (default: 128 to 2048)", **several)
     add("--batch", help="samples (default: 64)", **several)
-    add("--layout", choices=[*_LAYOUTS], help="butterfly is the universal one (default: clements)")
+    add(
+        "--layout",
+        choices=passes.LAYOUTS,
+        help="butterfly is the universal one (default: clements)",
+    )
     add("--cell", choices=[*CELLS], help="(default: mzi)")
     add("--dtype", choices=["complex128", "complex64"], help="(default: complex128)")
-    text = f"repeat an earlier --json report and compare; exit with {_SLOWER} if this is slower"
-    add("--against", type=Path, metavar="FILE", help=text)
+    text = "another environment or its Python, to take turns with, or an earlier --json report"
+    add("--against", type=Path, metavar="PATH", help=f"{text}; exit with {_SLOWER} if now slower")
+    text = "against a Python, time this function of yours in place of meshes; repeat it for more"
+    add("--workload", action="append", metavar="FILE.py:FUNCTION", help=text)
+    text = "against a Python, start no more rounds after this long (default: %(default)s)"
+    add("--minutes", type=command.positive, default=1.6, help=text)
     add("--seconds", type=command.positive, default=0.4, help="per measurement (default: 0.4)")
     add("--json", action="store_true", help="print the report as one JSON object")
     command.add_output_folder(parser)
@@ -72,18 +71,10 @@ def _machine() -> dict[str, Any]:
 
 
 def _measure(n: int, batch: int, arguments: argparse.Namespace) -> dict[str, Any]:
-    dtype, seconds = arguments.dtype, arguments.seconds
     checks.memory(90 * n * n + 160 * n * batch, f"timing n={n}, batch={batch}", "choose less")
-    rng = np.random.default_rng(0)
-    mesh = _LAYOUTS[arguments.layout](n, cell=arguments.cell, seed=rng, dtype=dtype)
-    x, delta = np.exp(2j * np.pi * rng.random((2, batch, n))).astype(dtype)
-    dense = np.full((n, n), 1 + 1j, dtype)
-    calls: dict[str, Callable[[], object]] = {
-        "forward_seconds": lambda: mesh.with_phases(mesh.phases)(x),
-        "vjp_seconds": lambda: mesh.with_phases(mesh.phases).vjp(x)[1](delta),
-        "dense_seconds": lambda: x @ dense,
-    }
-    return against.probed(calls, seconds / _PASSES) | compare(calls, 1, seconds / _PASSES)
+    made = passes.passes(n, batch, arguments.layout, arguments.cell, arguments.dtype)
+    calls, seconds = {f"{name}_seconds": made[name] for name in made}, arguments.seconds / _PASSES
+    return reports.probed(calls, seconds) | compare(calls, 1, seconds)
 
 
 def _cases(arguments: argparse.Namespace, earlier: dict[str, Any] | None) -> list[tuple[int, int]]:
@@ -95,7 +86,7 @@ def _cases(arguments: argparse.Namespace, earlier: dict[str, Any] | None) -> lis
                 f"{arguments.against} timed the {name} {before}, so leave out --{name}"
             )
         setattr(arguments, name, getattr(arguments, name) or before)
-    checks.choice("layout", arguments.layout, tuple(_LAYOUTS))
+    checks.choice("layout", arguments.layout, passes.LAYOUTS)
     sizes, batches = (
         {n for part in x or () for n in part} for x in (arguments.sizes, arguments.batch)
     )
@@ -129,27 +120,45 @@ def _table(report: dict[str, Any]) -> str:
     return "\n".join(lines)
 
 
+def _take_turns(python: str, arguments: argparse.Namespace) -> int:
+    chosen = [name for name in ("sizes", "batch", *_DEFAULTS) if getattr(arguments, name)]
+    if arguments.workload and chosen:
+        raise ValueError(f"--workload replaces the meshes, so leave out --{chosen[0]}")
+    cases = _cases(arguments, None)
+    workloads = upgrade.own_workloads(arguments.workload or []) or upgrade.mesh_workloads(
+        cases if arguments.sizes or arguments.batch else [*upgrade.CASES],
+        *(getattr(arguments, name) for name in _DEFAULTS),
+    )
+    report = _machine() | upgrade.compare(python, workloads, arguments.minutes)
+    print(json.dumps(report) if arguments.json else upgrade.table(report))
+    return _SLOWER if report["against"]["verdict"] == "slower" else 0
+
+
 def run(arguments: argparse.Namespace) -> int:
+    if arguments.against and (python := upgrade.python_at(arguments.against)):
+        return _take_turns(python, arguments)
+    if arguments.workload:
+        raise ValueError("--workload needs --against with another environment or its Python")
     from ..plot.scaling import scaling
 
-    earlier = None if arguments.against is None else against.read(arguments.against)
+    earlier = None if arguments.against is None else reports.read(arguments.against)
     cases = _cases(arguments, earlier)
     report: dict[str, Any] = _machine() | {"results": []}
     report |= {name: getattr(arguments, name) for name in _DEFAULTS}
-    passes: dict[tuple[int, int], list[dict[str, Any]]] = {}
+    rounds: dict[tuple[int, int], list[dict[str, Any]]] = {}
     try:
         for batch, n in tqdm(cases * _PASSES, disable=None, leave=False):
             measured = _measure(n, batch, arguments)
-            passes.setdefault((n, batch), []).append(measured)
+            rounds.setdefault((n, batch), []).append(measured)
     finally:  # what was measured before a size that does not fit, or Ctrl-C, is still reported
-        for (n, batch), found in passes.items():
-            report["results"].append(row := {"n": n, "batch": batch} | against.row_of(found))
+        for (n, batch), found in rounds.items():
+            report["results"].append(row := {"n": n, "batch": batch} | reports.row_of(found))
             if earlier is not None:
-                against.add_changes(row, earlier, report["versions"])
-        if passes:
+                reports.add_changes(row, earlier, report["versions"])
+        if rounds:
             if earlier is not None:
-                report["against"] = against.summary(report, earlier)
-            text = _table(report) + (against.table(report) if earlier else "")
+                report["against"] = reports.summary(report, earlier)
+            text = _table(report) + (reports.table(report) if earlier else "")
             print(json.dumps(report) if arguments.json else text)
     console.write_pictures(arguments.out, {"scaling.png": scaling(report)})
     return _SLOWER if earlier and report["against"]["verdict"] == "slower" else 0

@@ -12,7 +12,7 @@ from .. import paper
 from ..engine.threads import thread_count
 from ..mesh import clements
 from ..nn.losses import MeanSquaredError, SoftmaxCrossEntropy
-from .timing import compare
+from ..timing.clock import compare
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -171,7 +171,21 @@ def test_a_mesh_that_keeps_its_sines_gives_the_same_bits(batch, rng):
 
 
 @pytest.mark.parametrize("dtype", [np.complex128, np.complex64])
-@pytest.mark.parametrize(("n", "batch"), [(1, 7), (5, 1), (14, 265), (67, 530), (131, 270)])
+@pytest.mark.parametrize(
+    ("n", "batch"),
+    [
+        (1, 7),
+        (5, 1),
+        (14, 265),
+        (16, 9),
+        (32, 1),
+        (47, 133),
+        (67, 530),
+        (131, 270),
+        (141, 5),
+        (160, 131),
+    ],
+)
 def test_products_against_numpy(n, batch, dtype, rng):
     (x, partners), matrix = field(rng, 2, batch, n).astype(dtype), field(rng, n, n).astype(dtype)
     out, sums = products(x, matrix, partners)

@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from _fastmesh import checks
-from .timing import Change, one_call
+from .clock import one_call
+from .rounds import Change
 
 _OPERATIONS = "forward", "vjp"
 # No single run shows the scatter between processes. It is some 1.5%, and more if the probe wavers.
@@ -23,7 +24,7 @@ _PROBE_ERROR = 0.3  # of the correction that it makes
 _UNKNOWN_SCATTER = 0.15  # of a single pass, or of a report from before version 0.3
 _SIGMAS = 2.5
 _MACHINE = "cpu", "threads", "vector_bits"
-_ROW = "{:>6} {:>6}  {:<8} {:<24} {}"
+_ROW = "{:>6} {:>6}  {:<8} {}"
 
 
 def _probe() -> None:
@@ -98,35 +99,46 @@ def add_changes(row: dict[str, Any], earlier: dict[str, Any], versions: dict[str
         )
         margin = math.exp(min(_SIGMAS * math.hypot(*doubts), 20))
         ends = (ratio,) if same_probe else (ratio, plain)
-        change = Change(ratio, min(ends) / margin, max(ends) * margin)
-        row["changes"][name] = dict(
-            zip(change._fields, change, strict=True), verdict=change.verdict
-        )
+        row["changes"][name] = entry(Change(ratio, min(ends) / margin, max(ends) * margin))
+
+
+def entry(change: Change) -> dict[str, Any]:
+    return dict(zip(change._fields, change, strict=True), verdict=change.verdict)
+
+
+def shown(entry: dict[str, Any]) -> str:
+    return f"{Change(*(entry[key] for key in Change._fields))!s:<24} {entry['verdict']}"
+
+
+def worst(entries: list[dict[str, Any]]) -> str:
+    verdicts = {entry["verdict"] for entry in entries}
+    return next((v for v in ("slower", "cannot tell", "ok") if v in verdicts), "cannot tell")
+
+
+def conclusion(verdict: str, flag: str) -> str:
+    unsure = f"No clear slowdown, but 10% is not ruled out. Try more {flag}."
+    return {"slower": "SLOWER than before.", "ok": "No slowdown."}.get(verdict, unsure)
 
 
 def summary(report: dict[str, Any], earlier: dict[str, Any]) -> dict[str, Any]:
     changes = [change for row in report["results"] for change in row.get("changes", {}).values()]
-    verdicts = {change["verdict"] for change in changes}
 
     def differences(old: dict[str, Any], new: dict[str, Any], keys: Any) -> list[str]:
         return [f"{key} {old.get(key)} -> {new[key]}" for key in keys if old.get(key) != new[key]]
 
     return {
-        "verdict": next(
-            (v for v in ("slower", "cannot tell", "ok") if v in verdicts), "cannot tell"
-        ),
+        "verdict": worst(changes),
         "machine_differs": differences(earlier, report, _MACHINE),
         "versions_differ": differences(earlier["versions"], report["versions"], report["versions"]),
     }
 
 
 def table(report: dict[str, Any]) -> str:
-    lines = ["", "", _ROW.format("n", "batch", "", "change of time", "").rstrip()]
+    lines = ["", "", _ROW.format("n", "batch", "", "change of time")]
     found = report["against"]
     for row in report["results"]:
         for name, change in row.get("changes", {}).items():
-            shown = Change(change["ratio"], change["low"], change["high"])
-            lines.append(_ROW.format(row["n"], row["batch"], name, str(shown), change["verdict"]))
+            lines.append(_ROW.format(row["n"], row["batch"], name, shown(change)))
     lines.append("")
     if found["machine_differs"]:
         lines.append(
@@ -134,9 +146,4 @@ def table(report: dict[str, Any]) -> str:
         )
     if found["versions_differ"]:
         lines.append(f"Versions: {', '.join(found['versions_differ'])}")
-    verdicts = {
-        "slower": "SLOWER than before.",
-        "cannot tell": "No clear slowdown, but 10% is not ruled out. Try more --seconds.",
-        "ok": "No slowdown.",
-    }
-    return "\n".join([*lines, verdicts[found["verdict"]]])
+    return "\n".join([*lines, conclusion(found["verdict"], "--seconds")])

@@ -5,7 +5,6 @@ import os
 import statistics
 import time
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
 
 _SETTLE = 0.15  # BLAS and OpenMP threads spin for a while after their work
 
@@ -46,21 +45,3 @@ def one_call(workload: Callable[[], object]) -> tuple[float, float]:
     clock, own = time.perf_counter() - start, time.thread_time() - own
     # Two threads can wait at once, but a call takes at least the caller's own work.
     return max(clock - (_queued() - queued), min(own, clock)) or clock, clock
-
-
-class Change(NamedTuple):
-    """A new time over an old one, and the range in which the true ratio lies."""
-
-    ratio: float
-    low: float
-    high: float
-
-    @property
-    def verdict(self) -> str:
-        """`"ok"` rules out a slowdown of 10%, and `"slower"` rules out equal speed."""
-        if self.low > 1.02 and self.ratio > 1.05:
-            return "slower"
-        return "ok" if self.high < 1.08 else "cannot tell"
-
-    def __str__(self) -> str:
-        return f"{self.ratio - 1:+.0%} ({self.low - 1:+.0%} to {self.high - 1:+.0%})"

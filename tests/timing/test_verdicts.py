@@ -11,7 +11,9 @@ from support import ROOT, run_python
 from benchmarks import codes, workloads
 from benchmarks.gate import comparison, trial
 from benchmarks.gate.verdict import FAILED, PASSED, UNDECIDED, verdict
-from fastmesh.cli import against, bench
+from fastmesh.cli import bench
+from fastmesh.timing import reports
+from fastmesh.timing.rounds import change_of
 
 
 @pytest.mark.parametrize("scatter", [0.01, 0.03, 0.1])
@@ -19,7 +21,7 @@ from fastmesh.cli import against, bench
 def test_rounds_until_a_verdict_rarely_give_the_wrong_one(truth, wrong, scatter, rng):
     verdicts = []
     for logs in rng.normal(math.log(truth), scatter, (200, 30)).tolist():
-        found = (comparison.change_of(logs[:rounds]).verdict for rounds in range(1, 31))
+        found = (change_of(logs[:rounds]).verdict for rounds in range(1, 31))
         verdicts.append(next((v for v in found if v != "cannot tell"), "cannot tell"))
     assert verdicts.count(wrong) <= 6
     assert scatter > 0.05 or "cannot tell" not in verdicts
@@ -94,7 +96,7 @@ def test_the_faults_of_the_trial_still_apply():
 def timed(cli, monkeypatch):
     """Run `bench` on a clock that gives the vjp these times, pass after pass."""
 
-    real = against.probed
+    real = reports.probed
 
     def run(*flags, vjp=(1.0,), machine=1.0):
         slowdowns, times = itertools.cycle(vjp), {}
@@ -110,9 +112,9 @@ def timed(cli, monkeypatch):
         def one_call(call):
             return (times.get(call, machine),) * 2
 
-        monkeypatch.setattr(against, "probed", probed)
+        monkeypatch.setattr(reports, "probed", probed)
         monkeypatch.setattr(bench, "compare", compare)
-        monkeypatch.setattr(against, "one_call", one_call)
+        monkeypatch.setattr(reports, "one_call", one_call)
         return cli("bench", "--seconds", 1e-9, *flags)
 
     Path("old.json").write_text(run("--sizes", 4, "--cell", "3-mzi", "--json")[1], "utf-16")

@@ -1,0 +1,82 @@
+"""From the turns of two workers to a verdict.
+
+A shared machine's speed drifts within seconds, so the two take turns every few milliseconds. A
+process also has luck of its own, in where its code and arrays land, so each *round* has a new pair.
+The rounds' ratios are the sample, and a workload gets more of them until it is decided.
+"""
+
+import math
+import statistics
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .pairs import Pair, Workload
+
+FEWEST_ROUNDS = 4
+_CONFIDENCE, _LEAST_SCATTER = 0.99, 0.012
+
+
+class Change(NamedTuple):
+    """A new time over an old one, and the range in which the true ratio lies."""
+
+    ratio: float
+    low: float
+    high: float
+
+    @property
+    def verdict(self) -> str:
+        """`"ok"` rules out a slowdown of 10%, and `"slower"` rules out equal speed."""
+        if self.low > 1.02 and self.ratio > 1.05:
+            return "slower"
+        return "ok" if self.high < 1.08 else "cannot tell"
+
+    def __str__(self) -> str:
+        if self.high == math.inf:
+            return "too few rounds"
+        return f"{self.ratio - 1:+.0%} ({self.low - 1:+.0%} to {self.high - 1:+.0%})"
+
+
+def change_of(logs: list[float]) -> Change:
+    """From the logarithms of the rounds' ratios."""
+    from scipy.special import stdtrit
+
+    mean = statistics.fmean(logs or [0])
+    if len(logs) < FEWEST_ROUNDS:
+        return Change(math.exp(mean), 0, math.inf)
+    error = max(statistics.stdev(logs), _LEAST_SCATTER) / math.sqrt(len(logs))
+    margin = stdtrit(len(logs) - 1, (1 + _CONFIDENCE) / 2) * error
+    return Change(*(math.exp(mean + side * margin) for side in (0, -1, 1)))
+
+
+class Trial:
+    """One workload's rounds so far."""
+
+    def __init__(self, workload: Workload, coarse: Callable[[list[float]], str] | None = None):
+        """With a `coarse` judge of the logarithms, rounds have fewer turns."""
+        self.workload, self.coarse = workload, coarse
+        self.logs: list[float] = []
+        self.clocks: list[float] = []
+        self.failures = ["", ""]
+
+    def play(self, pair: Pair, seconds: float) -> None:
+        self.failures = pair.prepare(self.workload)
+        if not any(self.failures):
+            unhindered, clock = pair.round(seconds, 2 if self.coarse else 8)
+            self.logs.append(unhindered)
+            self.clocks.append(clock)
+
+    @property
+    def change(self) -> Change:
+        # The clock alone sees threads that queue for each other's core. On a busy machine it is too
+        # noisy to clear a version, but it can still convict one.
+        unhindered, clock = change_of(self.logs), change_of(self.clocks)
+        convicts = not self.coarse and clock.low > 1.1 and unhindered.verdict != "slower"
+        return clock if convicts else unhindered
+
+    @property
+    def verdict(self) -> str:
+        return self.coarse(self.logs) if self.coarse else self.change.verdict
+
+    @property
+    def is_open(self) -> bool:
+        return not any(self.failures) and self.verdict == "cannot tell"
