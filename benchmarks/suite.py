@@ -166,6 +166,21 @@ class Maxwell:
         self.runs["solves"]()
 
 
+class DesignStep:
+    """On 350×300 cells."""
+
+    param_names = ["polarization"]
+    params = ["Ez", "Hz"]
+
+    def setup(self, polarization: str) -> None:
+        _needs("fdfd", "Port")
+        self.step = workloads.design_step(350, 300, polarization)
+        self.step()
+
+    def time_step(self, *_: Any) -> None:
+        self.step()
+
+
 class Spectrum:
     def setup(self) -> None:
         _needs("fdfd", "write_touchstone")

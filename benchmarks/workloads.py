@@ -207,6 +207,34 @@ def maxwell(nx: int, ny: int, polarization: str = "Ez") -> Workloads:
     }
 
 
+def design_problem(nx: int, ny: int, polarization: str = "Ez") -> Any:
+    """A simulation, its two ports, and a function that gives a new design each time."""
+    import fdfd
+
+    eps, rng = guide(nx, ny)[0], np.random.default_rng(0)
+    region = np.s_[nx // 3 : -nx // 3, ny // 3 : -ny // 3]
+    ends = (20, "+x"), (nx - 20, "-x")
+    ports = [fdfd.Port((0.04 * x, 0.04 * (ny // 2)), 1.6, direction) for x, direction in ends]
+
+    def design() -> Any:
+        eps[region] = rng.uniform(1.44**2, 2.85**2, eps[region].shape)
+        return eps
+
+    return fdfd.Simulation(eps, polarization=polarization), ports, design
+
+
+def design_step(nx: int, ny: int, polarization: str = "Ez") -> Callable[[], Any]:
+    """A new permittivity, the S-matrix, and the gradient of the transmitted power."""
+    sim, ports, design = design_problem(nx, ny, polarization)
+
+    def step() -> Any:
+        sim.update(design())
+        s, pullback = sim.s_matrix_vjp(ports)
+        return pullback(2 * s.conj() * [[0, 0], [1, 0]])
+
+    return step
+
+
 def ring_spectrum() -> Callable[..., Any]:
     """601 wavelengths of a ring beside a guide, over three of its resonances."""
     import fdfd
@@ -240,6 +268,7 @@ GATED: dict[str, Callable[[], Callable[[], Any]]] = {
     "small network steps": lambda: training((16, 64, 2), 100),
     "ensemble": lambda: ensemble(16, 1000)["matrix"],
     "Maxwell solves": _small_solves,
+    "design step": lambda: on_one_thread(design_step(120, 100)),
 }
 """What `make regress` times. Calls are short, so that some of them miss a machine's other work."""
 

@@ -17,7 +17,9 @@ OPERATIONS = "forward", "vjp"
 def seconds(n: int, operation: str) -> list[list[float]]:
     """For each round, of each batch. Batches take turns, so a round sees one state of the host."""
     calls = [workloads.mesh(n, batch)[operation] for batch in BATCHES]
-    repeats = [int(np.clip(0.004 / min(timeit.repeat(c, number=1, repeat=2)), 1, 9)) for c in calls]
+    once = [min(timeit.repeat(call, number=1, repeat=2)) for call in calls]
+    # A short call's first run finds the caches as the batch before has left them.
+    repeats = [int(np.clip(0.004 / each, 3 if each < 0.05 else 1, 9)) for each in once]
     return [
         [min(timeit.repeat(c, number=1, repeat=k)) for c, k in zip(calls, repeats, strict=True)]
         for _ in range(5 if n > 256 else 15)

@@ -159,6 +159,34 @@ def on_maxwell(nx: int, ny: int, rounds: int) -> None:
     _show(f"three solves from cold, {nx}×{ny} cells", compare(calls, rounds))
 
 
+def on_a_design_step(nx: int, ny: int, rounds: int) -> None:
+    """The peers solve for one port and its adjoint. Two ports cost us the same two solves."""
+    from scipy.sparse.linalg import splu
+
+    ceviche, (sim, ports, design) = _ceviche_with_mkl(), workloads.design_problem(nx, ny)
+    import autograd
+
+    ceviche.solvers.HAS_MKL = True
+    sim.update(eps := design())
+    (source, reader), matrix = (sim.source(port).conj() for port in ports), sim.matrix().tocsc()
+    peer = ceviche.fdfd_ez(2 * np.pi * ceviche.constants.C_0 / 1.55e-6, 4e-8, eps, [15, 15])
+
+    def log_power(eps: Any) -> Any:
+        peer.eps_r = eps
+        return 2 * autograd.numpy.log(abs(autograd.numpy.sum(reader * peer.solve(source)[2])))
+
+    s, pullback = sim.s_matrix_vjp(ports)
+    ours, theirs = pullback([[0, 0], [2 / s[1, 0], 0]]), autograd.grad(log_power)(eps)
+    inside = np.s_[nx // 3 : -nx // 3, ny // 3 : -ny // 3]
+    _require("ceviche", _error(theirs[inside], ours[inside]), 1e-2)
+    calls = {
+        "fdfd": workloads.design_step(nx, ny),
+        "splu, only to factorize": lambda: splu(matrix),
+        "ceviche with MKL": lambda: autograd.grad(log_power)(eps),
+    }
+    _show(f"a step of an inverse design, {nx}×{ny} cells", compare(calls, rounds))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true", help="tiny sizes, to check the script")
@@ -184,6 +212,7 @@ def main() -> None:
     if arguments.only in (None, "maxwell"):
         for grid in [(80, 70)] if small else [(40, 40), (600, 300)]:
             on_maxwell(*grid, rounds)
+        on_a_design_step(*((120, 100) if small else (350, 300)), rounds)
 
 
 if __name__ == "__main__":

@@ -98,11 +98,17 @@ class Operator:
         """What multiplies the gradient in the equation: `1/ε` for Hz."""
         return 1 / self.face_eps(axis) if self.polarization == "Hz" else 1.0
 
-    def slope(self, field: Array, axis: int, adjoint: bool = False) -> Array:
+    def _rise(self, field: Array, axis: int, adjoint: bool) -> Array:
+        """The field after each face, less that before it."""
+        before, after = self.sides(field.take([0, -1], axis - 2), axis, adjoint)
+        ends = after - before
+        inner = np.diff(field, axis=axis - 2)
+        return np.concatenate([ends.take([0], axis - 2), inner, ends.take([2], axis - 2)], axis - 2)
+
+    def slope(self, field: Array, axis: int) -> Array:
         """The weighted derivative on each face."""
-        before, after = self.sides(field, axis, adjoint)
         factor = self.face_weight(axis) / (self.stretch(axis, on_faces=True) * self.dl)
-        return np.asarray((after - before) * factor)
+        return np.asarray(self._rise(field, axis, False) * factor)
 
     def flow(self, field: Array, axis: int) -> Array:
         """`slope` with the tensor's off-diagonal part. It is proportional to the other field."""
@@ -129,25 +135,29 @@ class Operator:
     def matrix(self) -> Any:
         (nx, ny), size = self.shape, self.eps.size
         cell = np.arange(size, dtype=np.int32 if 5 * size < 2**31 else np.int64).reshape(nx, ny)
-        values = np.empty((5, nx, ny), complex)  # −x, −y, centre, +y, +x: sorted by column
-        columns = np.stack([cell - ny, cell - 1, cell, cell + 1, cell + ny])
-        present = np.ones((5, nx, ny), bool)
+        kinds = complex, cell.dtype, bool  # for −x, −y, centre, +y and +x: sorted by column
+        rows = [np.empty((nx, ny, 5), kind) for kind in kinds]
+        values, columns, present = (np.moveaxis(array, 2, 0) for array in rows)
+        for column, offset in zip(columns, (-ny, -1, 0, 1, ny), strict=True):
+            np.add(cell, offset, out=column)
+        present[...], counts = True, np.full((nx, ny), 5, cell.dtype)
         mass = self.eps if self.polarization == "Ez" else 1.0
-        values[2] = -(self.k0**2) * self.stretch(0) * self.stretch(1) * mass
+        centre = -(self.k0**2) * self.stretch(0) * self.stretch(1) * mass
         for axis in range(2):
-            link = self.stretch(1 - axis) / (self.stretch(axis, on_faces=True) * self.dl**2)
-            link = np.moveaxis(link * self.face_weight(axis), axis, 0)
+            link = self.stretch(1 - axis) * (-1 / (self.stretch(axis, on_faces=True) * self.dl**2))
+            if self.polarization == "Hz":
+                link *= self.face_weight(axis)
+            link, middle = np.moveaxis(link, axis, 0), np.moveaxis(centre, axis, 0)
             v, c, p = (np.moveaxis(array, axis + 1, 1) for array in (values, columns, present))
-            v[axis], v[4 - axis] = -link[:-1], -link[1:]
-            v[2] += link[:-1] + link[1:]
+            v[axis], v[4 - axis] = link[:-1], link[1:]
+            middle -= link[:-1] + link[1:]
             turn = self._turn(axis)
             for side, end, factor in ((axis, 0, turn.conjugate()), (4 - axis, -1, turn)):
                 v[side, end] *= factor
                 c[side, end], p[side, end] = c[2, -1 - end], bool(turn)
-        pointers = np.append(0, np.cumsum(present.sum(axis=0))).astype(cell.dtype)
-        data, indices = (
-            a.reshape(5, size).T[present.reshape(5, size).T] for a in (values, columns)
-        )
+                np.moveaxis(counts, axis, 0)[end] -= not turn
+        values[2], pointers = centre, np.append(0, np.cumsum(counts)).astype(cell.dtype)
+        data, indices = (array.ravel()[rows[2].ravel()] for array in rows[:2])
         matrix, edges = sp.csr_array((data, indices, pointers), (size, size)), self.edges
         if edges is None or not edges.corners.any():
             return matrix
@@ -161,10 +171,10 @@ class Operator:
             return np.asarray(self.k0**2 * self.stretch(0) * self.stretch(1) * products)
         total = np.zeros(self.shape, complex)
         for axis in range(2):
-            faces = np.einsum(
-                "kxy,kxy->xy", self.slope(original, axis), self.slope(adjoint, axis, True)
-            )
-            faces *= self.stretch(axis, on_faces=True) * self.stretch(1 - axis)
+            rises = self._rise(original, axis, False), self._rise(adjoint, axis, True)
+            faces = np.einsum("kxy,kxy->xy", *rises)
+            faces *= np.square(self.face_weight(axis))
+            faces *= self.stretch(1 - axis) * (1 / (self.stretch(axis, on_faces=True) * self.dl**2))
             if self.pml[axis]:  # a face at the wall takes its ε from one cell, not two
                 np.moveaxis(faces, axis, 0)[[0, -1]] *= 2
             total += centred(faces, axis)

@@ -44,7 +44,10 @@ class Scattering(NamedTuple):
     def pull(self, delta: ArrayLike) -> Array:
         """The complex `Σ δ·∂S/∂ε` per cell."""
         weights = readout(self.operator) * checks.exact("delta", delta, self.s.shape)
-        return self.operator.sensitivity(self.forward, np.tensordot(weights.T, self.backward, 1))
+        driven = np.flatnonzero(weights.any(axis=0))
+        # Not by BLAS, whose threads would still spin when PARDISO's next need the cores.
+        adjoints = sp.csr_array(weights.T[driven]) @ self.backward.reshape(len(weights), -1)
+        return self.operator.sensitivity(self.forward[driven], adjoints)
 
 
 class _Rows(NamedTuple):

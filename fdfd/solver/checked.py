@@ -79,6 +79,7 @@ class Solver:
         self._lock = threading.RLock()
         self._stats = Statistics()
         self._matrix: Any = None
+        self._mirror: Array | None = None
         self._engine: Backend | None = None
         self._symmetric = self._factorized = False
         self._attempt = 0
@@ -109,9 +110,13 @@ class Solver:
 
     def update(self, matrix: Any) -> None:
         """Take another matrix of this size. The analysis is kept if the pattern is the same."""
-        new = matrices.canonical(matrix)
-        symmetric = matrices.is_symmetric(new)
         with self._lock:
+            new = None if self._matrix is None else matrices.refilled(matrix, self._matrix)
+            if new is None:
+                new, mirror = matrices.canonical(matrix), None
+            else:  # this pattern is checked, and likely to come again
+                mirror = matrices.mirror_of(new) if self._mirror is None else self._mirror
+            symmetric = matrices.is_symmetric(new, mirror)
             if self._matrix is not None:
                 if new.shape != self._matrix.shape:
                     raise ValueError(
@@ -120,7 +125,9 @@ class Solver:
                 alike = symmetric == self._symmetric and matrices.same_pattern(new, self._matrix)
                 if self._attempt or not alike:
                     self.close()
+            self._mirror = None  # in case of Ctrl-C
             self._matrix, self._symmetric, self._factorized = new, symmetric, False
+            self._mirror = mirror
             self._size, self._real = new.shape[0], matrix.dtype.kind != "c"
 
     def analyze(self) -> None:

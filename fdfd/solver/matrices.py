@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from _fastmesh import Array
 from .backend import rows_of
 
 
@@ -49,7 +50,29 @@ def same_pattern(first: Any, second: Any) -> bool:
     return all(np.array_equal(getattr(first, a), getattr(second, a)) for a in ("indptr", "indices"))
 
 
-def is_symmetric(matrix: Any) -> bool:
+def refilled(matrix: Any, known: Any) -> Any:
+    """As `canonical`, for finite entries in the pattern of a canonical matrix. Or else None."""
+    if not (sp.issparse(matrix) and matrix.format == "csr" and matrix.shape == known.shape):
+        return None
+    if matrix.data.shape != known.data.shape or not same_pattern(matrix, known):
+        return None
+    data = np.array(matrix.data, np.complex128)
+    is_finite = np.isfinite(data.view(float)).all()
+    return sp.csr_array((data, known.indices, known.indptr), known.shape) if is_finite else None
+
+
+def mirror_of(matrix: Any) -> Array | None:
+    """For each entry, the place of its mirror image. None if the pattern is not symmetric."""
+    places = np.arange(matrix.nnz, dtype=matrix.indptr.dtype)
+    turned = sp.csr_array((places, matrix.indices, matrix.indptr), matrix.shape).T.tocsr()
+    return np.asarray(turned.data) if same_pattern(turned, matrix) else None
+
+
+def is_symmetric(matrix: Any, mirror: Array | None) -> bool:
     """Whether `A = Aᵀ` up to rounding."""
+    if mirror is not None and np.array_equal(
+        matrix.data.take(mirror).view(float), matrix.data.view(float)
+    ):
+        return True
     difference = matrix - matrix.T
     return difference.nnz == 0 or bool((abs(difference) > 1e-15 * abs(matrix)).nnz == 0)

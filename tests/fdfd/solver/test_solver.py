@@ -215,3 +215,19 @@ def test_rows_that_falsely_claim_to_be_sorted():
     assert all((np.diff(row) > 0).all() for row in np.split(stored.indices, stored.indptr[1:-1]))
     b = matrix @ np.arange(900.0)
     np.testing.assert_allclose(matrix @ fdfd.Solver(matrix).solve(b), b, atol=1e-7)
+
+
+def test_updates_in_one_pattern_are_still_checked(rng):
+    from scipy.sparse import csr_array
+
+    dense = np.array([[4.0, 1, 0], [1, 5, 2], [0, 2, 6]])
+    solver, b = fdfd.Solver(csr_array(dense)), rng.random(3)
+    for entry, symmetric in ((1.0, True), (1 + 2e-16, True), (3.0, False), (1.0, True)):
+        dense[0, 1] = entry
+        solver.update(given := csr_array(dense))
+        given.data[:] = 0  # the caller's own
+        assert solver.symmetric == symmetric
+        np.testing.assert_allclose(dense @ solver.solve(b), b)
+    dense[1, 2] = np.nan
+    with pytest.raises(ValueError, match=r"matrix\[1, 2\] is"):
+        solver.update(csr_array(dense))
