@@ -1,32 +1,41 @@
-"""Over what band does a programmed mesh keep its matrix, with couplers from Maxwell's equations?
+"""Over what band does a programmed mesh keep its matrix, with standard silicon couplers?
 
-python examples/bandwidth.py picture.png
+python examples/bandwidth.py picture.png    (needs gdstk)
 """
 
 import argparse
+import tempfile
+from pathlib import Path
 
+import gdstk
 import numpy as np
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 import fastmesh as fm
-import fdfd
 from fdfd import devices
 
 CENTER, LIMIT, TARGETS = 1.55, 0.1, 10
 BAND = CENTER + np.linspace(-0.045, 0.045, 361)
 
 
+def coupler_errors(length: float, band: ArrayLike) -> np.ndarray:
+    """Of two silicon guides of 500 × 220 nm that run 200 nm apart for this length."""
+    shape = devices.coupler((0, 0), length=length, gap=0.2, pitch=1.7, bend=4, width=0.5)
+    library = gdstk.Library()
+    cores = (gdstk.Polygon(part.exterior.coords, layer=1) for part in shape.geoms)
+    library.new_cell("coupler").add(*cores)
+    with tempfile.TemporaryDirectory() as folder:
+        library.write_gds(path := Path(folder, "coupler.gds"), max_points=0)
+        s = devices.solve_gds(path, band, margin=0.8, dl=0.025).s
+    return fm.coupler_error(abs(s[:, 2, 0]) ** 2, abs(s[:, 3, 0]) ** 2)
+
+
 def simulated_coupler() -> tuple[np.ndarray, np.ndarray]:
-    """The wavelengths and the splitter errors of the coupler in `devices.mzi_mesh`."""
-    length = devices.mzi_mesh(1).coupler_length
-    end, guides = 8 + length, (1.44, 3.04)
-    parts = [devices.coupler((1, 2.24), length=length, gap=0.22, pitch=1.6, bend=3.5, width=0.3)]
-    parts += [devices.guide((x, y), (x + 1.5, y), 0.3) for x in (-0.5, end) for y in guides]
-    eps = devices.rasterize([(part, 2.85**2) for part in parts], (end + 1, 4.48), 0.04, 1.44**2)
-    ports = [fdfd.Port((0.8, guides[0]), 1.6, "+x")]
-    ports += [fdfd.Port((end + 0.2, y), 1.6, "-x") for y in guides]
-    powers = abs(fdfd.sweep(fdfd.Simulation(eps), BAND, ports, 1e-4)[:, 1:, 0]) ** 2
-    return BAND, fm.coupler_error(*powers.T)
+    """The wavelengths and the splitter errors of a coupler that is balanced at the centre."""
+    lengths = 12, 18
+    balanced = np.interp(0, [coupler_errors(length, [CENTER])[0] for length in lengths], lengths)
+    return BAND, coupler_errors(balanced, BAND)
 
 
 def errors(n: int, curve: object) -> np.ndarray:

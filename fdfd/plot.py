@@ -9,7 +9,7 @@ from matplotlib.patches import Rectangle
 from _fastmesh import Array
 from .devices import MziMesh
 from .devices.mzi import platform_of
-from .drawings.leads import End, Mounted
+from .drawings.leads import Mounted
 from .interference import TrimResult
 from .simulation import Simulation
 
@@ -84,30 +84,32 @@ def backscatter_panels(sim: Simulation, whole: TrimResult, partial: TrimResult) 
     return figure
 
 
-def device_fields(device: Mounted, ends: list[End], fields: Array, dl: float, name: str) -> Figure:
-    """The field from each of the first ports, in the drawing's own coordinates."""
-    (x, y), (width, height) = device.origin, device.size
+def device_fields(device: Mounted, fields: Array, dl: float, name: str) -> Figure:
+    """The field from each of the first ports, in the drawing's coordinates, turned if need be."""
+    x, y, (width, height) = device.origin.real, device.origin.imag, device.size
+    ends = [lead.end for lead in device.leads]
+    name += f", turned by {np.degrees(device.angle):.3g}°" * bool(device.angle)
     columns = 2 if width < 2 * height and len(fields) > 1 else 1
     rows = -(-len(fields) // columns)
     tall = rows * (0.7 + np.clip(9 / columns * height / width, 1, 6))
     figure = Figure(figsize=(11, tall), dpi=130, layout="constrained")
     extent = x, x + width, y, y + height
     for k, field in enumerate(fields):
-        axes, title = figure.add_subplot(rows, columns, k + 1), f"{name}, from port {k + 1}"
+        axes, title = figure.add_subplot(rows, columns, k + 1), f"{name}, from {ends[k].name}"
         aspect = "equal" if width < 9 * height else "auto"
         draw_map(axes, dl, field.real, title, extent=extent, aspect=aspect)
         for ring in shapely.get_rings(shapely.get_parts(device.shape)):
-            axes.plot(*(shapely.get_coordinates(ring) + device.origin).T, "k", linewidth=0.4)
-        for number, end in enumerate(ends, 1):
-            box = {"boxstyle": "circle,pad=0.2", "facecolor": "white"}
+            axes.plot(*(shapely.get_coordinates(ring) + np.array([x, y])).T, "k", linewidth=0.4)
+        for end in ends:
+            box = {"boxstyle": "round,pad=0.2", "facecolor": "white"}
             axes.text(
-                end.middle.real, end.middle.imag, str(number), ha="center", va="center", bbox=box
+                end.middle.real, end.middle.imag, end.name, ha="center", va="center", bbox=box
             )
         axes.set(xlabel="x (µm)", xlim=extent[:2], ylim=extent[2:])
     return figure
 
 
-def spectrum(wavelengths: Array, s: Array, solved: Array) -> Figure:
+def spectrum(wavelengths: Array, s: Array, solved: Array, names: tuple[str, ...]) -> Figure:
     """A panel for each column of `s`. Dots mark the wavelengths that were solved."""
     count = s.shape[2]
     columns = min(count, 2)
@@ -117,8 +119,8 @@ def spectrum(wavelengths: Array, s: Array, solved: Array) -> Figure:
     for j in range(count):
         axes = figure.add_subplot(rows, columns, j + 1)
         for i, curve in enumerate(decibels[:, :, j].T):
-            axes.plot(wavelengths, curve, ".-", markevery=solved, label=f"to port {i + 1}")
-        axes.set(xlabel="wavelength (µm)", ylabel="power (dB)", title=f"From port {j + 1}")
+            axes.plot(wavelengths, curve, ".-", markevery=solved, label=f"to {names[i]}")
+        axes.set(xlabel="wavelength (µm)", ylabel="power (dB)", title=f"From {names[j]}")
         axes.set_ylim(max(decibels.min() - 2, -60), 2)
         axes.grid(alpha=0.3)
         axes.legend(fontsize=8, ncols=1 + s.shape[1] // 6)

@@ -25,6 +25,7 @@ def test_a_log_leads_to_a_programmed_chip(tmp_path, monkeypatch):
     assert example("lab_chip")["main"]() > 0.9999
 
 
+@pytest.mark.slow
 def test_bandwidth():
     script = example("bandwidth")
     curve = script["simulated_coupler"]()

@@ -11,7 +11,7 @@ FLOORS = {
     "classifier, data, nn, insitu lab, programming, mesh, engine, kernels, simd, "
     "_archive _progress",
     "fdfd": "__init__ __main__ _released, cli, interop plot, devices, drawings, "
-    "interference spectra, simulation, geometry ports, grid solver, doubts",
+    "interference spectra sections, simulation, geometry ports, grid solver, doubts",
 }
 PACKAGES = [*FLOORS, "_fastmesh"]
 SOURCES = [path.relative_to(ROOT) for name in PACKAGES for path in (ROOT / name).rglob("*.py")]

@@ -9,10 +9,10 @@ from tqdm import tqdm
 
 from _fastmesh import command
 from _fastmesh.atomic import replacing
-from ..doubts import held_back
-from ..drawings.gds import read_gds
-from ..drawings.leads import chosen_ends
-from ..drawings.planar import CELLS_PER_WAVELENGTH, Planar, Stack
+from ..drawings.planar import CELLS_PER_WAVELENGTH, MODELS, Planar
+from ..sections.materials import KNOWN
+from ..sections.stack import Stack
+from ..spectra.sweeping import check_options
 from ..spectra.touchstone import write_touchstone
 
 _MOST_FIELDS = 4
@@ -23,6 +23,12 @@ def _layer(text: str) -> tuple[int, ...]:
     if len(parts) > 2 or not all(part.strip().isdecimal() for part in parts):
         raise argparse.ArgumentTypeError(f"expected a layer such as 1 or 1/0, got {text!r}")
     return tuple(map(int, parts))
+
+
+def _material(text: str) -> str | float:
+    expected = f"a positive index or one of {', '.join(KNOWN)}"
+    number = command.flag_type(float, lambda index: 0 < index < np.inf, expected)
+    return text.lower() if text.lower() in KNOWN else float(number(text))
 
 
 _count = command.flag_type(int, lambda n: 1 <= n <= 10**6, "a whole number from 1 to a million")
@@ -36,15 +42,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         parser.add_argument(flag, type=kind, default=default, help=text + shown, **options)
 
     parser.epilog = "Lengths are in micrometres."
-    parser.add_argument("file", type=Path, help="a GDSII file")
-    add("--layer", "1", "the cores' layer, such as 1 or 1/0", _layer)
+    parser.add_argument("file", type=Path, help="a GDSII or OASIS file, which may be gzipped")
+    text = "the cores' layer, such as 1 or 1/0; repeat it to merge layers (default: 1/0, or else 1)"
+    add("--layer", None, text, _layer, action="append")
     add("--cell", None, "the cell to simulate (default: the only top cell)", str)
-    text = "a port at the guide's end nearest to this point; repeat it (default: every open end)"
+    text = "a port at the end nearest to this point; repeat it (default: the marked or open ends)"
     add("--port", None, text, float, nargs=2, action="append", metavar=("X", "Y"))
     add("--thickness", 0.22, "of the layer")
-    add("--core-index", 3.476, "of the layer")
-    add("--cladding-index", 1.444, "all around it")
-    add("--polarization", "TE", "of the slab's mode", str.upper, choices=("TE", "TM"))
+    add("--slab", 0.0, "the thickness that the etch leaves, for ribs", command.amount)
+    material: dict[str, Any] = {"kind": _material, "metavar": "MATERIAL"}
+    add("--core-index", "silicon", f"a number, or one of {', '.join(KNOWN)}", **material)
+    add("--cladding-index", "oxide", "below the layer", **material)
+    add("--cover-index", None, "above and beside the cores (default: the cladding's)", **material)
+    text = "2D indices that are fitted to the guide's 3D modes, or the plain slab's"
+    add("--model", "fitted", text, str, choices=MODELS)
+    add("--polarization", "TE", "of the guides' mode", str.upper, choices=("TE", "TM"))
     add("--band", (1.5, 1.6), "the range of wavelengths", nargs=2, metavar=("FROM", "TO"))
     add("--points", 201, "wavelengths in the band", _count)
     add("--tolerance", 1e-4, "of the interpolated S-matrix")
@@ -61,17 +73,23 @@ def run(options: argparse.Namespace) -> None:
     from .. import plot
 
     low, high = sorted(options.band)
-    wavelengths, middle = np.unique(np.linspace(low, high, options.points)), (low + high) / 2
-    stack = Stack(*(getattr(options, name) for name in Stack._fields))
-    finest, shape = stack.cell_size(low), read_gds(options.file, options.layer, cell=options.cell)
-    ends, dl = chosen_ends(shape, options.port), options.dl or finest
-    planar, solved = Planar(shape, ends, stack, options.margin, dl), []
+    wavelengths = np.unique(np.linspace(low, high, options.points))
+    check_options(options.tolerance)
+    materials = options.core_index, options.cladding_index, options.cover_index
+    stack = Stack(options.thickness, *materials, options.slab)
+    source = options.file, wavelengths, options.layer, options.cell, options.port
+    planar = Planar(*source, stack, options.polarization, options.model, options.margin, options.dl)
+    middle, ends, dl, solved = planar.middle, planar.ends, planar.dl, []
+    model = (
+        f"fitted to a guide {planar.width:g} wide" if options.model == "fitted" else "of the slab"
+    )
+    core, cladding = planar.indices(middle)
     options.out.mkdir(parents=True, exist_ok=True)
     summary = [
-        f"{options.file.name}, {options.polarization}: a 2D model with the slab's index, "
-        f"{stack.index_at(middle):.4f} at {middle:g} um",
+        f"{options.file.name}, {options.polarization}: a 2D model {model}, with the indices "
+        f"{core:.4f} and {cladding:.4f} at {middle:g} um",
         "{} x {} cells of {:g} um".format(*planar.cells, dl),
-        *(f"Port {number}: {end}" for number, end in enumerate(ends, 1)),
+        *(f"Port {number}: {end}, named {end.name}" for number, end in enumerate(ends, 1)),
     ]
     print(*summary, sep="\n", flush=True)
 
@@ -79,25 +97,22 @@ def run(options: argparse.Namespace) -> None:
         solved.append(wavelength)
         bar.update()
 
-    sim, device = planar.simulation(middle), planar.device
     with tqdm(desc="solved", unit=" wavelengths", disable=None, leave=False) as bar:
-        s = planar.spectrum(sim, wavelengths, options.tolerance, note)
-    with held_back(), sim:
-        sim.update(planar.eps(middle), middle)
-        fields = sim.solve([sim.source(port) for port in device.ports[:_MOST_FIELDS]])
+        result = planar.solve(options.tolerance, note)
+    s, sim = result.s, result.simulation
+    fields = planar.fields(sim, _MOST_FIELDS)
 
-    stem = options.out / options.file.stem
+    stem = options.out / Path(options.file.name.removesuffix(".gz")).stem
     name = f"{stem}.s{len(ends)}p"
     touchstone = write_touchstone(name, wavelengths, s, comment="\n".join(summary))
     arrays = Path(f"{stem}-spectrum.npz")
     with replacing(arrays) as file:
-        np.savez(file, wavelengths=wavelengths, s=s)
+        np.savez(file, wavelengths=wavelengths, s=s, ports=result.names)
     pictures = Path(f"{stem}-fields.png"), Path(f"{stem}-spectrum.png")
     name = f"Re {sim.polarization} at {middle:g} µm"
-    plot.device_fields(device, ends, fields, dl, name).savefig(pictures[0])
-    plot.spectrum(wavelengths, s[:, :, :_MOST_FIELDS], np.isin(wavelengths, solved)).savefig(
-        pictures[1]
-    )
+    plot.device_fields(planar.device, fields, dl, name).savefig(pictures[0])
+    dots = np.isin(wavelengths, solved)
+    plot.spectrum(wavelengths, s[:, :, :_MOST_FIELDS], dots, result.names).savefig(pictures[1])
     at = len(wavelengths) // 2
     shares = ", ".join(f"{k}: {abs(z) ** 2:.2%}" for k, z in enumerate(s[at, :, 0], 1))
     print(f"Solved {len(solved)} of {len(wavelengths)} wavelengths")

@@ -3,14 +3,19 @@
 import sys as _sys
 
 from ..drawings.gds import read_gds
-from ..drawings.slab import slab_index
+from ..drawings.planar import SolvedLayout, solve_gds
 from ..geometry.raster import rasterize, smooth
 from ..geometry.shapes import arc, box, coupler, guide, s_bend
+from ..sections.slab import slab_index
+from ..sections.stack import GuideMode, Stack
 from .mzi import MziMesh, mzi_mesh
 from .tunable import TunableMesh
 
 __all__ = [
+    "GuideMode",
     "MziMesh",
+    "SolvedLayout",
+    "Stack",
     "TunableMesh",
     "arc",
     "box",
@@ -22,6 +27,7 @@ __all__ = [
     "s_bend",
     "slab_index",
     "smooth",
+    "solve_gds",
 ]
 
 for _function in (read_gds, slab_index, rasterize, box):  # pickles name their modules as ours

@@ -1,68 +1,22 @@
-"""Reading one layer of a GDSII layout."""
+"""The shapes that a cell of a layout has on some layers."""
 
 from __future__ import annotations
 
 import numbers
 import os
-import struct
-import warnings
+from collections.abc import Sequence
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
+import numpy as np
 import shapely
 
-from _fastmesh import checks
+from _fastmesh import Array, checks
 from ..geometry.shapes import Shape
+from .files import library_in
 
-_HEADER, _OASIS, _GZIP = b"\x00\x06\x00\x02", b"%SEM", b"\x1f\x8b"
-_ENDLIB, _BGNSTR, _STRNAME, _ENDSTR, _XY, _ENDEL, _SNAME, _COLROW = 4, 5, 6, 7, 16, 17, 18, 19
-_NEEDED = {  # by the record that opens a cell or an element
-    _BGNSTR: {_STRNAME},
-    8: {_XY, _ENDEL},  # a boundary
-    9: {_XY, _ENDEL},  # a path
-    10: {_SNAME, _XY, _ENDEL},  # a reference
-    11: {_SNAME, _COLROW, _XY, _ENDEL},  # an array of them
-    12: {25, _ENDEL},  # a text, with its string
-    45: {_XY, _ENDEL},  # a box
-    _ENDSTR: set(),
-    _ENDLIB: set(),
-}
-
-
-def _check_records(data: bytes, path: Path) -> None:
-    """gdstk can crash on an element that lacks a record, and cannot name a cell outside UTF-8."""
-    if not data.startswith(_HEADER):
-        form = "an OASIS file, " * data.startswith(_OASIS) + "compressed, " * data.startswith(_GZIP)
-        raise ValueError(f"{path} is {form}not a GDSII file")
-    at, kind, needed = 0, -1, set[int]()
-    while kind != _ENDLIB:
-        size, kind = struct.unpack_from(">HB", data, at) if at + 4 <= len(data) else (0, -1)
-        opens = kind in _NEEDED
-        if size < 4 or at + size > len(data) or (opens and needed) or (kind == _XY and size < 12):
-            raise ValueError(f"{path} is damaged or cut short at byte {at}")
-        needed = _NEEDED[kind] if opens else needed - {kind}
-        if kind in (_STRNAME, _SNAME):
-            name = data[at + 4 : at + size].rstrip(b"\0")
-            if not name or name.decode(errors="ignore").replace("\0", "").encode() != name:
-                raise ValueError(f"{path}: the cell name {name!r} is not ASCII or UTF-8; rename it")
-        at += size
-
-
-def _library(path: Path, unit: float) -> Any:
-    try:
-        import gdstk
-    except ImportError:
-        raise ImportError(
-            "reading GDS files needs gdstk: pip install gdstk, or this package's extra 'gds'"
-        ) from None
-    _check_records(path.read_bytes(), path)
-    try:
-        with warnings.catch_warnings():  # a missing cell is an error below, if it matters
-            warnings.filterwarnings("ignore", "Missing reference")
-            return gdstk.read_gds(os.fspath(path), unit)
-    except (OSError, RuntimeError) as error:
-        raise ValueError(f"{path} is damaged or cut short: {error}") from None
+Layers: TypeAlias = int | tuple[int, int] | Sequence[tuple[int, ...]]
 
 
 def _chosen(library: Any, name: str | None, path: Path) -> Any:
@@ -110,53 +64,113 @@ def _contents(top: Any, path: Path) -> dict[tuple[int, int], int]:
     return counts[top.name]
 
 
-def _filled(polygon: Any) -> list[Shape]:
+def _filled(points: Array) -> list[Shape]:
     """GDSII has no holes: an outline goes in along a cut, round the hole, and out again."""
-    if len(polygon.points) < 3:
-        return []
-    if (shape := shapely.Polygon(polygon.points)).is_valid:
-        return [shape]
-    faces = shapely.get_parts(shapely.polygonize([shapely.union_all(shape.exterior)]))
+    import gdstk
+
+    outline, polygon = shapely.LinearRing(points), gdstk.Polygon(points)
+    faces = shapely.get_parts(shapely.polygonize([shapely.union_all(outline)]))
     return [face for face in faces if polygon.contain(face.point_on_surface().coords[0])]
 
 
+def _hairpins(path: Any) -> list[Array]:
+    """The outline of a path that turns sharply leaves parts of its legs out. These are the legs."""
+    spine, half = path.spine() @ [1, 1j], path.widths().max() / 2
+    spine = spine[np.append(True, np.diff(spine) != 0)]
+    runs = np.diff(spine)
+    if not ((runs[1:] * runs[:-1].conj()).real < -1e-6 * abs(runs[1:] * runs[:-1])).any():
+        return []
+    side, starts, stops = 1j * half * runs / abs(runs), spine[:-1], spine[1:]
+    corners = np.stack([starts - side, stops - side, stops + side, starts + side], 1)
+    return [*np.stack([corners.real, corners.imag], -1)]
+
+
+def _merged(outlines: list[Array], grid: float) -> list[Shape]:
+    """Only shapes that touch are merged, so a large array takes time in proportion.
+
+    Rounding to the file's own grid closes the cracks between turned or magnified cells.
+    """
+    from scipy.sparse import coo_array, csgraph
+
+    if not (outlines := [points for points in outlines if len(points) > 2]):
+        return []
+    owners = np.repeat(np.arange(len(outlines)), [*map(len, outlines)])
+    rounded = np.round(np.concatenate(outlines) / grid) / (1 / grid)
+    pieces = shapely.polygons(shapely.linearrings(rounded, indices=owners))
+    valid = shapely.is_valid(pieces)
+    faces = [face for k in np.flatnonzero(~valid) for face in _filled(outlines[k])]
+    pieces = np.append(pieces[valid], np.array(faces, object))
+    boxes = shapely.box(*(shapely.bounds(pieces) + grid * np.array([-1, -1, 1, 1])).T)
+    near = shapely.STRtree(boxes).query(boxes)
+    links = coo_array((np.ones(near.shape[1], bool), tuple(near)), (len(pieces),) * 2)
+    labels = csgraph.connected_components(links, directed=False)[1]
+    lone = np.bincount(labels)[labels] == 1
+    order = np.argsort(labels[~lone], kind="stable")
+    groups = np.split(pieces[~lone][order], np.flatnonzero(np.diff(labels[~lone][order])) + 1)
+    unions = [shapely.set_precision(shapely.union_all(g, grid_size=grid), 0) for g in groups]
+    parts = np.append(pieces[lone], shapely.get_parts(unions))
+    return [*parts[shapely.area(parts) > 0]]
+
+
+def _wanted(layer: Any) -> list[tuple[int, ...]]:
+    sequence = tuple, list
+    several = isinstance(layer, sequence) and any(isinstance(each, sequence) for each in layer)
+    wanted = []
+    for each in layer if several else [layer]:
+        parts: Any = (each,) if isinstance(each, numbers.Number) else each
+        if not isinstance(parts, sequence) or len(parts) not in (1, 2):
+            raise TypeError(f"layer must be a number or a pair (layer, datatype), got {each!r}")
+        wanted.append(tuple(checks.integer("layer", part) for part in parts))
+    return wanted
+
+
+class Drawing:
+    """One cell of a file."""
+
+    def __init__(self, path: str | os.PathLike[str], cell: str | None, unit: float) -> None:
+        self.path = Path(path)
+        self.library = library_in(self.path, checks.positive("unit", unit))
+        self.top, self.grid = _chosen(self.library, cell, self.path), self.library.precision / unit
+        self.contents = _contents(self.top, self.path)
+
+    def _layer(self, wanted: tuple[int, ...]) -> tuple[int, int]:
+        matches = [key for key in self.contents if key[: len(wanted)] == wanted]
+        if len(matches) != 1:
+            listed = ", ".join("{}/{}".format(*key) for key in sorted(matches or self.contents))
+            problem = "several datatypes, so name one," if matches else "nothing"
+            raise ValueError(
+                f"{self.path}: cell {self.top.name!r} has {problem} on layer "
+                f"{'/'.join(map(str, wanted))}; it has {listed or 'none'}"
+            )
+        return matches[0]
+
+    def shape(self, layer: Layers) -> Shape:
+        layers, outlines = {self._layer(wanted) for wanted in _wanted(layer)}, list[Array]()
+        count = sum(self.contents[key] for key in layers)
+        checks.memory(4096 * count, f"the {count:,} shapes of {self.path}")
+        for number, datatype in sorted(layers):
+            outlines += (p.points for p in self.top.get_polygons(layer=number, datatype=datatype))
+            for path in self.top.get_paths(layer=number, datatype=datatype):
+                outlines += _hairpins(path)
+        if not (areas := _merged(outlines, self.grid)):
+            listed = ", ".join("{}/{}".format(*key) for key in sorted(layers))
+            raise ValueError(f"{self.path}: the shapes on layer {listed} have no area")
+        return shapely.multipolygons(areas) if len(areas) > 1 else areas[0]
+
+
 def read_gds(
-    path: str | os.PathLike[str],
-    layer: int | tuple[int, int],
-    *,
-    cell: str | None = None,
-    unit: float = 1e-6,
+    path: str | os.PathLike[str], layer: Layers, *, cell: str | None = None, unit: float = 1e-6
 ) -> Shape:
     """All that a cell and the cells inside it have on a layer, as one Shapely shape.
 
+    The file is GDSII or OASIS, and may be gzipped. The shape keeps the drawing's coordinates, so
+    move it onto a grid with `shapely.affinity.translate`.
+
     Args:
-        layer: `(layer, datatype)`, or a layer's number if it has only one datatype.
+        layer: `(layer, datatype)`, a list of such pairs to merge, or a layer's number if it has
+            only one datatype.
         cell: By default the file's only top cell.
         unit: That of the result, in metres, whatever the file's own.
     """
-    parts = (layer,) if isinstance(layer, numbers.Number) else layer
-    if not isinstance(parts, (tuple, list)) or len(parts) not in (1, 2):
-        raise TypeError(f"layer must be a number or a pair (layer, datatype), got {layer!r}")
-    wanted, path = tuple(checks.integer("layer", part) for part in parts), Path(path)
-    library = _library(path, checks.positive("unit", unit))
-    top = _chosen(library, cell, path)
-    contents = _contents(top, path)
-    matches = [key for key in contents if key[: len(wanted)] == wanted]
-    if len(matches) != 1:
-        listed = ", ".join("{}/{}".format(*key) for key in sorted(matches or contents)) or "none"
-        problem = "several datatypes, so name one," if matches else "nothing"
-        raise ValueError(
-            f"{path}: cell {top.name!r} has {problem} on layer {'/'.join(map(str, wanted))}; "
-            f"it has {listed}"
-        )
-    ((number, datatype),) = matches
-    count = contents[number, datatype]
-    checks.memory(4096 * count, f"the {count:,} shapes of {path}")
-    polygons = top.get_polygons(layer=number, datatype=datatype)
-    pieces = [piece for polygon in polygons for piece in _filled(polygon)]
-    # Rounding to the file's own grid closes the cracks between turned or magnified cells.
-    whole = shapely.union_all(pieces, grid_size=library.precision / unit)
-    areas = [part for part in shapely.get_parts(whole) if part.area]
-    if not areas:
-        raise ValueError(f"{path}: the shapes on layer {number}/{datatype} have no area")
-    return shapely.set_precision(shapely.MultiPolygon(areas) if len(areas) > 1 else areas[0], 0)
+    _wanted(layer)
+    return Drawing(path, cell, unit).shape(layer)

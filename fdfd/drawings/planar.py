@@ -1,91 +1,181 @@
 """A drawn layer as a 2D problem, whose S-matrix refers to the drawn ends of its guides."""
 
+from __future__ import annotations
+
+import functools
 import math
+import os
+import statistics
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
-from numpy.polynomial import Chebyshev
+from numpy.typing import ArrayLike
 
 from _fastmesh import Array, checks
 from ..doubts import held_back
-from ..geometry.raster import rasterize, smooth
-from ..geometry.shapes import Shape
+from ..geometry.raster import two_materials
 from ..grid.media import Smoothed
 from ..grid.operator import bytes_needed
-from ..ports.modes import step_of
+from ..ports.lines import Port
+from ..sections import flattening
+from ..sections.stack import Stack, layer_index
 from ..simulation import Simulation
-from ..spectra.sweeping import sweep
-from .leads import PML, End, with_leads
-from .slab import slab_index
+from ..spectra.sweeping import check_options, measured
+from ..spectra.touchstone import checked_wavelengths
+from . import limits, referring
+from .ends import chosen_ends
+from .gds import Drawing, Layers
+from .leads import PML, Medium, with_leads
+from .marks import marks_of
 
 CELLS_PER_WAVELENGTH = 20
+MODELS = "fitted", "slab"
 
 
-class Stack(NamedTuple):
-    thickness: float
-    core_index: float
-    cladding_index: float
-    polarization: str
+@dataclass(frozen=True, eq=False)
+class SolvedLayout:
+    """What `solve_gds` gives. Ports count down the left side, then the right, bottom and top."""
 
-    def index_at(self, wavelength: float) -> float:
-        return slab_index(*self[:3], wavelength, self.polarization)
+    wavelengths: Array
+    """In micrometres."""
+    s: Array
+    """(wavelengths, ports, ports), between the first modes of the guides at their drawn ends."""
+    names: tuple[str, ...]
+    """The file's own, or else `o1`, `o2`, …."""
+    simulation: Simulation
+    """The device with its leads, at the middle of the band."""
+    ports: tuple[Port, ...]
+    """Those of `simulation`. They lie on the leads, where close guides have joint modes."""
 
-    def cell_size(self, wavelength: float) -> float:
-        finest = wavelength / self.index_at(wavelength) / CELLS_PER_WAVELENGTH
-        return math.floor(finest * 1000) / 1000 or finest
+    @property
+    def spectrum(self) -> tuple[Array, Array, tuple[str, ...]]:
+        """For `fdfd.interop.sax.model(*result.spectrum)`."""
+        return self.wavelengths, self.s, self.names
 
 
 class Planar:
-    """The slab's index stands for the layer's thickness."""
+    """The arguments are those of `solve_gds`."""
 
     def __init__(
-        self, shape: Shape, ends: list[End], stack: Stack, margin: float, dl: float
+        self,
+        path: str | os.PathLike[str],
+        wavelengths: ArrayLike,
+        layer: Layers | None,
+        cell: str | None,
+        ports: ArrayLike | None,
+        stack: Stack,
+        polarization: str,
+        model: str,
+        margin: float,
+        dl: float | None,
     ) -> None:
-        if dl > (narrowest := min(end.width for end in ends)) / 2:
+        checks.choice("polarization", polarization, ("TE", "TM"))
+        checks.choice("model", model, MODELS)
+        if not isinstance(stack, Stack):
+            raise TypeError(f"stack must be a fdfd.devices.Stack, got {stack!r}")
+        self.wavelengths, margin = (
+            checked_wavelengths(wavelengths),
+            checks.positive("margin", margin),
+        )
+        if not self.wavelengths.size:
+            raise ValueError("wavelengths must hold at least one, got none")
+        low, high = float(self.wavelengths.min()), float(self.wavelengths.max())
+        finest = low / layer_index(stack, low, polarization) / CELLS_PER_WAVELENGTH
+        self.dl = checks.positive(
+            "dl", math.floor(finest * 1000) / 1000 or finest if dl is None else dl
+        )
+        self.middle, self.polarization = (low + high) / 2, polarization
+        drawing = Drawing(path, cell, 1e-6)
+        usual: Layers = (1, 0) if (1, 0) in drawing.contents else 1
+        shape = drawing.shape(usual if layer is None else layer)
+        self.ends = chosen_ends(shape, marks_of(drawing), ports)
+        widths = sorted(round(end.width, 3) for end in self.ends)
+        if self.dl > widths[0] / 2:
             raise ValueError(
-                f"cells of {dl:g} cannot resolve a guide of width {narrowest:g}; "
+                f"cells of {self.dl:g} cannot resolve a guide of width {widths[0]:g}; "
                 "--band and --dl are in micrometres"
             )
-        self.device, self.stack, self.dl = with_leads(shape, ends, margin, dl), stack, dl
-        self.cells = nx, ny = tuple(round(side / dl) for side in self.device.size)
+        self.width = statistics.mode(widths)
+        self.indices = flattening.of_the_slab(stack, polarization)
+        if model == "fitted":
+            self.indices = flattening.fitted(stack, polarization, self.width, (low, high), self.dl)
+        with held_back():  # the sweep says it all
+            medium = Medium(*self.indices(high), high, polarization)
+        self.device = with_leads(shape, self.ends, medium, margin, self.dl)
+        self.cells = nx, ny = tuple(round(side / self.dl) for side in self.device.size)
         checks.memory(bytes_needed((nx, ny), True), f"a grid of {nx:,} × {ny:,} cells")
+        limits.doubt_model(shape, self.ends, self.width, polarization)
+        self._map = two_materials(self.device.shape, (nx, ny), self.dl, polarization == "TE")
 
     def eps(self, wavelength: float) -> Array | Smoothed:
-        core = [(self.device.shape, self.stack.index_at(wavelength) ** 2)]
-        grid = self.device.size, self.dl, self.stack.cladding_index**2
-        return (smooth if self.stack.polarization == "TE" else rasterize)(core, *grid)
+        return self._map(*np.square(self.indices(wavelength)))
 
-    def simulation(self, wavelength: float) -> Simulation:
-        field = "Hz" if self.stack.polarization == "TE" else "Ez"
-        with held_back():  # a sweep says it all
-            return Simulation(self.eps(wavelength), wavelength, self.dl, PML, field)
-
-    def spectrum(
-        self, sim: Simulation, band: Array, tolerance: float, progress: Callable[[float], object]
-    ) -> Array:
-        """For rising wavelengths. `sim` is left at one of the band's."""
-        try:
-            s = sweep(sim, band, self.device.ports, tolerance, eps=self.eps, progress=progress)
-        except ValueError as error:
-            if "ports[" not in str(error):
-                raise
-            raise ValueError(
-                f"{error}. Here ports[0] is port 1, and a port reaches --margin beyond its guide, "
-                "or most of the way to the next one"
-            ) from None
-        back = np.exp(-1j * self._lead_phases(sim, band))
-        return np.asarray(s * (back[:, :, None] * back[:, None, :]))
-
-    def _lead_phases(self, sim: Simulation, band: Array) -> Array:
-        """The phase of each lead, from its port to the guide's end: (wavelengths, ports)."""
-        (low, high), steps = band[[0, -1]], []
-        nodes = np.unique((low + high) / 2 + (high - low) / 2 * np.cos(np.linspace(0, np.pi, 5)))
+    def solve(
+        self, tolerance: float | None, progress: Callable[[float], object] | None
+    ) -> SolvedLayout:
         with held_back():
-            for wavelength in nodes:
-                sim.update(self.eps(wavelength), wavelength)
-                steps.append([step_of(sim.mode(port)).real for port in self.device.ports])
-        fits = (
-            Chebyshev.fit(nodes, y, len(nodes) - 1, (low / 2, high)) for y in np.transpose(steps)
+            field = "Hz" if self.polarization == "TE" else "Ez"
+            sim = Simulation(self.eps(self.middle), self.middle, self.dl, PML, field)
+        measure = functools.partial(referring.s_matrix, self.device)
+        try:
+            ports = referring.to_ends(sim, self.device)[0]
+            s = measured(
+                sim,
+                self.wavelengths,
+                measure,
+                len(self.ends),
+                tolerance,
+                self.eps,
+                progress=progress,
+            )
+        except ValueError as error:
+            if "the port of" not in str(error):
+                raise
+            raise ValueError(f"{error}. Here a port reaches --margin beyond its guide") from None
+        return SolvedLayout(
+            self.wavelengths, s, tuple(e.name for e in self.ends), sim, tuple(ports)
         )
-        return np.asarray(np.transpose([fit(band) for fit in fits]) * self.device.leads / self.dl)
+
+    def fields(self, sim: Simulation, count: int) -> Array:
+        """From each of the first ends."""
+        with held_back(), sim:
+            ports, matrix = referring.to_ends(sim, self.device)
+            return sim.solve(np.tensordot(matrix[:count], [sim.source(port) for port in ports], 1))
+
+
+def solve_gds(
+    path: str | os.PathLike[str],
+    wavelengths: ArrayLike,
+    *,
+    layer: Layers | None = None,
+    cell: str | None = None,
+    ports: ArrayLike | None = None,
+    stack: Stack | None = None,
+    polarization: str = "TE",
+    model: str = "fitted",
+    tolerance: float | None = 1e-4,
+    margin: float = 1.2,
+    dl: float | None = None,
+    progress: Callable[[float], object] | None = None,
+) -> SolvedLayout:
+    """The spectrum of a device in a layout, as `fdfd gds` finds it. Lengths are in micrometres.
+
+    Args:
+        layer: As for `read_gds`. By default 1/0, or else layer 1.
+        cell: By default the file's only top cell.
+        ports: A point `(x, y)` at each end that is to be a port. By default those that the file
+            marks, as SiEPIC and gdsfactory do, or else the open ends of its guides.
+        stack: By default 220 nm of silicon in oxide.
+        polarization: `"TE"` or `"TM"`.
+        model: `"fitted"` gives the commonest port's guide its effective index and coupling in 3D.
+            `"slab"` takes the layer's own index and the cladding's.
+        tolerance: As for `sweep`.
+        margin: The cladding between the device and the PML, and beside each port's guide.
+        dl: The side of a cell. By default a wavelength in the core has 20.
+        progress: Called with each wavelength that has been solved.
+    """
+    check_options(tolerance, progress=progress)
+    stack = Stack() if stack is None else stack
+    planar = Planar(path, wavelengths, layer, cell, ports, stack, polarization, model, margin, dl)
+    return planar.solve(tolerance, progress)

@@ -173,3 +173,22 @@ def smooth(
     for shape in drawing.materials.values():
         normals += _normals(shape, mean.shape, drawing.dl / 2)
     return Smoothed(drawing.averaged(), Outlines(mean, inverse, metal > 1e-8, normals))
+
+
+def two_materials(
+    shape: Shape, cells: tuple[int, int], dl: float, outlines: bool
+) -> Callable[[float, float], Array | Smoothed]:
+    """From the ε of a dielectric shape and of its background to a map. It is drawn only once."""
+    whole, fine = coverage(shape, cells, dl), (2 * cells[0], 2 * cells[1])
+    if not outlines:
+        return lambda inside, outside: outside + (inside - outside) * whole
+    share, normals = coverage(shape, fine, dl / 2), _normals(shape, fine, dl / 2)
+
+    def smoothed(inside: float, outside: float) -> Smoothed:
+        mean, inverse = (
+            b + (a - b) * share for a, b in ((inside, outside), (1 / inside, 1 / outside))
+        )
+        edges = Outlines(mean, inverse, np.zeros(fine, bool), normals)
+        return Smoothed(outside + (inside - outside) * whole, edges)
+
+    return smoothed

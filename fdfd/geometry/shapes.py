@@ -20,7 +20,7 @@ def _complex(name: str, value: Point) -> complex:
     return complex(*checks.point(name, value))
 
 
-def _ribbon(centre: Array, tangent: Array, width: float) -> Shape:
+def ribbon(centre: Array, tangent: Array, width: float) -> Shape:
     """The band around a curve in the complex plane. Its ends are square to the exact tangent."""
     offset = 0.5j * checks.positive("width", width) * tangent / np.abs(tangent)
     outline = np.concatenate([centre - offset, (centre + offset)[::-1]])
@@ -37,7 +37,7 @@ def guide(start: Point, end: Point, width: float) -> Shape:
     a, b = _complex("start", start), _complex("end", end)
     if a == b:
         raise ValueError(f"end must differ from start, but both are {start}")
-    return _ribbon(np.array([a, b]), np.array([b - a] * 2), width)
+    return ribbon(np.array([a, b]), np.array([b - a] * 2), width)
 
 
 def s_bend(start: Point, end: Point, width: float) -> Shape:
@@ -50,7 +50,7 @@ def s_bend(start: Point, end: Point, width: float) -> Shape:
         raise ValueError(f"width {width:g} is too large for a bend this sharp")
     t = np.linspace(0, 1, _CURVE_POINTS)
     centre = a + run * t + 0.5j * rise * (1 - np.cos(np.pi * t))
-    return _ribbon(centre, run + 0.5j * np.pi * rise * np.sin(np.pi * t), width)
+    return ribbon(centre, run + 0.5j * np.pi * rise * np.sin(np.pi * t), width)
 
 
 def arc(center: Point, radius: float, angles: tuple[float, float], width: float) -> Shape:
@@ -66,7 +66,7 @@ def arc(center: Point, radius: float, angles: tuple[float, float], width: float)
         outer, inner = (middle.buffer(radius + s * width / 2, _CURVE_POINTS) for s in (1, -1))
         return outer - inner
     turn = np.exp(1j * np.linspace(first, last, 4 * _CURVE_POINTS))
-    return _ribbon(origin + radius * turn, 1j * turn, width)
+    return ribbon(origin + radius * turn, 1j * turn, width)
 
 
 def coupler(

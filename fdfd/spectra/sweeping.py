@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import operator
 import queue
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,6 +25,9 @@ from ..simulation import Simulation, check_simulation, operator_of, recipe
 from ..solver import mkl
 from . import rational
 from .touchstone import checked_wavelengths
+
+Measure: TypeAlias = Callable[[Simulation], Array]
+"""Gives an S-matrix."""
 
 _PER_TASK = 4  # wavelengths that share one analysis on an executor
 _MOST_BYTES_WAITING = 2**29  # of permittivity maps that have been made but not solved
@@ -50,7 +54,7 @@ def _naming(wavelength: float) -> Iterator[None]:
 
 def _task(
     make: Callable[..., Simulation],
-    ports: list[Port],
+    measure: Measure,
     threads: int,
     spare: queue.SimpleQueue[Simulation] | None,
     points: list[_Point],
@@ -66,7 +70,7 @@ def _task(
                     sim = make(wavelength=wavelength, **({} if eps is None else {"eps": eps}))
                 else:
                     sim.update(eps, wavelength)
-                found.append(_Solved(sim.s_matrix(ports), doubts))
+                found.append(_Solved(measure(sim), doubts))
         return found
     finally:
         if sim is not None:
@@ -75,21 +79,21 @@ def _task(
 
 @contextlib.contextmanager
 def _workers(
-    sim: Simulation, ports: list[Port], executor: Executor | None, threads: int | None
+    sim: Simulation, measure: Measure, size: int, executor: Executor | None, threads: int | None
 ) -> Iterator[Callable[[list[_Point]], list[_Solved]]]:
     """A function that solves points. Ours are threads, which keep their analysis between calls."""
     spare: queue.SimpleQueue[Simulation] = queue.SimpleQueue()
-    task = functools.partial(_task, recipe(sim), ports, threads or 1, None if executor else spare)
+    task = functools.partial(_task, recipe(sim), measure, threads or 1, None if executor else spare)
     with contextlib.ExitStack() as stack:
-        size, run = _PER_TASK if executor else 1, executor.map if executor else map
+        most, run = _PER_TASK if executor else 1, executor.map if executor else map
         if executor is None and threads is None:
-            need = bytes_needed(sim.eps.shape, False) + 160 * len(ports) * sim.eps.size
+            need = bytes_needed(sim.eps.shape, False) + 160 * size * sim.eps.size
             count = min(mkl.thread_count(sim.backend == "pardiso"), int(free_memory() / need))
             if count > 1:
                 run = stack.enter_context(ThreadPoolExecutor(count, "fdfd")).map
 
         def solve(points: list[_Point]) -> list[_Solved]:
-            step = max(1, min(size, len(points) // _PER_TASK))  # a few points go one to a task
+            step = max(1, min(most, len(points) // _PER_TASK))  # a few points go one to a task
             jobs = [points[start : start + step] for start in range(0, len(points), step)]
             return [solved for job in run(task, jobs) for solved in job]
 
@@ -131,16 +135,37 @@ def sweep(
         progress: Called with each wavelength that has been solved.
     """
     check_simulation(sim)
-    values, places = np.unique(checked_wavelengths(wavelengths), return_inverse=True)
-    if tolerance is not None and not 1e-10 <= checks.number("tolerance", tolerance) < 1:
-        raise ValueError(f"tolerance must be from 1e-10 to below 1, got {tolerance}")
-    for name, function in (("eps", eps), ("progress", progress)):
-        if function is not None and not callable(function):
-            kind = type(function).__name__
-            raise TypeError(f"{name} must be a function of the wavelength, got {kind}")
+    band = checked_wavelengths(wavelengths)
+    check_options(tolerance, eps=eps, progress=progress)
     checks.executor(executor)
     threads = None if threads is None else checks.integer("threads", threads, 1)
     listed = [line.port for line in lines_of(operator_of(sim), ports)]
+    measure = operator.methodcaller("s_matrix", listed)
+    return measured(sim, band, measure, len(listed), tolerance, eps, executor, threads, progress)
+
+
+def check_options(tolerance: float | None, **functions: Any) -> None:
+    if tolerance is not None and not 1e-10 <= checks.number("tolerance", tolerance) < 1:
+        raise ValueError(f"tolerance must be from 1e-10 to below 1, got {tolerance}")
+    for name, function in functions.items():
+        if function is not None and not callable(function):
+            kind = type(function).__name__
+            raise TypeError(f"{name} must be a function of the wavelength, got {kind}")
+
+
+def measured(
+    sim: Simulation,
+    wavelengths: Array,
+    measure: Measure,
+    size: int,
+    tolerance: float | None,
+    eps: Callable[[float], ArrayLike | Smoothed] | None,
+    executor: Executor | None = None,
+    threads: int | None = None,
+    progress: Callable[[float], object] | None = None,
+) -> Array:
+    """A sweep of any `measure` of `size` ports, with checked arguments."""
+    values, places = np.unique(wavelengths, return_inverse=True)
     doubts: dict[str, list[tuple[float, str]]] = {}
 
     def point(wavelength: float) -> _Point:
@@ -168,16 +193,16 @@ def sweep(
                     doubts.setdefault(topic, []).append((wavelength, message))
                 if progress is not None:
                     progress(wavelength)
-        return np.array(rows, complex).reshape(len(chosen), len(listed) ** 2)
+        return np.array(rows, complex).reshape(len(chosen), size**2)
 
-    with _workers(sim, listed, executor, threads) as work:
+    with _workers(sim, measure, size, executor, threads) as work:
         if tolerance is None:
             found = solve(values)
         else:
-            found = rational.fill(values, len(listed) ** 2, solve, tolerance)
+            found = rational.fill(values, size**2, solve, tolerance)
             # Only a solve can tell whether gain is a doubt, so the most of it must be solved.
-            gains = np.linalg.norm(found.reshape(-1, len(listed), len(listed)), 2, axis=(1, 2)) ** 2
+            gains = np.linalg.norm(found.reshape(-1, size, size), 2, axis=(1, 2)) ** 2
             if "gain" not in doubts and gains.max(initial=0) > 1 + MOST_GAIN:
                 found[[gains.argmax()]] = solve(values[[gains.argmax()]])
     _report(doubts)
-    return found[places].reshape(-1, len(listed), len(listed))
+    return found[places].reshape(-1, size, size)

@@ -1,19 +1,15 @@
-"""GDS layouts, and the command that solves them."""
+"""Reading layouts."""
 
-import runpy
+import gzip
+import struct
 import sys
 
 import gdstk
 import numpy as np
 import pytest
 import shapely
-import skrf
-from support import ROOT
 
 from fdfd import devices
-from fdfd.cli import main
-
-LIGHT = 299_792_458
 
 
 def written(path, *shapes, **options):
@@ -68,7 +64,11 @@ def test_layouts_that_cannot_be_read(tmp_path, monkeypatch):
     path.write_bytes(whole[:-30])
     refused("cut short", 1)
     path.write_bytes(b"%SEMI-OASIS\r\n")
-    refused("is an OASIS file", 1)
+    refused("damaged OASIS file", 1)
+    path.write_bytes(gzip.compress(whole)[:-20])
+    refused("cut short", 1)
+    path.write_bytes(b"x,y")
+    refused("not a GDSII file", 1)
     written(path, gdstk.Reference("gone"))
     refused("uses 'gone', which is missing", 1)
     written(path, gdstk.Reference("top"))
@@ -81,74 +81,59 @@ def test_layouts_that_cannot_be_read(tmp_path, monkeypatch):
     library.write_gds(path)
     refused(f"2 top cells.*: {other.name}, vast", 0)
     refused("900,000,000 shapes", 0, cell="vast", error=MemoryError)
+    monkeypatch.setattr(gdstk, "__version__", "0.9.62")
+    refused("pip install -U gdstk", 0, error=ImportError)
     monkeypatch.setitem(sys.modules, "gdstk", None)
     refused("pip install gdstk", 0, error=ImportError)
 
 
-@pytest.fixture
-def gds(tmp_path, capsys, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(*flags):
-        return main(["gds", "chip.gds", "--out", ".", *map(str, flags)]), *capsys.readouterr()
-
-    return run
-
-
-@pytest.mark.parametrize(("polarization", "other"), [("TE", "TM"), ("TM", "TE")])
-def test_a_guide_has_the_phase_of_its_drawn_length(polarization, other, gds):
-    written("chip.gds", gdstk.rectangle((-7.013, 3), (-6.513, 5.111), layer=1))
-    code, out, messages = gds("--polarization", polarization, "--points", 3, "--dl", 0.02)
-    assert (code, messages) == (0, "")
-    assert "Port 1: (-6.763, 3), 0.5 wide, +y" in out
-    network = skrf.Network("chip.s2p")
-    for frequency, s in zip(network.f, network.s, strict=True):
-        wavelength = 1e6 * LIGHT / frequency
-        slab = devices.slab_index(0.22, 3.476, 1.444, wavelength, polarization)
-        index = devices.slab_index(0.5, slab, 1.444, wavelength, other)
-        assert s[1, 0] == pytest.approx(np.exp(-2j * np.pi * index * 2.111 / wavelength), abs=0.06)
+@pytest.mark.parametrize("name", ["a.gds.gz", "a.oas", "a.oas.gz"])
+def test_other_kinds_of_file(name, tmp_path):
+    library = gdstk.Library()
+    library.new_cell("top").add(
+        gdstk.rectangle((0, 0), (2, 1), 1), gdstk.ellipse((3, 3), 1, layer=2)
+    )
+    library.write_gds(plain := tmp_path / "a.gds")
+    (library.write_oas if ".oas" in name else library.write_gds)(path := tmp_path / name)
+    if name.endswith(".gz"):
+        path.write_bytes(gzip.compress(path.read_bytes()))
+    both = devices.read_gds(path, [(1, 0), (2, 0)])
+    assert (both ^ (devices.read_gds(plain, 1) | devices.read_gds(plain, [2, 0]))).area < 1e-9
 
 
-@pytest.mark.slow
-def test_the_example_ring(gds, tmp_path):
-    runpy.run_path(str(ROOT / "examples/ring_gds.py"))["write"]("chip.gds")
-    code, _, messages = gds("--dl", 0.04)
-    assert (code, messages) == (0, "")
-    network = skrf.Network("chip.s4p")
-    assert network.is_reciprocal(1e-4)
-    assert network.is_passive(1e-3)
-    through, drop = abs(network.s[:, 2, 0]) ** 2, abs(network.s[:, 1, 0]) ** 2
-    assert through.min() < 0.1 < 0.7 < drop[through.argmin()]
-    assert all((tmp_path / f"chip-{name}.png").exists() for name in ("fields", "spectrum"))
+def test_a_damaged_oasis_file_crashes_nothing(tmp_path):
+    library = gdstk.Library()
+    library.new_cell("top").add(*(gdstk.regular_polygon((k, 0), 0.3, 5 + k) for k in range(9)))
+    library.write_oas(path := tmp_path / "a.oas", validation="crc32")
+    data = path.read_bytes()
+    for damaged in (data[:-300], data[:60] + bytes(20) + data[80:]):
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match="damaged OASIS file"):
+            devices.read_gds(path, 0)
 
 
-def test_which_ends_become_ports(gds):
-    teeth = [gdstk.rectangle((x, -0.3), (x + 0.16, 0.3), layer=1) for x in (0.8, 1.12)]
-    taper = gdstk.Polygon([(0, -0.2), (2, -0.25), (2, 0.25), (0, 0.2)], layer=1)
-    written("chip.gds", taper, *teeth)
-    quick = "--dl", 0.04, "--band", 1.55, 1.55
-    code, out, messages = gds(*quick)
-    assert (code, messages, out.count("wide")) == (0, "", 2)
-    assert "Port 1: (2, 0), 0.5 wide, -x" in gds(*quick, "--port", 2, 0.1, "--port", 0, 0)[1]
-    assert "the nearest is at (2, 0)" in gds("--port", 5, 0)[2]
-    assert "named twice" in gds("--port", 0, 0, "--port", 0, 0)[2]
-    assert "a port reaches --margin" in gds(*quick, "--margin", 0.1)[2]
-    assert "are in micrometres" in gds("--band", 1500, 1600)[2]
-    written("chip.gds", gdstk.FlexPath((0, 0), 0.5, layer=1).arc(2, -np.pi / 2, 0))
-    code, out, messages = gds(*quick)
-    assert (code, messages) == (0, "")
-    assert abs(skrf.Network("chip.s2p").s[0, 1, 0]) ** 2 > 0.95
-    written("chip.gds", gdstk.ellipse((0, 0), 1, layer=1))
-    assert gds()[0] == 1
-    assert "name the ends with --port" in gds()[2]
+def test_a_path_without_a_width_has_none(tmp_path):
+    paths = (gdstk.FlexPath([(0, y), (5, y)], w, simple_path=True) for y, w in ((0, 0.5), (2, 0.3)))
+    path = written(tmp_path / "a.gds", *paths)
+    path.write_bytes(path.read_bytes().replace(struct.pack(">HBBi", 8, 15, 3, 300), b""))
+    assert devices.read_gds(path, 0).area == pytest.approx(2.5)
 
 
-def test_the_saved_spectrum_has_the_sign_of_sax(gds):
-    pytest.importorskip("jax")
-    from fdfd.interop.sax import model
+@pytest.mark.parametrize("back", [0, 5])
+def test_a_path_that_returns_over_itself(back, tmp_path):
+    path = gdstk.FlexPath([(0, 0), (10, 0), (back, 0)], 0.5, simple_path=True)
+    shape = devices.read_gds(written(tmp_path / "a.gds", path), 0)
+    assert (shape ^ shapely.box(0, -0.25, 10, 0.25)).area < 1e-9
 
-    written("chip.gds", gdstk.rectangle((0, 0), (2, 0.5), layer=1))
-    assert gds("--points", 5, "--dl", 0.02)[0] == 0
-    index = devices.slab_index(0.5, devices.slab_index(0.22, 3.476, 1.444, 1.56), 1.444, 1.56, "TM")
-    through = model(**np.load("chip-spectrum.npz"))(wl=1.56)["o1", "o2"]
-    assert complex(through) == pytest.approx(np.exp(2j * np.pi * index * 2 / 1.56), abs=0.06)
+
+@pytest.mark.parametrize(("pitch", "parts"), [(0.5, 10_000), (0.2, 100)])
+def test_a_slanted_array(pitch, parts, tmp_path):
+    library = gdstk.Library()
+    dot = library.new_cell("dot").add(gdstk.rectangle((0, 0), (0.2, 0.2)))
+    array = gdstk.Reference(dot, (-1, 0))
+    array.repetition = gdstk.Repetition(100, 100, v1=(pitch, 0), v2=(0.25, 0.433))
+    library.new_cell("top").add(array)
+    library.write_gds(path := tmp_path / "a.gds")
+    shape = devices.read_gds(path, 0)
+    assert (shape.is_valid, len(shape.geoms), shape.area) == (True, parts, pytest.approx(400))
+    assert shape.bounds[2] == pytest.approx(-0.8 + 99 * (pitch + 0.25))
