@@ -283,7 +283,7 @@ def _cell(operation: str, n: int, batch: int) -> Callable[[], Any]:
 
 _both_passes = functools.lru_cache(1)(lambda n, batch: mesh(n, batch))
 
-MAP: dict[str, Callable[[], Callable[[], Any]]] = {
+MAP = {
     f"{operation} at n = {n}, B = {batch}": functools.partial(_cell, operation, n, batch)
     for n in MAP_PORTS
     for batch in MAP_BATCHES

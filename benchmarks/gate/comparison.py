@@ -1,5 +1,6 @@
 """The installed commit against an unpacked one: what is timed, and what else is compared."""
 
+import functools
 import json
 import math
 import sys
@@ -12,23 +13,29 @@ from fastmesh.timing.rounds import FEWEST_ROUNDS, Trial, change_of
 from .. import codes, workloads
 
 _SECONDS_PER_ROUND, _SECONDS_PER_CELL = 5.0, 0.04
+_LONG_CELL = 2 * 10**8  # phases times samples
 _LEAST_BYTES = 2**16
 _NO_KERNELS = "Maxwell solves", "design step"
 
 
-def verdict_on_cell(logs: list[float]) -> str:
+def verdict_on_cell(logs: list[float], fewest: int = 2) -> str:
     """The map has many cells, some of them slow, so it looks for 25% and clears a cell early."""
     change = change_of(logs)
     if change.low > 1.05 and change.ratio > 1.15:
         return "slower"
-    is_level = len(logs) >= 2 and change.ratio < 1.1 and max(logs) < math.log(1.2)
+    is_level = len(logs) >= fewest and change.ratio < 1.1 and max(logs) < math.log(1.2)
     is_level |= len(logs) >= 2 * FEWEST_ROUNDS and change.ratio < 1.15
     return "ok" if is_level or change.high < 1.22 else "cannot tell"
 
 
 def _trial(name: str) -> Trial:
-    judge = verdict_on_cell if name in workloads.MAP else None
-    return Trial(Workload(workloads.__file__, "named", (name,)), judge)
+    """A process's luck matters little to a long call, so one round can clear it."""
+    workload = Workload(workloads.__file__, "named", (name,))
+    if name not in workloads.MAP:
+        return Trial(workload)
+    _, n, batch = workloads.MAP[name].args
+    is_long = n * n * batch >= _LONG_CELL
+    return Trial(workload, functools.partial(verdict_on_cell, fewest=2 - is_long), is_long)
 
 
 def _time(sides: tuple[Side, Side], trials: dict[str, dict[str, Trial]], deadline: float) -> None:

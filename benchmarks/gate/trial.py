@@ -112,7 +112,7 @@ _HARMLESS = ("", "fastmesh/mesh/core.py", None, "# Nothing changes.")
 
 
 @contextlib.contextmanager
-def _load(busy: bool) -> Iterator[None]:
+def load(busy: bool) -> Iterator[None]:
     with subprocess.Popen([sys.executable, "-c", f"while {busy}: pass"]) as process:
         try:
             yield
@@ -132,7 +132,7 @@ def _judge(clone: Path, base: str, fault: tuple[str, str, str | None, str], busy
         raise SystemExit(f"{name} no longer has the line that this fault changes: {old}")
     (clone / name).write_text(f"{text}{new}\n" if old is None else text.replace(old, new), "utf-8")
     git("commit", "--all", "--message", "A trial")
-    with _load(busy):
+    with load(busy):
         command = ["make", "regress", f"BASE={base}", f"VENV={sys.prefix}", "--old-file=machine"]
         output = subprocess.run(command, cwd=clone, capture_output=True, encoding="utf-8").stdout
     shown = ("**Speed", "regress:", f"| {workload} |")

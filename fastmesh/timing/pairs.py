@@ -56,19 +56,19 @@ class Pair:
             self._send(side, request)
         return [self._answer(side) for side in range(2)]
 
-    def prepare(self, workload: Workload) -> list[str]:
+    def prepare(self, workload: Workload, warm: bool = True) -> list[str]:
         """For each side, the reason if it cannot run this. Users' files may share a resource."""
         if workload.arguments is None:
-            return [self.one(side, "prepare", workload) for side in range(2)]
-        return self.both("prepare", workload)
+            return [self.one(side, "prepare", workload, warm) for side in range(2)]
+        return self.both("prepare", workload, warm)
 
-    def round(self, seconds: float, fewest: int) -> list[float]:
+    def round(self, seconds: float, fewest: int, calls: int) -> list[float]:
         """Time what was prepared last: the logarithm of the median ratio, by each of two measures.
 
-        A turn has two calls, so that one finds the caches filled, unless they are few and long.
+        The first turn has so many `calls`. Later ones have two, so that one finds the caches
+        filled, unless the turns are few and long.
         """
         logs: list[list[float]] = []
-        calls = 1 if fewest < 4 and min(self.both("first_seconds")) > 10 * _LONG_CALL else 2
         end = time.monotonic() + seconds
         while (turn := len(logs)) < fewest or time.monotonic() < end or turn % min(fewest, 4):
             sides = turn % 2, 1 - turn % 2

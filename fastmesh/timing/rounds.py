@@ -51,17 +51,25 @@ def change_of(logs: list[float]) -> Change:
 class Trial:
     """One workload's rounds so far."""
 
-    def __init__(self, workload: Workload, coarse: Callable[[list[float]], str] | None = None):
-        """With a `coarse` judge of the logarithms, rounds have fewer turns."""
-        self.workload, self.coarse = workload, coarse
+    def __init__(
+        self,
+        workload: Workload,
+        coarse: Callable[[list[float]], str] | None = None,
+        is_long: bool = False,
+    ) -> None:
+        """With a `coarse` judge of the logarithms, rounds have fewer turns.
+
+        A call that `is_long` gains nothing from one before it.
+        """
+        self.workload, self.coarse, self.is_long = workload, coarse, is_long
         self.logs: list[float] = []
         self.clocks: list[float] = []
         self.failures = ["", ""]
 
     def play(self, pair: Pair, seconds: float) -> None:
-        self.failures = pair.prepare(self.workload)
+        self.failures = pair.prepare(self.workload, warm=not self.is_long)
         if not any(self.failures):
-            unhindered, clock = pair.round(seconds, 2 if self.coarse else 8)
+            unhindered, clock = pair.round(seconds, 2 if self.coarse else 8, 2 - self.is_long)
             self.logs.append(unhindered)
             self.clocks.append(clock)
 

@@ -33,19 +33,17 @@ def _module(file: str) -> Any:
 class Worker:
     workload: Callable[[], Any]
 
-    def prepare(self, workload: tuple[str, str, list[Any] | None]) -> str:
+    def prepare(self, workload: tuple[str, str, list[Any] | None], warm: bool) -> str:
         """The reason, if it cannot run here."""
         file, name, arguments = workload
         try:
             function = getattr(_module(file), name)
             self.workload = function if arguments is None else function(*arguments)
-            self.first = _one_call(self.workload)[1]
+            if warm:
+                self.workload()
         except (Exception, SystemExit) as error:
             return f"{type(error).__name__}: {error}"
         return ""
-
-    def first_seconds(self) -> float:
-        return float(self.first)
 
     def seconds(self, turn: int, calls: int) -> tuple[float, float]:
         """The best of some calls: less any wait for a core, and on the clock.
