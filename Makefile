@@ -7,7 +7,7 @@ COMMITS ?= 5
 # asv reinstalls the project for every commit; compiled kernels are kept outside the install.
 regress history: export NUMBA_CACHE_DIR := $(CURDIR)/.asv/numba
 
-.PHONY: run test lint bench regress history machine
+.PHONY: run test lint docs bench regress history machine
 
 run: $(VENV)/.has-run
 	$(BIN)/fastmesh demo
@@ -21,6 +21,10 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.has-docs
+	$(BIN)/sphinx-build --fresh-env --quiet --fail-on-warning --conf-dir docs --doctree-dir build/doctrees . build/manual
+	@echo "The manual is in build/manual/index.html"
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m pytest benchmarks/quick --benchmark-columns=min,median,iqr $(ARGS)

@@ -42,22 +42,24 @@ def add_output_folder(parser: argparse.ArgumentParser, what: str = "pictures") -
     parser.add_argument("--out", type=Path, default="fastmesh-output", metavar="FOLDER", help=where)
 
 
-def main(
-    parser: argparse.ArgumentParser,
-    modules: list[ModuleType],
-    argv: Sequence[str] | None,
-    warning: str,
-) -> int:
-    """Each module is a subcommand, with `add_arguments` and `run`. `warning` labels warnings."""
-    for stream in (sys.stdout, sys.stderr):  # an ASCII locale or a legacy console lacks characters
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+def with_commands(
+    parser: argparse.ArgumentParser, modules: list[ModuleType]
+) -> argparse.ArgumentParser:
+    """Each module is a subcommand, with `add_arguments` and `run`."""
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for module in modules:
         name, summary = module.__name__.rpartition(".")[2], module.__doc__
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         module.add_arguments(command)
         command.set_defaults(run=module.run)
+    return parser
+
+
+def main(parser: argparse.ArgumentParser, argv: Sequence[str] | None, warning: str) -> int:
+    """`warning` labels warnings."""
+    for stream in (sys.stdout, sys.stderr):  # an ASCII locale or a legacy console lacks characters
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
     arguments = parser.parse_args(argv)
     try:
         with warnings.catch_warnings():

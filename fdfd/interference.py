@@ -21,6 +21,8 @@ _MOST_MISSED = 0.1  # of the power of δ, in a device that absorbs none
 
 @dataclass(frozen=True, eq=False)
 class TrimResult:
+    """What `trim` gives."""
+
     adjoint_gradient: Array
     """`d Re(δᵀ W x)/dε` per cell, from the complex fields. It is 0 under the ports."""
     trim_gradient: Array

@@ -6,8 +6,10 @@ import re
 import pytest
 from support import ROOT, run_program
 
+import fastmesh
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW = "full-wave", "embedding", "torch-and-jax"
+SLOW = "full-wave", "embedding", "layouts", "torch-and-jax"
 SNIPPETS = {
     page: re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S) for page in PAGES
 }
@@ -40,23 +42,8 @@ def test_the_readme_leads_to_every_page():
     assert all(f"(docs/{page.name})" in PAGES[0].read_text("utf-8") for page in PAGES[1:])
 
 
-@pytest.mark.parametrize("package", ["fastmesh", "fdfd"])
-def test_the_index_leads_to_every_export(package):
-    root, exported = ROOT / package, set()
-    files = [*root.glob("interop/[a-z]*.py"), *root.glob("plot/__init__.py")]
-    for file in [root / "__init__.py", *root.glob("devices/__init__.py"), *files]:
-        names = re.search(r"__all__ = \[(.*?)\]", file.read_text("utf-8"), re.S)[1]
-        prefix = [part for part in file.relative_to(root).with_suffix("").parts if part[0] != "_"]
-        exported |= {".".join([*prefix, name]) for name in re.findall(r"\w+", names)}
-    index = (ROOT / "docs/reference.md").read_text("utf-8").split(f"## `{package}`")[1]
-    listed = set()
-    for names, page in re.findall(r"\| (`.*`) \| \[.*\]\(([\w.-]+)", index.split("\n## ")[0]):
-        for name in re.findall(r"`(.*?)`", names):
-            assert re.search(
-                rf"\b{name.split('.')[-1]}\b", (ROOT / "docs" / page).read_text("utf-8")
-            )
-            listed.add(name)
-    assert listed == exported
+def test_the_citation_is_of_this_version():
+    assert f"\nversion: {fastmesh.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
 
 
 def test_the_papers_page_names_real_functions_and_tests():

@@ -30,6 +30,8 @@ def test_they_read_as_written(name):
         pytest.importorskip(extra)
     functions = [*functions_of(importlib.import_module(name))]
     assert functions
+    for thing in (getattr(sys.modules[name], each) for each in sys.modules[name].__all__):
+        assert not (thing.__doc__ or f"{thing.__name__}(").startswith(f"{thing.__name__}("), thing
     for function in functions:
         text = str(inspect.signature(function))
         assert not re.search(r"numpy\.(_|nd|dt)|typing\.|collections\.|fastmesh\.|fdfd\.", text), (

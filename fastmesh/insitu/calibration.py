@@ -144,6 +144,16 @@ def calibrate(
 
     Each pulse has random phases of its own. The chip is left at the design's phases.
 
+    Every pulse goes forward, with a random field. The power monitors give the offsets one column at
+    a time, and need no calibration. All parameters are then fitted to the amplitudes at the ports.
+    Sixteen further pulses are each sent twice, and are not fitted: their difference measures the
+    noise, and the rest measures the twin.
+
+    - Offsets and splitter errors are recovered one by one. Fixed phases of the modulators and
+      receivers join the offsets, except those of a 3-MZI mesh's receivers, which it cannot express.
+    - Loss that both inputs of an MZI share acts as it would on both outputs, so only the loss along
+      whole paths is definite. A twin has no gain: scale the readings so that the chip has none.
+
     Args:
         design: Gives the layout and the cell. Its hardware is the first guess.
         tolerance: The relative error of the matrix that is good enough. More pulses are sent

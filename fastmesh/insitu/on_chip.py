@@ -26,6 +26,15 @@ class OnChip:
 
     Making one measures the chip's loss, at these phases.
 
+    TRIM sends `δ` backward and sets `x_tr = conj(Wᵀδ)`, sends `x`, and sends `x − i·x_tr`. The
+    gradient is `(I_sum − I_x − τ²·I_δ)/2τ`, where `τ` is the power transmission from the inputs to
+    a shifter's column, measured once by lighting each input in turn. Lock-in turns the phase of
+    `x_tr` in three steps and demodulates, so it stores no background. Brute force moves each phase
+    by ±π/2 and reads the ports.
+
+    No pulse carries more than `power`. Each `δ` is scaled up to it, so a small one is measured as
+    well as a large one.
+
     Args:
         method: `"trim"`, `"lock-in"` or `"brute-force"`.
         power: The budget for one pulse. Fields are scaled to it, and readings scaled back.

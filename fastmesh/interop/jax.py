@@ -108,6 +108,20 @@ def propagate(
 
     Splitter errors and loss, if given, replace the mesh's own. The result has the mesh's dtype,
     or complex64 outside JAX's 64-bit mode.
+
+    Errors and loss broadcast, make the call run in double precision, and may hold a loss below 0.
+
+    - `vmap` over `x` makes one larger batch. Over `phases` it runs as an `Ensemble`.
+    - Under `jit`, small meshes run with no Python at all; that code takes some seconds to compile,
+      once.
+    - Phases that are not finite raise an error, also inside `jit`.
+    - Ctrl-C gives `KeyboardInterrupt` once JAX returns to Python or waits for a result.
+    - When a script ends, our queued work is dropped, unless its program prints or has other
+      effects. An `atexit` function that needs such a result must be registered after this module is
+      imported.
+    - JAX 0.5 to 0.12 reach us through XLA's foreign function interface. If a later one changes that
+      interface's version, a warning says so, and JAX's own callbacks are used. They are slower, and
+      like those of an accelerator are not safe from Ctrl-C.
     """
     checks.instance("mesh", mesh, Mesh, "clements(n)")
     hardware, phases, x = hardware_of(mesh), jnp.asarray(phases), jnp.asarray(x)

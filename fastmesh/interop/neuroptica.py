@@ -57,6 +57,10 @@ def convert(model: Any) -> Network:
     """The network that equals a `neuroptica.Sequential`, or a list of its layers.
 
     neuroptica has examples in columns, so `network(x)` is `model.forward_pass(x.T).T`.
+
+    It takes `ClementsLayer`, `ReckLayer`, `DropMask`, `StaticMatrix`, and the activations `Abs`,
+    `AbsSquared`, `modReLU`, `SPMActivation` and `ElectroOpticActivation`. Outputs agree to 1e-12.
+    Any other layer is named in a `ValueError`. For a final `SoftMax`, convert `model.layers[:-1]`.
     """
     sources = getattr(model, "layers", model)
     if not isinstance(sources, (list, tuple)):

@@ -15,7 +15,11 @@ __all__ = ["forward", "gradient", "workspace"]
 
 
 def workspace(mesh: Mesh, batch: int) -> Workspace:
-    """The mesh's hardware, with buffers for `batch` samples. Each thread needs its own."""
+    """The mesh's hardware, with buffers for `batch` samples. Each thread needs its own.
+
+    `forward` and `gradient` take it with fields of shape (batch, n), and write to complex arrays.
+    They check shapes and phases, and run on the calling thread.
+    """
     checks.instance("mesh", mesh, Mesh, "clements(n)")
     batch = checks.integer("batch", batch, 0)
     circuit, schedule = engine_of(mesh).circuit, engine_of(mesh).schedule

@@ -25,6 +25,9 @@ def model(
 
     Its settings are `wl`, in the unit of `center`, and `phases`. Both can be differentiated.
     In a circuit, `wl` is 1.55 by default, as for SAX's own parts.
+
+    Beyond a table for `curve` it raises, or gives NaN where `wl` is traced. A function for `curve`
+    must take JAX arrays.
     """
     checks.instance("mesh", mesh, Mesh, "clements(n)")
     shared, center, n = Curve(curve), checks.positive("center", center), mesh.n

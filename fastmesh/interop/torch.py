@@ -40,6 +40,14 @@ def propagate(
     """`mesh.with_phases(phases)(x)`, with derivatives of any order by every tensor.
 
     Splitter errors and loss, if given, replace the mesh's own.
+
+    Those two broadcast, make the call run in double precision, and may hold a loss below 0, as in a
+    fit.
+
+    - `backward` frees all that the operator keeps.
+    - A graph from `torch.export` runs only in its own process, while the mesh exists, and not under
+      `torch.func`.
+    - `vectorize=True` in `torch.autograd.functional` raises; use `torch.func.jacrev` or `hessian`.
     """
     checks.instance("mesh", mesh, Mesh, "clements(n)")
     given = zip(FLAWS, (splitter_error, loss_db), strict=True)
@@ -82,7 +90,13 @@ def _propagate(
 
 
 class MeshModule(torch.nn.Module):
-    """A mesh whose `phases` are a parameter. One buffer holds its errors, loss and offsets."""
+    """A mesh whose `phases` are a parameter. One buffer holds its errors, loss and offsets.
+
+    `phases` is float32 for a complex64 mesh. `to(torch.complex64)` sets the mesh's dtype, and
+    leaves the phases real. Through the buffer, `state_dict`, `functional_call` and
+    `stack_module_state` carry each chip's own flaws. It has no derivative.
+    `DistributedDataParallel` copies it to all ranks, unless `broadcast_buffers=False`.
+    """
 
     _extra_state: torch.Tensor
     """The buffer. It has the name under which `state_dict` gives it, for `functional_call`."""

@@ -171,6 +171,14 @@ def fit_twin(
 
     A warning comes with it if its `error` is 2% or more.
 
+    Each record may have its own laser power, and each detector a dark level. Records with no light,
+    and a few wild ones, are left out, and a tenth is kept back for the `error`. Of the crosstalk,
+    only what the records show clearly is kept.
+
+    Finding the offsets is the hard part. Each `exp(i·offset)` is first replaced by a mean inside
+    the unit circle, and these are grown from 0, where light takes a random walk. A poor fit is
+    mended locally and started again, so a wrong design takes many times as long as the right one.
+
     Args:
         design: Gives the layout and the cell. Its loss is taken as known.
         drives: (records, channels), in volts or milliamperes.

@@ -43,9 +43,9 @@ class Twin:
     error: float
     """The mean of `½ Σ |p − q|` on records that were kept back. It includes their noise."""
     advice: str
-    """Whether more records, less noise or another design would help."""
+    """Whether more records, less noise or another design would help; and any dead detector."""
     suspects: dict[int, str]
-    """What is odd about each such heater, by channel."""
+    """By channel, the heaters that are dead, or whose gain is over 30% from the usual one."""
     records: Records
     """The drives, ports and powers that it was fitted to."""
     names: tuple[str, ...] = field(default=())
@@ -126,6 +126,9 @@ class Twin:
         is their mean `½ Σ |p − q|`. Otherwise it holds amplitudes, and the error is that of
         `fastmesh.program`, for the best phases at the ports and without their transmissions.
         A warning gives an error above 1%.
+
+        No heater gets a whole turn more than it needs, and those that only turn a port's phase stay
+        cold. Give amplitudes with no negative entry as a complex array.
 
         Args:
             seed: Of the random starts, which are tried if the heaters cannot reach `target`.

@@ -28,6 +28,9 @@ class Mesh:
     Make one with `clements`, `reck`, `butterfly` or `from_columns`. It never changes: the `with_`
     methods return a new one.
     Fields have shape `(..., n)`, with any batch axes before the ports.
+
+    Lists, integer arrays and strided arrays are converted to its `dtype`. A bad value raises
+    `ValueError`, and a bad type `TypeError`.
     """
 
     __slots__ = ("_engine", "_hardware", "_phases")
@@ -117,6 +120,9 @@ class Mesh:
         """A structured array with a row for each MZI, then one for each other shifter.
 
         Its fields are `element`, `column`, `upper`, `lower`, `theta` and `phi`.
+
+        `element` is the cell's name, or `"shifter"` for a lone one, whose phase is in `theta`. An
+        input screen is column −1.
         """
         checks.memory(90 * self._phases.size, "this table", "use the phases instead")
         return table_of(self._hardware.architecture, self._phases)

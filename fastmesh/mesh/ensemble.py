@@ -63,6 +63,10 @@ class Ensemble:
     """K chips of one design. What is given has a leading axis K; the rest comes from `mesh`.
 
     Like a mesh it never changes. `chips[k]` is one of its meshes.
+
+    Errors, loss or offsets of shape (K,) are one number for each chip. It has a length, and can be
+    iterated, saved and pickled, but is no network layer. Meshes of over 256 ports or 32,768 MZIs
+    run one after another, as do the gradients of chips whose loss is very uneven.
     """
 
     def __init__(

@@ -16,7 +16,11 @@ from .layer import as_field
 
 
 class Loss(ABC):
-    """The base of all losses. A subclass defines `evaluate`."""
+    """The base of all losses. A subclass defines `evaluate`.
+
+    A loss is a mean over the examples. The cross-entropies take integer labels and a real output,
+    so end their network with `AbsSquared`.
+    """
 
     def __call__(self, output: ArrayLike, targets: ArrayLike) -> float:
         """The mean loss."""

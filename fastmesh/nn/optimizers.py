@@ -55,12 +55,19 @@ class Optimizer:
 
 @dataclass(frozen=True)
 class GradientDescent(Optimizer):
-    """Steepest descent: `parameters −= rate·gradient`."""
+    """Steepest descent: `parameters −= rate·gradient`.
+
+    `rate` may be a function of the step's number, counted from 0. It is called for a run of steps
+    ahead of time, so it should depend on the step alone.
+    """
 
 
 @dataclass(frozen=True)
 class Adam(Optimizer):
-    """Adam (Kingma and Ba, arXiv:1412.6980)."""
+    """Adam (Kingma and Ba, arXiv:1412.6980).
+
+    `rate` is as for `GradientDescent`.
+    """
 
     rate: float | Callable[[int], float] = 0.01
     _: KW_ONLY

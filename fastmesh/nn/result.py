@@ -22,6 +22,11 @@ class Progress(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class FitResult:
+    """What `fit` gives. It is also a checkpoint, with the optimizer's state and the seed.
+
+    An epoch's `loss` is the mean over its batches, each taken before its step.
+    """
+
     network: Network
     history: dict[str, list[float]]
     """One entry per epoch: `loss`, and with validation data `validation_loss` and, for a

@@ -106,6 +106,8 @@ def draw_mesh(
     """Draw a mesh coloured by `"phase"`, the `"power"` of `x`, or the `"gradient"` of `x`, `delta`.
 
     It goes on `axes`, or on a new figure. The figure is returned.
+
+    Beyond about 140 ports only the shifters are drawn.
     """
     checks.instance("mesh", mesh, Mesh, "clements(n)")
     checks.choice("color", color, ("phase", "power", "gradient"))

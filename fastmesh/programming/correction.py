@@ -49,6 +49,9 @@ def correct(mesh: Chips) -> Chips:
 
     The aim is the matrix that the present phases give on ideal hardware, so correct only once.
     Loss is not corrected. The method is that of Bandyopadhyay et al. (arXiv:2103.04993).
+
+    It takes one MZI at a time. Symmetric cells on a layout where they are not universal may get up
+    to 100 steps of L-BFGS instead, which is far slower.
     """
     first = mesh.mesh if isinstance(mesh, Ensemble) else mesh
     checks.instance("mesh", first, Mesh, "clements(n)")

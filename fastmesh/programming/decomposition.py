@@ -41,6 +41,10 @@ def decompose(
     `layout` is `"clements"`, `"reck"` or `"butterfly"`, the universal one. The phases are in
     [0, 2π). A matrix that is unitary up to rounding, at four decimals or more, is taken as the
     nearest unitary.
+
+    That allows 3e-4 in each entry, and a warning gives a distance over 1e-6. Any other matrix is
+    refused. It takes O(n³) time, handles exact zeros, and serves every cell on every layout where
+    that cell is universal.
     """
     checks.choice("layout", layout, layouts.NAMES)
     kind, given = cell_named(cell), checks.numeric("unitary", unitary)
@@ -99,6 +103,9 @@ def from_blocks(n: int, blocks: Iterable[tuple[Any, ArrayLike]], *, cell: str = 
     Unitaries that follow one another on the same two ports become one cell, in the first column
     that is free. A phase factor on one port, or a diagonal on more than two, joins the phases.
     Any other unitary on more than two becomes a Clements mesh on them, without its idle cells.
+
+    A Perceval circuit gives its blocks as `[(ports, part.compute_unitary()) for ports, part in
+    circuit]`.
     """
     n, kind = checks.integer("n", n, 1), cell_named(cell)
     blocks = checks.listed("blocks", blocks, "(ports, matrix)")

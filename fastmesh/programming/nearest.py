@@ -93,6 +93,11 @@ def program(
     above `tolerance`, or without one above 1%. After Ctrl-C, the exception's `result` is the best
     mesh so far.
 
+    It starts from the corrected decomposition or from the mesh's own phases, whichever is nearer,
+    so a second call goes on from the first. L-BFGS then finds a local minimum. A matrix that an
+    ideal FFT butterfly, tree or shallow mesh can make is found directly. It takes one mesh, so loop
+    over an ensemble.
+
     Args:
         steps: The budget. A step costs about 1.5 vjps of `k` samples.
         seconds: A further limit on the time.

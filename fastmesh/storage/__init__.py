@@ -31,7 +31,11 @@ def _path(path: Any) -> Path:
 def save(
     path: str | os.PathLike[str], model: Layer | Ensemble | FitResult | Classifier | Twin
 ) -> None:
-    """Write a mesh, an ensemble, a network, a `FitResult` or a twin. A failure changes nothing."""
+    """Write a mesh, an ensemble, a network, a `FitResult` or a twin. A failure changes nothing.
+
+    The file gets exactly this name. A network must have only built-in layers; for your own, and for
+    `OnChip`, keep `network.parameters`.
+    """
     target, writer = _path(path), Writer()
     content = writer.record(model, "model")
     manifest = {"format": FORMAT, "version": writer.version, "content": content}
@@ -45,7 +49,11 @@ def save(
 
 
 def load(path: str | os.PathLike[str]) -> Mesh | Ensemble | Layer | FitResult | Classifier | Twin:
-    """Read what `save` or a command wrote. Nothing in the file is executed."""
+    """Read what `save` or a command wrote. Nothing in the file is executed.
+
+    A truncated, damaged, foreign or newer file, or one past 4 GiB, raises `ValueError` with the
+    cause.
+    """
     source = _path(path)
     if source.exists() and not source.is_file():
         raise ValueError(f"{source}: not a regular file")

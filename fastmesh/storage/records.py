@@ -1,6 +1,29 @@
 """Objects as JSON records that refer to arrays by name.
 
 The names here are the file format. They must not follow renamings in the code.
+
+A file is an NPZ archive. Its array `manifest` holds UTF-8 JSON: `{"format": "fastmesh", "version":
+4, "content": record}`. A file has the oldest version that can describe it. A record has a `type`
+and the fields below. Those in *italics* name another array of the archive.
+
+- `mesh`: `layout`, `n`, `depth`, `dtype`, *phases*, *splitter_error*, *loss_db*; the last two
+  broadcast. Version 2 adds `cell`, the layouts `butterfly` and `columns`, and for the latter all
+  *pairs* and the *sizes* of the columns. Version 3 adds *phase_offset*.
+- `ensemble` (version 2): the record `mesh`; and those of *phases*, *splitter_error*, *loss_db* and
+  (version 3) *phase_offset* in which the chips differ.
+- `network`: `layers`, a list of records.
+- `linear`: the mesh records `first` and `second`, and the singular *values*.
+- `square`, `abs`, `abs_squared`: none.
+- `mod_relu`, `kerr`, `select`, `dropout`: `threshold`; `strength`; `ports`; `probability`.
+- `electro_optic`: `tap`, `gain`, `bias`, `trainable`.
+- `checkpoint`: the record `network`; `history`, a map to *arrays*; and as of the last whole epoch,
+  *parameters*, the list *moments*, `steps` and `entropy`.
+- `classifier`: the record `network`; `classes`; the `shape` of an example; `columns`, null or the
+  training table's `names`, `places`, `label_name`, `label_place` and `width`; *centre*, *matrix*,
+  *bias*. The input is `(x − centre) @ matrix + bias`, scaled to power 1.
+- `twin` (version 4): the mesh record `design`; *heaters*, *limits*, *gains*, *bends*,
+  *transmission*; its records as *drives*, *ports* and *powers*; `error`, `advice`, `names`, and
+  `suspects` as pairs of a channel and a text.
 """
 
 import math

@@ -7,6 +7,10 @@ from _fastmesh import command
 from . import demo, gds
 
 
-def main(argv: Sequence[str] | None = None) -> int:
+def new_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="fdfd", description="A 2D Maxwell solver.")
-    return command.main(parser, [demo, gds], argv, "warning")
+    return command.with_commands(parser, [demo, gds])
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return command.main(new_parser(), argv, "warning")

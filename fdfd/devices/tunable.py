@@ -59,6 +59,11 @@ class TunableMesh:
     Making one reduces the Maxwell problem to the shifters, which takes many solves. Every mesh
     from `with_phases` shares that work.
 
+    Each phase sets the permittivity of one shifter's core. With the default geometry, a change of
+    ±1.1 spans 2π, and a phase beyond that wraps around. Fixed offsets cancel the phase of the
+    guides and couplers. The basis grows from full solves across the tuning range, until five fresh
+    ones in a row agree to a fifth of `tolerance`, in the S-matrix and in its derivatives.
+
     Args:
         phases: All γ, θ and φ. Zeros by default.
         tolerance: How near the matrix and the gradient must be to a full solve.

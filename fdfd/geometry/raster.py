@@ -154,6 +154,10 @@ def rasterize(
 
     The grid runs from the origin to `size`, rounded to whole cells. The array remembers which of
     its values mix a metal with a dielectric, so that Hz can give those cells to one of the two.
+
+    Such a mean can be near 0, and would have modes of its own. The marks survive copies, slices and
+    edits, but not `np.array` or a tensor; convert `sim.eps` instead. Edges of metals are first
+    order.
     """
     return _Drawing(shapes, size, dl, background, 96).averaged()
 
@@ -164,7 +168,12 @@ def smooth(
     dl: float,
     background: complex = 1.0,
 ) -> Smoothed:
-    """Like `rasterize`, but with the outlines, which make Hz second order at dielectric edges."""
+    """Like `rasterize`, but with the outlines, which make Hz second order at dielectric edges.
+
+    Pass the result as `eps`. Its own `eps` is the array of cell means, and `smoothed + array`
+    changes those while the outlines stay; gradients are by that change. A plain array given to
+    `update` drops the outlines, so PyTorch and JAX refuse such a simulation.
+    """
     drawing = _Drawing(shapes, size, dl, background, 600)
     if 0 in (drawing.base, *drawing.materials):
         raise ValueError("smooth averages 1/eps, so no material may have an eps of 0")

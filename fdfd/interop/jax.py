@@ -96,6 +96,12 @@ def s_matrix(
 ) -> jax.Array:
     """The S-matrix of `eps` on the grid of `sim`. A first derivative needs no further solve.
 
+    `eps` is real or complex. A second derivative, or one by the wavelength, raises
+    `NotImplementedError`. Each wavelength costs a factorization, and keeps one field per port for
+    the way back. No program keeps `sim` alive. A traced program keeps the wavelength that it was
+    traced with, and warns if `sim` has moved on. `wavelength` may be traced, so for a dispersive
+    material `vmap` over it and `eps` together.
+
     Args:
         wavelength: A number or an array, whose axes come first in the result. `sim` then stays
             as it is. Without one, `sim` is updated to `eps`, and gives the wavelength that it has

@@ -28,6 +28,10 @@ def model(
     It warns if the sweep is too coarse. Beyond the sweep it raises, or gives NaN where `wl` is
     traced. In a circuit, `wl` is 1.55 by default.
 
+    It takes each entry's mean delay out, and fits a cubic spline to the rest, so a long guide keeps
+    its power. The warning comes where it estimates an error over 0.01. A phase must turn by less
+    than π from one wavelength to the next: whole turns cannot be seen.
+
     Args:
         ports: Their names. By default `o1`, `o2`, ….
         unit: That of `wavelengths`, in metres.

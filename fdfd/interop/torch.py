@@ -129,6 +129,11 @@ def s_matrix(
 ) -> Tensor:
     """The S-matrix of `eps` on the grid of `sim`. A first derivative needs no further solve.
 
+    `eps` is real or complex. A second derivative, or one by the wavelength, raises
+    `NotImplementedError`. Each wavelength costs a factorization, and keeps one field per port for
+    the way back. No program keeps `sim` alive. A checkpoint that meets another wavelength on its
+    replay raises.
+
     Args:
         wavelength: A number, a list or a tensor, whose axes come first in the result. `sim` then
             stays as it is. Without one, `sim` is updated to `eps`, and gives its own wavelength.

@@ -23,6 +23,16 @@ class Port:
 
     `mode` counts the guided modes, or the plane waves that travel, from 0. Phases refer to the
     grid line nearest to `center`.
+
+    `direction` is `"+x"`, `"-x"`, `"+y"` or `"-y"`. Several modes may share one line. They count
+    down from the highest index, and the first lobe of each is positive, however small, so that `S`
+    is continuous in the wavelength. A port must lie outside the PML and hold 99.9% of its mode's
+    power; otherwise it is refused by name, as is a mode past cut-off.
+
+    A port that spans a periodic axis in one material launches and reads plane waves. Order `m` has
+    the wave vector `bloch + 2πm/period` along the port, both in and out, and phase 0 at `center`.
+    Order 0 comes first, and the others from the most nearly normal. `S` is not symmetric for
+    oblique orders.
     """
 
     center: tuple[float, float]

@@ -15,6 +15,8 @@ _MOST_POWER_OUTSIDE = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Mode:
+    """What `Simulation.mode` gives."""
+
     profile: Array
     """Ez or Hz in each cell across the port, for a power of 1. Its first lobe is positive."""
     index: complex

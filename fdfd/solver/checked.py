@@ -69,6 +69,10 @@ class Solver:
 
     Each step runs when it is first needed. Where a factorization proves inaccurate, slower and
     safer ones are tried before `SolverError` is raised.
+
+    A relative residual above 1e-10 is refined. One up to 1e-6 is accepted only where rounding
+    explains it. PARDISO works in complex arithmetic, and with the symmetric type where it can.
+    Where there is no MKL, as on ARM and macOS, the default `backend` is SuperLU, with one warning.
     """
 
     def __init__(

@@ -126,6 +126,14 @@ def sweep(
 ) -> Array:
     """The S-matrix at each wavelength, (wavelengths, ports, ports). `sim` is left unchanged.
 
+    With a tolerance, eight wavelengths are solved, and a rational function is fitted to them.
+    Rounds of four more go where successive fits differ, to the peaks of narrow poles, and into the
+    widest gap. It ends when a whole round was predicted, and two fits agree everywhere, to a third
+    of `tolerance`. Only your wavelengths are solved, and those entries are exact. A spectrum that
+    does not converge is solved in full.
+
+    `bloch` stays fixed, so the angle of incidence moves with the wavelength.
+
     Args:
         tolerance: With one, only some wavelengths are solved. The rest are interpolated, until
             fresh solves show that no entry is further off than this.

@@ -44,10 +44,27 @@ def fit(
 ) -> FitResult:
     """Train a network on the examples `x`, of shape (examples, ports).
 
+    Built-in layers, losses and optimizers run many whole steps in one compiled call, in single
+    precision if all meshes are complex64. Parameters and losses are always in double. These parts
+    run from Python, and the layers around them stay compiled:
+
+    - your own layers and losses, `Activation`, `OnChip`, and subclasses that change what a built-in
+      one computes;
+    - meshes of over 128 ports or 4,096 MZIs, or with very uneven loss, which have faster or safer
+      kernels;
+    - `"lock-in"`, `"brute-force"`, and `"trim"` with uneven loss.
+
+    A `RuntimeWarning` says if the trained network passes under 1e-9 of the median example's power.
+    For a loss that is no cross-entropy, it does so only if every example is that dim and some
+    target is not 0.
+
     Args:
         network: The start, which is left unchanged. Given an earlier result, that run goes on
             until it has `epochs` epochs in all.
         targets: Values for `MeanSquaredError`; integer labels for the cross-entropies.
+        loss: By default `MeanSquaredError()`.
+        optimizer: By default `Adam()`.
+        epochs: Passes over the data.
         batch_size: Examples per step, shuffled anew in each epoch. None is the full batch.
         gradient: `"adjoint"` computes it. `"trim"`, `"lock-in"` and `"brute-force"` measure it
             on a noiseless chip for each mesh. An `OnChip` layer always measures its own.
@@ -60,8 +77,6 @@ def fit(
         TrainingDiverged: The loss or gradient is not finite, or there is no light to train on.
             `.result` has the last good network.
         TrainingInterrupted: On Ctrl-C, likewise.
-
-    A network that ends up passing too little light for any detector gives a `RuntimeWarning`.
     """
     checks.instance("loss", loss, Loss, "MeanSquaredError()")
     checks.instance("optimizer", optimizer, Optimizer, "Adam(0.01)")
