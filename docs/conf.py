@@ -1,7 +1,6 @@
 """Sphinx's settings for `make docs`. The pages are plain Markdown, and this adds the rest."""
 
 import ast
-import importlib
 import re
 import shutil
 import textwrap
@@ -44,6 +43,7 @@ _RETURNED = [
     "fdfd.ports.modes.Mode",
     "fdfd.solver.checked.Statistics",
 ]
+_RULES = {"fastmesh/data/__init__.py": "Data files", "fastmesh/storage/records.py": "Saved files"}
 _INTERNAL = ["formula", "checked_output", "checked_targets", "training_vjp", "start"]
 _INTERNAL += ["extra_repr", "get_extra_state", "set_extra_state"]  # only libraries call these
 
@@ -106,9 +106,9 @@ def _reference() -> str:
         text += f"\n## {module}\n" + _rst(body)
     text += "\n## Other results\n"
     text += "".join(_rst(f".. autoclass:: {name}()\n{members}") for name in _RETURNED)
-    for title, module in (("Data files", "data"), ("Saved files", "storage.records")):
-        rules = (importlib.import_module(f"fastmesh.{module}").__doc__ or "").partition("\n\n")[2]
-        text += f"\n## {title}\n" + _rst(rules)
+    for file, title in _RULES.items():
+        rules = ast.get_docstring(ast.parse((_ROOT / file).read_text("utf-8"))) or ""
+        text += f"\n## {title}\n" + _rst(rules.partition("\n\n")[2])
     for name in ("fastmesh", "fdfd"):
         text += f"\n## The command {name}\n"
         text += _rst(f".. argparse::\n   :module: {name}.cli\n   :func: new_parser\n   :nodefault:")
@@ -116,6 +116,9 @@ def _reference() -> str:
 
 
 def _complete(_: Any, page: str, source: list[str]) -> None:
+    for file, title in _RULES.items():
+        anchor = title.lower().replace(" ", "-")
+        source[0] = source[0].replace(f"(../{file})", f"(reference.md#{anchor})")
     if page == root_doc:
         source[0] += _contents(source[0])
     elif page == "docs/reference":

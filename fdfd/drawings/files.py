@@ -2,6 +2,7 @@
 
 import gzip
 import os
+import re
 import struct
 import subprocess
 import sys
@@ -91,7 +92,7 @@ def library_in(path: Path, unit: float) -> Any:
         raise ImportError(
             "reading GDS files needs gdstk: pip install gdstk, or this package's extra 'gds'"
         ) from None
-    if [int(part) for part in gdstk.__version__.split(".")[:3]] < [1, 0, 2]:
+    if [int(part) for part in re.findall(r"\d+", gdstk.__version__)] < [1, 0, 2]:
         raise ImportError(
             f"gdstk {gdstk.__version__} misreads slanted arrays: pip install -U gdstk"
         )

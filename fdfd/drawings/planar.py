@@ -90,23 +90,26 @@ class Planar:
         usual: Layers = (1, 0) if (1, 0) in drawing.contents else 1
         shape = drawing.shape(usual if layer is None else layer)
         self.ends = chosen_ends(shape, marks_of(drawing), ports)
-        widths = sorted(round(end.width, 3) for end in self.ends)
+        widths = sorted(round(end.width, 2) for end in self.ends)
         if self.dl > widths[0] / 2:
             raise ValueError(
                 f"cells of {self.dl:g} cannot resolve a guide of width {widths[0]:g}; "
                 "--band and --dl are in micrometres"
             )
         self.width = statistics.mode(widths)
-        self.indices = flattening.of_the_slab(stack, polarization)
+        self._indices = flattening.of_the_slab(stack, polarization)
         if model == "fitted":
-            self.indices = flattening.fitted(stack, polarization, self.width, (low, high), self.dl)
-        with held_back():  # the sweep says it all
-            medium = Medium(*self.indices(high), high, polarization)
+            self._indices = flattening.fitted(stack, polarization, self.width, (low, high), self.dl)
+        medium = Medium(*self._indices(high), high, polarization)
         self.device = with_leads(shape, self.ends, medium, margin, self.dl)
         self.cells = nx, ny = tuple(round(side / self.dl) for side in self.device.size)
         checks.memory(bytes_needed((nx, ny), True), f"a grid of {nx:,} × {ny:,} cells")
         limits.doubt_model(shape, self.ends, self.width, polarization)
         self._map = two_materials(self.device.shape, (nx, ny), self.dl, polarization == "TE")
+
+    def indices(self, wavelength: float) -> tuple[float, float]:
+        with held_back():  # a poor fit has been doubted once
+            return self._indices(wavelength)
 
     def eps(self, wavelength: float) -> Array | Smoothed:
         return self._map(*np.square(self.indices(wavelength)))
