@@ -60,7 +60,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--band", (1.5, 1.6), "the range of wavelengths", nargs=2, metavar=("FROM", "TO"))
     add("--points", 201, "wavelengths in the band", _count)
     add("--tolerance", 1e-4, "of the interpolated S-matrix")
-    add("--margin", 1.2, "cladding between the device and the PML")
+    add("--margin", None, "cladding around the device (default: 1.2, or more for a wide mode)")
     add(
         "--dl",
         None,

@@ -31,6 +31,7 @@ from .marks import marks_of
 
 CELLS_PER_WAVELENGTH = 20
 MODELS = "fitted", "slab"
+_MARGINS, _DECAY_LENGTHS = (1.2, 5), 4.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,17 +68,14 @@ class Planar:
         stack: Stack,
         polarization: str,
         model: str,
-        margin: float,
+        margin: float | None,
         dl: float | None,
     ) -> None:
         checks.choice("polarization", polarization, ("TE", "TM"))
         checks.choice("model", model, MODELS)
         if not isinstance(stack, Stack):
             raise TypeError(f"stack must be a fdfd.devices.Stack, got {stack!r}")
-        self.wavelengths, margin = (
-            checked_wavelengths(wavelengths),
-            checks.positive("margin", margin),
-        )
+        self.wavelengths = checked_wavelengths(wavelengths)
         if not self.wavelengths.size:
             raise ValueError("wavelengths must hold at least one, got none")
         low, high = float(self.wavelengths.min()), float(self.wavelengths.max())
@@ -101,7 +99,12 @@ class Planar:
         if model == "fitted":
             self._indices = flattening.fitted(stack, polarization, self.width, (low, high), self.dl)
         medium = Medium(*self._indices(high), high, polarization)
-        self.device = with_leads(shape, self.ends, medium, margin, self.dl)
+        if margin is None:
+            reach = _DECAY_LENGTHS / max(medium.rates(widths[0])[2], 1e-9)
+            margin = float(np.clip(reach, *_MARGINS))
+        self.device = with_leads(
+            shape, self.ends, medium, checks.positive("margin", margin), self.dl
+        )
         self.cells = nx, ny = tuple(round(side / self.dl) for side in self.device.size)
         checks.memory(bytes_needed((nx, ny), True), f"a grid of {nx:,} × {ny:,} cells")
         limits.doubt_model(shape, self.ends, self.width, polarization)
@@ -158,7 +161,7 @@ def solve_gds(
     polarization: str = "TE",
     model: str = "fitted",
     tolerance: float | None = 1e-4,
-    margin: float = 1.2,
+    margin: float | None = None,
     dl: float | None = None,
     progress: Callable[[float], object] | None = None,
 ) -> SolvedLayout:
@@ -174,7 +177,8 @@ def solve_gds(
         model: `"fitted"` gives the commonest port's guide its effective index and coupling in 3D.
             `"slab"` takes the layer's own index and the cladding's.
         tolerance: As for `sweep`.
-        margin: The cladding between the device and the PML, and beside each port's guide.
+        margin: The cladding between the device and the PML, and beside each port's guide. By
+            default 1.2, or up to 5 where a port's mode is wide.
         dl: The side of a cell. By default a wavelength in the core has 20.
         progress: Called with each wavelength that has been solved.
     """

@@ -206,3 +206,10 @@ def test_half_rings_against_3d(radius, gap, polarization, cross, solved):
     ring = devices.arc((0, radius + 0.5 + gap), radius, (180, 360), 0.5)
     s = solved(bus, ring, model="fitted", stack=None, polarization=polarization).s[0]
     assert abs(s[3, 0]) ** 2 == pytest.approx(cross, rel=0.15)
+
+
+def test_a_wide_mode_gets_a_wider_margin(solved):
+    guide, thin = devices.guide((0, 0), (6, 0), 1.5), devices.Stack(0.1, 2.0, 1.444)
+    assert abs(solved(guide, stack=thin).s[0, 1, 0]) == pytest.approx(1, abs=1e-3)
+    with pytest.raises(ValueError, match="reaches --margin"):
+        solved(guide, stack=thin, margin=1.2)
