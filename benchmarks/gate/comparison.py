@@ -1,6 +1,7 @@
 """The installed commit against an unpacked one: what is timed, and what else is compared."""
 
 import functools
+import itertools
 import json
 import math
 import sys
@@ -39,10 +40,15 @@ def _trial(name: str) -> Trial:
 
 
 def _time(sides: tuple[Side, Side], trials: dict[str, dict[str, Trial]], deadline: float) -> None:
-    """Give rounds to those that are undecided, with the kinds of code in turn."""
-    while any(trial.is_open for own in trials.values() for trial in own.values()):
+    """Give rounds to those that are undecided, with the kinds of code in turn.
+
+    Fewer than the fewest would decide nothing, so those run however long compiling took.
+    """
+    for number in itertools.count():
+        if not any(trial.is_open for own in trials.values() for trial in own.values()):
+            return
         for kind, own in trials.items():
-            if time.time() > deadline:
+            if number >= FEWEST_ROUNDS and time.time() > deadline:
                 return
             if not (undecided := [trial for trial in own.values() if trial.is_open]):
                 continue

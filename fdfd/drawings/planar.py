@@ -80,9 +80,8 @@ class Planar:
             raise ValueError("wavelengths must hold at least one, got none")
         low, high = float(self.wavelengths.min()), float(self.wavelengths.max())
         finest = low / layer_index(stack, low, polarization) / CELLS_PER_WAVELENGTH
-        self.dl = checks.positive(
-            "dl", math.floor(finest * 1000) / 1000 or finest if dl is None else dl
-        )
+        usual_dl = math.floor(finest * 1000) / 1000 or finest
+        self.dl = usual_dl if dl is None else checks.positive("dl", dl)
         self.middle, self.polarization = (low + high) / 2, polarization
         drawing = Drawing(path, cell, 1e-6)
         usual: Layers = (1, 0) if (1, 0) in drawing.contents else 1
