@@ -1,4 +1,4 @@
-"""Saving and loading. The format is described in docs/saving.md."""
+"""Saving and loading. The format is described in `records`."""
 
 from __future__ import annotations
 
