@@ -33,8 +33,8 @@ def coupler_errors(length: float, band: ArrayLike) -> np.ndarray:
 
 def simulated_coupler() -> tuple[np.ndarray, np.ndarray]:
     """The wavelengths and the splitter errors of a coupler that is balanced at the centre."""
-    lengths = 12, 18
-    balanced = np.interp(0, [coupler_errors(length, [CENTER])[0] for length in lengths], lengths)
+    lengths, few = (12, 18), [BAND[0], CENTER, BAND[-1]]  # the 2D model is fitted to its band
+    balanced = np.interp(0, [coupler_errors(length, few)[1] for length in lengths], lengths)
     return BAND, coupler_errors(balanced, BAND)
 
 
