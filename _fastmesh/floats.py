@@ -11,13 +11,13 @@ Mode: TypeAlias = Any
 
 _Environment = ctypes.c_int64 * 16  # larger than any platform's fenv_t
 _library = ctypes.PyDLL("ucrtbase" if sys.platform == "win32" else None)  # these keep the GIL
-_get, _set = _library.fegetenv, _library.fesetenv
+GET, SET = _library.fegetenv, _library.fesetenv
 
 
 def current() -> Mode:
-    _get(mode := _Environment())
+    GET(mode := _Environment())
     return mode
 
 
 def adopt(mode: Mode) -> None:
-    _set(mode)
+    SET(mode)

@@ -94,7 +94,7 @@ def _method(n: int, batch: int, task: methods.Task) -> str:
     if methods.is_dense(n, count, batch, task):
         return "dense"
     tiled = methods.is_tiled(count, batch, task)
-    _, shares, team = methods.split(tiled, count, batch, task, LANES, batch, n)
+    _, shares, team = methods.split(tiled, count, batch, task, LANES, batch, n, tiled)
     return f"{'tiles' if tiled else 'columns'} on {len(shares)}×{team}"
 
 

@@ -17,15 +17,19 @@ Task: TypeAlias = Literal["fields", "vjp", "gradient"]
 
 # A method with a set-up pays from some number of samples on. It also has more Python around it,
 # which this many further MZI-samples must repay.
-_TILE_SAMPLES, _TILE_WORK = {"fields": 13, "vjp": 14, "gradient": 14}, 32000
+_TILE_SAMPLES, _TILE_WORK = (
+    {"fields": 13, "vjp": 14, "gradient": 14},
+    30000 if LANES == 8 else 18000,
+)
 if LANES == 8 and "+sse4a" in get_host_cpu_features():  # AMD's AVX-512 gives the columns more
     _TILE_SAMPLES, _TILE_WORK = {"fields": 23, "vjp": 23, "gradient": 23}, 20000
-_DENSE_SAMPLES_PER_PORT = {"fields": 2.8, "vjp": 2.2, "gradient": 1.25}
-_DENSE_WORK = {"fields": 3000, "vjp": 6500, "gradient": 6000}
+_DENSE_SAMPLES_PER_PORT = {"fields": 3.1, "vjp": 2.5, "gradient": 1.25}
+_DENSE_WORK = {"fields": 5000, "vjp": 5500, "gradient": 6000}
 
 COLUMN_WORK = 1  # one sample in the column kernels, in the units of `threads.shares`
 _FOLD_WORK = 6  # the part of folding an MZI that threads gain from sharing
 _SINE_WORK = 2  # the same for its sines, which only a team shares
+_CREW_GAIN = {"fields": 4, "vjp": 6, "gradient": 6}  # the work of a vector in an MZI, for a crew
 _SHARE_SAMPLES = 64  # are worth a team of their own
 # With so many for each thread, no team is quicker. A forward pass repeats nothing in its shares.
 _VECTORS_ALONE = {"fields": 2, "vjp": 8, "gradient": 8}
@@ -42,7 +46,7 @@ _SWEEP, _SWEEP_BACK, _PRODUCT = 17, 46, 4.4
 def is_dense(n: int, n_mzi: int, samples: int, task: Task) -> bool:
     """Whether to build `W`. A sparse mesh is quicker to sweep than its matrix is to multiply by."""
     spare = samples - _DENSE_SAMPLES_PER_PORT[task] * n
-    return 5 * n_mzi >= 2 * n * (n - 1) and spare * n_mzi >= _DENSE_WORK[task]
+    return spare * n_mzi >= _DENSE_WORK[task] and 5 * n_mzi >= 2 * n * (n - 1)
 
 
 def is_tiled(n_mzi: int, samples: int, task: Task) -> bool:
@@ -71,20 +75,32 @@ class Split(NamedTuple):
 
 
 def split(
-    tiled: bool, n_mzi: int, samples: int, task: Task, lanes: int, most: int, span: int
+    tiled: bool,
+    n_mzi: int,
+    samples: int,
+    task: Task,
+    lanes: int,
+    most: int,
+    span: int,
+    whole: bool = False,
 ) -> Split:
     """Into at `most` so many shares. A vector of a tile holds `lanes` samples.
 
     Every share repeats the work on the mesh's tables and holds a whole gradient, so shares are kept
     large where teams can use the threads. `span` is the lesser of the ports and the columns that a
-    team could spread over.
+    team could spread over. If one kernel can do the `whole` pass, less work repays a thread.
     """
-    if (work := _work(tiled, n_mzi, samples, task)) < 2 * threads.THREAD_WORK:
-        return Split(tiled, [slice(0, samples)], 1)
-    count = min(work // threads.THREAD_WORK, threads.thread_count())
+    work = _work(tiled, n_mzi, samples, task)
     if tiled and task == "fields":  # it does the least work between two handovers
         span //= 2
-    widest = max(span // SPAN_PER_THREAD[tiled], 1)
+    widest, is_little = max(span // SPAN_PER_THREAD[tiled], 1), work < 2 * threads.THREAD_WORK
+    if whole and (is_little or widest == 1):
+        gain = samples * n_mzi * _CREW_GAIN[task] // lanes
+        parts = threads.crew_size(gain, min(most, -(-samples // lanes)))
+        return Split(tiled, threads.cut(samples, lanes, parts), 1)
+    if is_little:
+        return Split(tiled, [slice(0, samples)], 1)
+    count = min(work // threads.THREAD_WORK, threads.thread_count())
     parts = min(most, max(count // widest, samples // _SHARE_SAMPLES))
     if tiled and samples >= _VECTORS_ALONE[task] * lanes * count:
         parts = min(most, count)

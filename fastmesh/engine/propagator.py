@@ -14,7 +14,7 @@ from ..kernels.shears.fold import Program
 from ..simd.access import LANES
 from ..simd.jit import VECTOR_BYTES
 from . import methods, threads
-from .products import products
+from .products import products, unit_vectors
 from .schedule import Schedule
 from .sweeps import ColumnSweep, Sweep, TileSweep, keep_freed_blocks, new_program
 from .tape import Tape
@@ -33,6 +33,11 @@ def _power_sum(fields: Array) -> Array:
     parts = fields.view(fields.real.dtype)
     squares = np.einsum("ij,ij->j", parts, parts, dtype=np.float64)
     return np.asarray(squares[::2] + squares[1::2])
+
+
+def _without_tapes(sweep: Sweep) -> TileSweep | None:
+    """The sweep, if one kernel can take a gradient's whole way back."""
+    return sweep if isinstance(sweep, TileSweep) and sweep.team == sweep.segments == 1 else None
 
 
 class Propagator:
@@ -56,9 +61,17 @@ class Propagator:
             return products(x, self._transposed_matrix())[0]
         if self._is_small(x, "fields"):
             return self._small_forward(x)[0]
-        y, (sweep, shares) = np.empty_like(x), self._plan(len(x), "fields", len(x))
-        parts = len(shares)
-        threads.run(lambda k: sweep.forward(x[shares[k]], y[shares[k]], k, parts), parts)
+        y, (sweep, shares) = np.empty_like(x), self._plan(len(x), "fields", len(x), whole=True)
+
+        def task(part: int) -> None:
+            sweep.prepare(part, len(shares))
+            sweep.advance(state := sweep.pack(x[shares[part]]), 0, sweep.segments)
+            sweep.unpack(state, y[shares[part]])
+
+        if isinstance(sweep, TileSweep) and sweep.team == 1:
+            sweep.forward(x, y, y[:0], len(shares))
+        else:
+            threads.run(task, len(shares))
         return y
 
     def backward(self, delta: Array) -> Array:
@@ -79,7 +92,7 @@ class Propagator:
         return self._transposed_matrix().T.copy()
 
     def vjp(self, x: Array) -> tuple[Array, Pullback]:
-        if not self._is_dense(x, "vjp"):
+        if not methods.is_dense(self.n, self.n_mzi, len(x), "vjp"):
             return self._small_vjp(x) if self._is_small(x) else self._sweep_vjp(x)
         transposed, pullback = self._dense_vjp(kept := np.empty_like(x))
         # The caller may reuse its array before it calls the pullback.
@@ -92,6 +105,9 @@ class Propagator:
         if len(self.schedule.segment_steps) > 2:
             return self.vjp(x)[1](delta)
         gamma, (sweep, shares, _) = np.empty_like(delta), self._plan_tapes(x)
+        if whole := _without_tapes(sweep):
+            whole.forward(gamma[:0], gamma[:0], gamma[:0], len(shares))
+            return self._whole_pullback(whole, y, len(shares))(delta)
 
         def task(part: int) -> Array:
             sweep.prepare(part, len(shares))
@@ -104,16 +120,21 @@ class Propagator:
         return threads.total(threads.run(task, len(shares))), gamma
 
     def gradient(self, x: Array, delta: Array, flaws: int = 0) -> Array:
-        """Neither `W x` nor `Wᵀδ` is formed, and each thread goes there and back in one task.
+        """`Wᵀδ` is not formed, and no state is kept for a second pullback.
 
         With `flaws`, the number of all splitter errors and losses, those by them follow (see
         `unfold.gradients`).
         """
         if self._is_dense(x, "gradient"):
-            x, delta = np.eye(self.n, dtype=self.dtype), products(delta, None, partners=x)[1]
+            x, delta = unit_vectors(self.n, self.dtype), products(delta, None, partners=x)[1]
         if self._is_small(x) and not flaws:
             return self._small_vjp(x)[1](delta)[0]
         sweep, shares, slots = self._plan_tapes(x, flaws)
+        if whole := _without_tapes(sweep):
+            y, gradient = np.empty_like(x), np.empty(self.circuit.phases.size + flaws)
+            whole.forward(x, y, y[:0], len(shares))
+            whole.pull_back(y, delta, y[:0], gradient, len(shares))
+            return gradient
 
         def task(part: int) -> Array:
             sweep.prepare(part, len(shares))
@@ -127,7 +148,7 @@ class Propagator:
     def jvp(self, x: Array, rates: Array) -> tuple[Array, Array]:
         """`W x`, and its rate of change when the phases change at these rates."""
         if self._is_dense(x, "gradient"):
-            transposed, slope = self.jvp(np.eye(self.n, dtype=self.dtype), rates)
+            transposed, slope = self.jvp(unit_vectors(self.n, self.dtype), rates)
             return products(x, transposed)[0], products(x, slope)[0]
         y, dy, sweep = np.empty_like(x), np.empty_like(x), ColumnSweep(self.circuit, self.schedule)
         shares = threads.shares(len(x), 1, 4 * methods.COLUMN_WORK * len(x) * self.n_mzi, len(x))
@@ -194,18 +215,20 @@ class Propagator:
 
     def _transposed_matrix(self) -> Array:
         if self._transposed is None:
-            self._transposed = self.forward(np.eye(self.n, dtype=self.dtype))
+            self._transposed = self.forward(unit_vectors(self.n, self.dtype))
         return self._transposed
 
     def _plan(
-        self, samples: int, task: methods.Task, most: int, flaws: int = 0
+        self, samples: int, task: methods.Task, most: int, flaws: int = 0, whole: bool = False
     ) -> tuple[Sweep, list[slice]]:
         """Only the shears take the sums that derivatives by `flaws` need."""
         tiled, span = flaws > 0 or methods.is_tiled(self.n_mzi, samples, task), self._span
         if task != "fields" and span:  # a tape runs one segment at a time
             steps = self.schedule.segment_steps
             span = min(span, steps[-1] // (len(steps) - 1))
-        _, shares, team = methods.split(tiled, self.n_mzi, samples, task, self._lanes, most, span)
+        _, shares, team = methods.split(
+            tiled, self.n_mzi, samples, task, self._lanes, most, span, whole and tiled
+        )
         threads.expect(len(shares) * team)
         if tiled:
             return self._tile_sweep(team), shares
@@ -223,7 +246,7 @@ class Propagator:
         The gradient depends on the batch only through Σ x δᵀ, whose rows act as the adjoints of
         the n unit vectors.
         """
-        transposed, unit_pullback = self.vjp(np.eye(self.n, dtype=self.dtype))
+        transposed, unit_pullback = self.vjp(unit_vectors(self.n, self.dtype))
 
         def pullback(delta: Array) -> tuple[Array, Array]:
             gamma, sums = products(delta, transposed.T.copy(), partners=x)
@@ -258,16 +281,31 @@ class Propagator:
 
     def _plan_tapes(self, x: Array, flaws: int = 0) -> tuple[Sweep, list[slice], int]:
         """The sweep, the shares, and the states that each tape may keep."""
-        sweep, shares = self._plan(len(x), "vjp", self._most_sums(x) // (3 if flaws else 1), flaws)
+        most, whole = (
+            self._most_sums(x) // (3 if flaws else 1),
+            len(self.schedule.segment_steps) == 2,
+        )
+        sweep, shares = self._plan(len(x), "vjp", most, flaws, whole)
         slots = max(4, _CHECKPOINT_BYTES // max(x.nbytes, 16 * self.circuit.plane))
         size = len(shares) * (self.circuit.phases.nbytes + 8 * flaws)
         size += (4 + 2 * min(slots, sweep.segments - 1)) * x.nbytes
         checks.memory(size, "this gradient", "use a smaller batch or mesh")
         return sweep, shares, slots
 
+    def _whole_pullback(self, sweep: TileSweep, y: Array, parts: int) -> Pullback:
+        def pullback(delta: Array) -> tuple[Array, Array]:
+            gradient, gamma = np.empty(self.circuit.phases.size), np.empty_like(delta)
+            sweep.pull_back(y, delta, gamma, gradient, parts)
+            return gradient, gamma
+
+        return pullback
+
     def _sweep_vjp(self, x: Array) -> tuple[Array, Pullback]:
         y, phases = np.empty_like(x), self.circuit.phases
         sweep, shares, slots = self._plan_tapes(x)
+        if whole := _without_tapes(sweep):
+            whole.forward(x, y, kept := np.empty_like(x), len(shares))
+            return y, self._whole_pullback(whole, kept, len(shares))
 
         def record(part: int) -> Tape:
             sweep.prepare(part, len(shares))

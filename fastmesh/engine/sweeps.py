@@ -11,16 +11,12 @@ import numpy as np
 from _fastmesh import Array, checks
 from ..kernels.circuit import Circuit
 from ..kernels.columns import derivatives, planes, together
-from ..kernels.shears import back, forth, tiles
+from ..kernels.shears import back, forth, tiles, whole
 from ..kernels.shears.fold import Program, fold
 from ..simd.jit import VECTOR_BYTES
 from . import teams, threads
 from .schedule import Schedule
 
-_ALIGNMENT = 4096
-# A load waits for any recent store to an address that looks alike modulo 4 KiB. The backward
-# sweep walks two arrays in step, so their rows are kept apart.
-_ADJOINT_SHIFT = 2560
 _NO_READINGS = np.empty((0, 0), np.complex128)
 
 
@@ -38,17 +34,13 @@ def keep_freed_blocks() -> None:
 
 def aligned(shape: tuple[int, ...], real: np.dtype[Any], shift: int = 0) -> Array:
     """An empty array that starts `shift` bytes past a multiple of 4 KiB."""
-    raw = np.empty(math.prod(shape) * real.itemsize + _ALIGNMENT, np.uint8)
+    raw = np.empty(math.prod(shape) * real.itemsize + tiles.PAGE, np.uint8)
     address = ctypes.addressof(ctypes.c_char.from_buffer(raw.data))  # quicker than `raw.ctypes`
-    return np.ndarray(shape, real, raw, (shift - address) % _ALIGNMENT)
+    return np.ndarray(shape, real, raw, (shift - address) % tiles.PAGE)
 
 
 def tile_shape(samples: int, n: int, real: np.dtype[Any]) -> tuple[int, ...]:
-    """The fewest tiles that hold the samples, with as little padding as they allow."""
-    lanes = VECTOR_BYTES // real.itemsize
-    vectors = -(-samples // lanes)
-    count = -(-vectors // tiles.TILE_WIDTH)
-    return count, n, -(-vectors // count), 2, lanes
+    return tiles.tile_shape(samples, n, VECTOR_BYTES // real.itemsize)
 
 
 def new_program(n: int, n_mzi: int, schedule: Schedule, real: np.dtype[Any]) -> Program:
@@ -67,7 +59,6 @@ class Sweep(Protocol):
     segments: int
 
     def prepare(self, part: int, parts: int) -> None: ...
-    def forward(self, x: Array, y: Array, part: int, parts: int) -> None: ...
     def pack(self, fields: Array, adjoint: bool = False) -> Array: ...
     def unpack(self, state: Array, fields: Array) -> None: ...
     def copy(self, state: Array) -> Array: ...
@@ -84,10 +75,6 @@ class ColumnSweep:
 
     def prepare(self, part: int, parts: int) -> None:
         """These kernels need no table."""
-
-    def forward(self, x: Array, y: Array, part: int, parts: int) -> None:
-        self.advance(state := self.pack(x), 0, self.segments)
-        self.unpack(state, y)
 
     def pack(self, fields: Array, adjoint: bool = False) -> Array:
         state = np.zeros((len(fields), 2, self.circuit.plane))
@@ -137,17 +124,18 @@ class TileSweep:
         if team == 1 or not program.done.all():
             threads.run(lambda k: fold(circuit, program, part * team + k, parts * team), team)
 
-    def forward(self, x: Array, y: Array, part: int, parts: int) -> None:
-        if self.team == 1:
-            state = aligned(tile_shape(len(x), self.circuit.n, self.real), self.real)
-            return forth.propagate(self.circuit, self.program, part, parts, x, state, y)
-        self.prepare(part, parts)
-        self.advance(state := self.pack(x), 0, self.segments)
-        self.unpack(state, y)
+    def forward(self, x: Array, y: Array, copy: Array, parts: int) -> None:
+        """A whole pass, for teams of one. With no samples it only prepares."""
+        whole.forward(self.circuit, self.program, x, y, copy, threads.summon(parts), parts)
+
+    def pull_back(self, y: Array, delta: Array, gamma: Array, gradient: Array, parts: int) -> None:
+        """The whole way back after `forward`, through one segment."""
+        board = threads.summon(parts)
+        whole.pull_back(self.circuit, self.program, y, delta, gamma, gradient, board, parts)
 
     def pack(self, fields: Array, adjoint: bool = False) -> Array:
         shape = tile_shape(len(fields), self.circuit.n, self.real)
-        state = aligned(shape, self.real, _ADJOINT_SHIFT * adjoint)
+        state = aligned(shape, self.real, tiles.ADJOINT_SHIFT * adjoint)
         tiles.pack(fields, state)
         return state
 

@@ -1,37 +1,46 @@
 """A small pool that runs GIL-free kernels side by side.
 
 Numba's own threading layers are not used: one aborts in a forked child, and another when
-two threads call it. This pool starts on first use and sleeps between calls.
+two threads call it. This pool starts on first use and sleeps between calls. A worker either runs
+a task in Python, or joins the *crew* of a kernel that shares out its own work (`kernels/crew.py`).
 """
 
 import contextlib
 import functools
+import math
 import os
 import threading
 from collections.abc import Callable
-from itertools import pairwise
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
+import numpy as np
+
 from _fastmesh import Array, floats
 from _fastmesh.cgroup import cores
-from _fastmesh.threads import chosen
+from _fastmesh.threads import chosen, variable
+from ..kernels import crew
 
 T = TypeVar("T")
 
-THREAD_WORK = 250_000  # what repays waking a thread
+THREAD_WORK = 250_000  # what repays waking a thread for a task in Python
+CREW_WORK = 20_000  # what a helper costs the caller of a kernel
 
 
-def requested(variable: str) -> int:
+def requested(name: str) -> int:
     """The thread count in another library's environment variable, or 0."""
-    text = os.environ.get(variable, "").split(",")[0].strip()
-    return int(text) if text.isdecimal() else 0
+    if not (text := variable(name.encode())):
+        return 0
+    first = text.split(",")[0].strip()
+    return int(first) if first.isdecimal() else 0
 
 
 def thread_count() -> int:
     """The number of parts into which work is split."""
-    others = map(requested, ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"))
-    return chosen() or min(filter(None, (cores(), *others)))
+    if count := chosen():
+        return count
+    most = cores()
+    return min(most, requested("NUMBA_NUM_THREADS") or most, requested("OMP_NUM_THREADS") or most)
 
 
 def shares(samples: int, granule: int, work: int, most: int) -> list[slice]:
@@ -41,10 +50,18 @@ def shares(samples: int, granule: int, work: int, most: int) -> list[slice]:
     """
     if work < 2 * THREAD_WORK or samples <= granule or most <= 1:
         return [slice(0, samples)]
-    granules = -(-samples // granule)
-    parts = min(most, granules, work // THREAD_WORK, thread_count())
-    cuts = [min(granule * (granules * part // parts), samples) for part in range(parts + 1)]
-    return [slice(start, stop) for start, stop in pairwise(cuts)]
+    parts = min(most, -(-samples // granule), work // THREAD_WORK, thread_count())
+    return cut(samples, granule, parts)
+
+
+def cut(samples: int, granule: int, parts: int) -> list[slice]:
+    return [slice(*crew.share_of(samples, granule, part, parts)) for part in range(parts)]
+
+
+def crew_size(work: int, most: int) -> int:
+    """`p` threads take about `work/p + p·CREW_WORK`."""
+    count = min(max(math.isqrt(work // CREW_WORK), work // THREAD_WORK), most)
+    return min(count, thread_count()) if count > 1 else 1
 
 
 def total(parts: list[Array]) -> Array:
@@ -81,10 +98,18 @@ class _Job:
             return self.result
 
 
+class _Crew(threading.local):
+    """Each calling thread has its own."""
+
+    def __init__(self) -> None:
+        self.board, self.summoned = crew.new_board(), 0
+
+
 class _Pool:
     def __init__(self) -> None:
-        self.jobs: SimpleQueue[_Job] = SimpleQueue()
+        self.jobs: SimpleQueue[Callable[[], None]] = SimpleQueue()
         self.workers, self.growing = 0, threading.Lock()
+        self.crew, self.offers = _Crew(), np.zeros(1, np.int64)
 
     def grow(self, workers: int) -> None:
         if self.workers < workers:
@@ -95,12 +120,38 @@ class _Pool:
 
     def offer(self, jobs: list[_Job]) -> None:
         self.grow(len(jobs))
+        self.offers[0] += 1  # which calls the helpers back
         for job in jobs if self.workers else ():
+            self.jobs.put(job.run_for_another)
+
+    def summon(self, helpers: int) -> None:
+        own, board = self.crew, self.crew.board
+        board[crew.DUE] = 1
+        if (present := own.summoned - board.item(crew.LEFT)) >= helpers:
+            return
+        self.grow(helpers)
+        _compile_serve()
+        job = functools.partial(crew.serve, board, self.offers, self.offers.item(0))
+        for _ in range(min(helpers, self.workers) - present):
             self.jobs.put(job)
+            own.summoned += 1
 
     def _work(self) -> None:
         while True:
-            self.jobs.get().run_for_another()
+            self.jobs.get()()
+
+
+@functools.cache
+def _compile_serve() -> None:
+    """On a worker, the compiler's lock could be held while the caller forks."""
+    crew.serve(crew.new_board(), np.zeros(1, np.int64), -1)
+
+
+def summon(count: int) -> Array:
+    """The board for a kernel that is about to run in so many parts."""
+    if count > 1:
+        _pool.summon(count - 1)
+    return _pool.crew.board
 
 
 def expect(count: int) -> None:

@@ -118,8 +118,13 @@ def allocating(function: F) -> F:
     return cast(F, numba.njit(_nrt=True, forceinline=True, **_HELPER)(function))
 
 
+def within(entry: F) -> F:
+    """A kernel as a helper of another one, which is quicker to compile than a call of it."""
+    return cast(F, numba.njit(_nrt=True, **_HELPER)(getattr(entry, "py_func", entry)))
+
+
 def inline(function: F) -> F:
-    """The same, for a helper that makes and returns no array. It then counts no references."""
+    """As `allocating`, for a helper that makes and returns no array. It counts no references."""
     return cast(F, numba.njit(_nrt=False, forceinline=True, **_HELPER)(function))
 
 

@@ -1,4 +1,4 @@
-"""What threads need to work on the same arrays: counters that order their writes, and a wait."""
+"""What threads need to work on the same arrays: ordered counters, waits and closures."""
 
 import ctypes
 import os
@@ -6,8 +6,10 @@ from typing import Any
 
 from llvmlite import binding, ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
+from _fastmesh import floats
 from .access import address_of
 from .vector import call
 
@@ -34,11 +36,11 @@ def published(typing: Any, counters: Any, position: Any) -> Any:
 
 @intrinsic
 def count_up(typing: Any, counters: Any, position: Any) -> Any:
-    """Add 1, and give the value before. No two threads get the same."""
+    """Add 1, and give the value before. No two threads get the same. It publishes, too."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = address_of(context, builder, signature, values)
-        return builder.atomic_rmw("add", address, ir.IntType(64)(1), "monotonic")
+        return builder.atomic_rmw("add", address, ir.IntType(64)(1), "acq_rel")
 
     return types.int64(counters, types.intp), generate
 
@@ -53,5 +55,75 @@ def nap(typing: Any) -> Any:
     return types.void(), generate
 
 
-_sleep = ctypes.CDLL("kernel32").Sleep if os.name == "nt" else ctypes.CDLL(None).usleep
-binding.add_symbol("fastmesh_sleep", ctypes.cast(_sleep, ctypes.c_void_p).value)
+@intrinsic
+def give_way(typing: Any) -> Any:
+    """Let another thread have the core, if one is waiting for it."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        call(builder, "fastmesh_yield", ir.IntType(32), [])
+
+    return types.void(), generate
+
+
+def _with_mode(name: str) -> Any:
+    @intrinsic
+    def access(typing: Any, words: Any, position: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+            call(builder, name, ir.IntType(32), [address_of(context, builder, signature, values)])
+
+        return types.void(words, types.intp), generate
+
+    return access
+
+
+save_mode, adopt_mode = _with_mode("fastmesh_fegetenv"), _with_mode("fastmesh_fesetenv")
+"""The thread's floating-point mode, to or from 16 words of an array."""
+
+_WORD = ir.IntType(64)
+_TASK = ir.FunctionType(ir.IntType(32), [_WORD, _WORD])
+
+
+@intrinsic
+def closure(typing: Any, task: Any, given: Any) -> Any:
+    """Two addresses, by which any thread can run the helper `task(given, part)`.
+
+    They hold until the calling kernel returns. They keep no array of `given` alive.
+    """
+    inner = task.get_call_type(typing, (given, types.intp), {})
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        compiled = task.dispatcher.overloads[inner.args]
+        context.add_linking_libs([compiled.library])
+        data = cgutils.alloca_once_value(builder, values[1])
+        function = ir.Function(builder.module, _TASK, builder.module.get_unique_name("task"))
+        function.linkage = "internal"
+        body = ir.IRBuilder(function.append_basic_block())
+        arguments = body.load(body.inttoptr(function.args[0], data.type)), function.args[1]
+        status, _ = context.call_internal_no_propagate(body, compiled.fndesc, inner, arguments)
+        body.ret(body.zext(status.is_error, _TASK.return_type))
+        addresses = [builder.ptrtoint(pointer, _WORD) for pointer in (function, data)]
+        return context.make_tuple(builder, signature.return_type, addresses)
+
+    return types.UniTuple(types.int64, 2)(task, given), generate
+
+
+@intrinsic
+def run_closure(typing: Any, code: Any, data: Any, part: Any) -> Any:
+    """Whether it ended without an exception."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        failed = builder.call(builder.inttoptr(values[0], _TASK.as_pointer()), values[1:])
+        return cgutils.is_null(builder, failed)
+
+    return types.boolean(types.int64, types.int64, types.int64), generate
+
+
+def _link_system_calls() -> None:
+    system = ctypes.CDLL("kernel32" if os.name == "nt" else None)
+    names = ("Sleep", "SwitchToThread") if os.name == "nt" else ("usleep", "sched_yield")
+    found = {"sleep": getattr(system, names[0]), "yield": getattr(system, names[1])}
+    for name, function in (found | {"fegetenv": floats.GET, "fesetenv": floats.SET}).items():
+        binding.add_symbol(f"fastmesh_{name}", ctypes.cast(function, ctypes.c_void_p).value)
+
+
+_link_system_calls()

@@ -43,6 +43,9 @@ def _uncross(
             prefetch(gradient, ahead[0] - low + k)
             prefetch(gradient, ahead[1] - low + k)
         d_theta, d_phi = spread(0.0), spread(0.0)
+        # Every cell has these two. LLVM cannot tell that the stores below leave them alone.
+        early = splitter(circuit.splitters, COUPLER, first + k)
+        late = splitter(circuit.splitters, COUPLER + 1, first + k)
         for sample in range(samples):
             up = 2 * plane * sample + k + top
             down = up - top + bottom
@@ -51,7 +54,9 @@ def _uncross(
             for index in range(length(cell) - 1, -1, -1):
                 part = element(cell, index)
                 if part >= COUPLER:
-                    c, s = splitter(circuit.splitters, part, first + k)
+                    c, s = early if part == COUPLER else late
+                    if part > COUPLER + 1:
+                        c, s = splitter(circuit.splitters, part, first + k)
                     (a1, a2), (b1, b2) = couple(c, -s, a1, a2), couple(c, s, b1, b2)
                     continue
                 turn = outer if part & PHI else inner
@@ -84,14 +89,14 @@ def retreat_in(
 ) -> None:
     samples = len(state)
     for step in range(stop - 1, start - 1, -1):
-        for fields in (state, adjoint):
-            line_up(circuit, step, fields, 0, 2 * samples, False)
+        line_up(circuit, step, state, 0, 2 * samples, False)
+        line_up(circuit, step, adjoint, 0, 2 * samples, False)
         if circuit.cell == PLAIN:
             _uncross(PLAIN, circuit, step, band, state, adjoint, gradient)
         else:
             _uncross(circuit.cell, circuit, step, band, state, adjoint, gradient)
-        for fields in (state, adjoint):
-            line_up(circuit, step, fields, 0, 2 * samples, True)
+        line_up(circuit, step, state, 0, 2 * samples, True)
+        line_up(circuit, step, adjoint, 0, 2 * samples, True)
         low, high = lones_of(circuit, step)
         for position in range(high - 2, low - 1, -2):
             if not has_lone(circuit, step, band, position):

@@ -1,17 +1,21 @@
 """Entry points through which Python reaches the routines that compiled code shares."""
 
+from typing import Any
+
 import numpy as np
 
 from _fastmesh import Array
 from ...simd.access import LANES, lanes_of, load, store, store_split
-from ...simd.jit import inline, kernel
+from ...simd.jit import allocating, inline, kernel
+from ...simd.sharing import closure
 from ...simd.trig import phasor
 from ...simd.views import window
 from ..blocks import ensemble
+from ..crew import add_rows, share_of, share_out
 from ..network import activations, losses, steps
 from ..products import narrow, wide
 
-_RUN = 252  # whole blocks of three, four or six rows
+GRANULE, _RUN = 12, 252  # whole blocks of three, four or six rows
 
 
 @kernel
@@ -65,31 +69,50 @@ def _multiply(a: Array, b: Array, outer: bool, add: bool, out: Array, room: Arra
         narrow.multiply(a, b, outer, add, out, room)
 
 
-@kernel
-def multiply(
-    fields: Array, matrix: Array, out: Array, partners: Array, sums: Array, copy: Array
-) -> None:
-    """The complex `out = fields @ matrix` and `sums = partners.T @ fields`, and `copy = fields`.
-
-    What is empty is left out. The samples go in runs, so that each is read from memory only once.
-    """
-    width = fields.shape[1]
+@allocating
+def _multiply_share(given: Any, part: int) -> None:
+    """The samples go in runs, so that each is read from memory only once."""
+    fields, matrix, out, partners, sums, copy, others = given
+    width, (start, stop) = fields.shape[1], share_of(len(fields), GRANULE, part, len(others) + 1)
     size = wide.ROOM if wide.pays(fields) else narrow.PANEL_BYTES // fields.itemsize
     raw = np.empty(size + 64 // fields.itemsize, fields.dtype)
     room = window(raw, ((64 - np.int64(raw.ctypes.data) % 64) // fields.itemsize, 0))
-    for first in range(0, len(fields), _RUN):
-        place = first * width, min(_RUN, len(fields) - first), width
-        part = window(fields, place)
+    total = window(sums, (0, len(sums), width))
+    if part:
+        total = window(others, ((part - 1) * sums.size, len(sums), width))
+    for first in range(start, stop, _RUN):
+        place = first * width, min(_RUN, stop - first), width
+        run, end = window(fields, place), (first + place[1]) * width
         if copy.size:
-            for at in range(place[0], place[0] + part.size, lanes_of(copy)):
-                store(copy, at, copy.size - at, load(fields, at, copy.size - at))
+            for at in range(place[0], end, lanes_of(copy)):
+                store(copy, at, end - at, load(fields, at, end - at))
         if out.size:
             right = window(matrix, (0, width >> 1, width))
-            _multiply(part, right, False, False, window(out, place), room)
+            _multiply(run, right, False, False, window(out, place), room)
         if sums.size:
-            total = window(sums, (0, len(sums), width))
-            _multiply(window(partners, place), part, True, first > 0, total, room)
+            _multiply(window(partners, place), run, True, first > start, total, room)
     raw[0] = 0  # the windows do not keep it alive
+
+
+@kernel
+def multiply(
+    fields: Array,
+    matrix: Array,
+    out: Array,
+    partners: Array,
+    sums: Array,
+    copy: Array,
+    board: Array,
+    parts: int,
+) -> None:
+    """The complex `out = fields @ matrix` and `sums = partners.T @ fields`, and `copy = fields`.
+
+    What is empty is left out. Each of the crew's `parts` must have a granule of samples.
+    """
+    others = np.empty((parts - 1, sums.size), sums.dtype)
+    given = fields, matrix, out, partners, sums, copy, others
+    share_out(board, closure(_multiply_share, given), parts)
+    add_rows(others, window(sums, (0, sums.size)))
 
 
 @kernel

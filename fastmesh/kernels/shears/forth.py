@@ -9,10 +9,10 @@ from ...simd.access import lanes_of
 from ...simd.jit import VECTOR_BYTES, inline, kernel
 from ...simd.vector import Vec, mul_add
 from ..circuit import Circuit
-from ..relay import Relay, alone, next_leg, report, wait
+from ..relay import Relay, next_leg, report, wait
 from .chunks import edge, next_cut
-from .fold import CHAIN, STRIP_MZIS, SWAP_INPUTS, Program, fold
-from .tiles import TILE_WIDTH, get, pack, put, rows_of, scale, shears_of, unpack
+from .fold import CHAIN, STRIP_MZIS, SWAP_INPUTS, Program
+from .tiles import TILE_WIDTH, get, put, rows_of, scale, shears_of
 
 _CHAIN_WIDTH = VECTOR_BYTES // 16  # vectors that a chain carries: all that the registers allow
 
@@ -139,14 +139,3 @@ def transpose(circuit: Circuit, program: Program, adjoint: Array, relay: Relay) 
             scale(program, panel, (cut.reached, last.reached), adjoint, base)
             report(relay, leg, circuit.n - cut.reached)
         leg = next_leg(relay, leg)
-
-
-@kernel
-def propagate(
-    circuit: Circuit, program: Program, part: int, parts: int, x: Array, state: Array, y: Array
-) -> None:
-    """One thread's whole forward pass. Between separate calls, threads would queue for the GIL."""
-    fold(circuit, program, part, parts)
-    pack(x, state)
-    advance(circuit, program, 0, program.panels.size - 1, state, alone())
-    unpack(state, y)

@@ -5,26 +5,56 @@ of its ports is one contiguous row of vectors, real parts before imaginary parts
 pad the last tile are zero.
 """
 
+from typing import TypeAlias
+
 import numpy as np
 
 from _fastmesh import Array
 from ...simd.access import lanes_of, load_split, spread_pair, store_split
-from ...simd.jit import inline, kernel
+from ...simd.jit import also_compiled, inline, kernel
+from ...simd.transposing import transpose
 from ...simd.vector import Vec
 from ..circuit import FIRST_MZI, Circuit, entry, listed
 from .fold import SWAP_INPUTS, Program
 
+Square: TypeAlias = tuple[int, int, int]
+
 TILE_WIDTH = 8
 """The most vectors in a row. They share the cost of loading an MZI and of summing lanes."""
+
+PAGE, ADJOINT_SHIFT = 4096, 2560
+"""In bytes. A load waits for any recent store to an address that looks alike within its page. The
+backward sweep walks two states in step, so the adjoint starts this far into one."""
+
+
+@also_compiled
+def tile_shape(samples: int, n: int, lanes: int) -> tuple[int, int, int, int, int]:
+    """The fewest tiles that hold the samples, with as little padding as they allow."""
+    vectors = -(-samples // lanes)
+    count = -(-vectors // TILE_WIDTH)
+    return count, n, -(-vectors // count), 2, lanes
+
+
+@inline
+def _squares(state: Array, tile: int, vector: int, port: int) -> tuple[Square, Square]:
+    """Where a vector's samples lie from this port on: in the fields, and in the state."""
+    n, width, lanes = state.shape[1], state.shape[2], lanes_of(state)
+    in_fields = 2 * ((tile * width + vector) * lanes * n + port), 4 * n, 2 * n
+    return in_fields, (((tile * n + port) * width + vector) * 2 * lanes, width * 2 * lanes, lanes)
 
 
 @kernel
 def pack(fields: Array, state: Array) -> None:
-    lanes = lanes_of(state)
+    n, lanes = state.shape[1], lanes_of(state)
     for tile in range(state.shape[0]):
         for vector in range(state.shape[2]):
-            first = (tile * state.shape[2] + vector) * lanes
-            for port in range(state.shape[1]):
+            first, done = (tile * state.shape[2] + vector) * lanes, 0
+            while first + lanes <= len(fields) and done + lanes // 2 <= n:
+                source, target = _squares(state, tile, vector, done)
+                if not transpose(fields, source, state, target):
+                    break
+                done += lanes // 2
+            for port in range(done, n):
                 for lane in range(lanes):
                     used = first + lane < fields.shape[0]
                     value = fields[np.uint64(first + lane), port] if used else 0j
@@ -34,11 +64,16 @@ def pack(fields: Array, state: Array) -> None:
 
 @kernel
 def unpack(state: Array, fields: Array) -> None:
-    lanes = lanes_of(state)
+    n, lanes = state.shape[1], lanes_of(state)
     for tile in range(state.shape[0]):
         for vector in range(state.shape[2]):
-            first = (tile * state.shape[2] + vector) * lanes
-            for port in range(state.shape[1]):
+            first, done = (tile * state.shape[2] + vector) * lanes, 0
+            while first + lanes <= len(fields) and done + lanes // 2 <= n:
+                target, source = _squares(state, tile, vector, done)
+                if not transpose(state, source, fields, target):
+                    break
+                done += lanes // 2
+            for port in range(done, n):
                 for lane in range(min(lanes, fields.shape[0] - first)):
                     x, y = state[tile, port, vector, 0, lane], state[tile, port, vector, 1, lane]
                     fields[np.uint64(first + lane), port] = complex(x, y)

@@ -1,0 +1,85 @@
+"""Whole passes through the shears, each one call whose samples a crew shares."""
+
+from typing import Any
+
+import numpy as np
+
+from _fastmesh import Array
+from ...simd.access import lanes_of
+from ...simd.jit import allocating, kernel, within
+from ...simd.sharing import closure
+from ...simd.views import window
+from ..circuit import Circuit
+from ..crew import add_rows, share_of, share_out
+from ..relay import alone
+from . import back, fold, forth, tiles
+from .fold import Program
+from .tiles import ADJOINT_SHIFT, PAGE, tile_shape
+
+_fold, _pack, _unpack = within(fold.fold), within(tiles.pack), within(tiles.unpack)
+_advance, _retreat = within(forth.advance), within(back.retreat)
+
+
+@allocating
+def _new_state(program: Program, fields: Array, shift: int) -> Array:
+    """It starts `shift` bytes past the start of a page."""
+    size = program.shears.itemsize
+    shape = tile_shape(len(fields), fields.shape[1], lanes_of(program.shears))
+    count = shape[0] * shape[1] * shape[2] * shape[3] * shape[4]
+    raw = np.empty(count + PAGE // size, program.shears.dtype)
+    start = (shift - np.int64(raw.ctypes.data)) % PAGE // size
+    return raw[start : start + count].reshape(shape)
+
+
+@allocating
+def _forward(given: Any, part: int) -> None:
+    circuit, program, x, y, copy, parts = given
+    _fold(circuit, program, part, parts)
+    start, stop = share_of(len(x), lanes_of(program.shears), part, parts)
+    if start < stop:
+        state = _new_state(program, x[start:stop], 0)
+        _pack(x[start:stop], state)
+        _advance(circuit, program, 0, program.done.size, state, alone())
+        _unpack(state, y[start:stop])
+        if copy.size:
+            _unpack(state, copy[start:stop])
+
+
+@kernel
+def forward(
+    circuit: Circuit, program: Program, x: Array, y: Array, copy: Array, board: Array, parts: int
+) -> None:
+    """Fold the mesh if need be, and write `W x` to `y`, and to `copy` unless that is empty."""
+    share_out(board, closure(_forward, (circuit, program, x, y, copy, parts)), parts)
+
+
+@allocating
+def _pull_back(given: Any, part: int) -> None:
+    circuit, program, y, delta, gamma, gradient, others = given
+    start, stop = share_of(len(y), lanes_of(program.shears), part, len(others) + 1)
+    state = _new_state(program, y[start:stop], 0)
+    adjoint = _new_state(program, y[start:stop], ADJOINT_SHIFT)
+    _pack(y[start:stop], state)
+    _pack(delta[start:stop], adjoint)
+    own = window(others, ((part - 1) * gradient.size, gradient.size)) if part else gradient
+    _retreat(circuit, program, 0, program.done.size, state, adjoint, own, alone())
+    if gamma.size:
+        _unpack(adjoint, gamma[start:stop])
+
+
+@kernel
+def pull_back(
+    circuit: Circuit,
+    program: Program,
+    y: Array,
+    delta: Array,
+    gamma: Array,
+    gradient: Array,
+    board: Array,
+    parts: int,
+) -> None:
+    """From the output `y` of a folded mesh of one segment. An empty `gamma` is left out."""
+    others = np.empty((parts - 1, gradient.size))
+    given = circuit, program, y, delta, gamma, gradient, others
+    share_out(board, closure(_pull_back, given), parts)
+    add_rows(others, gradient)
