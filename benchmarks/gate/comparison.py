@@ -1,19 +1,16 @@
 """The installed commit against an unpacked one: what is timed, and what else is compared."""
 
 import functools
-import itertools
 import json
 import math
 import sys
-import time
 from pathlib import Path
 from typing import Any
 
 from fastmesh.timing.pairs import Pair, Side, Workload, pair_of
-from fastmesh.timing.rounds import FEWEST_ROUNDS, Trial, change_of
+from fastmesh.timing.rounds import FEWEST_ROUNDS, Trial, change_of, rounds
 from .. import codes, workloads
 
-_SECONDS_PER_ROUND, _SECONDS_PER_CELL = 5.0, 0.04
 _LONG_CELL = 2 * 10**8  # phases times samples
 _LEAST_BYTES = 2**16
 _NO_KERNELS = "Maxwell solves", "design step"
@@ -37,27 +34,6 @@ def _trial(name: str) -> Trial:
     _, n, batch = workloads.MAP[name].args
     is_long = n * n * batch >= _LONG_CELL
     return Trial(workload, functools.partial(verdict_on_cell, fewest=2 - is_long), is_long)
-
-
-def _time(sides: tuple[Side, Side], trials: dict[str, dict[str, Trial]], deadline: float) -> None:
-    """Give rounds to those that are undecided, with the kinds of code in turn.
-
-    Fewer than the fewest would decide nothing, so those run however long compiling took.
-    """
-    for number in itertools.count():
-        if not any(trial.is_open for own in trials.values() for trial in own.values()):
-            return
-        for kind, own in trials.items():
-            if number >= FEWEST_ROUNDS and time.time() > deadline:
-                return
-            if not (undecided := [trial for trial in own.values() if trial.is_open]):
-                continue
-            exact = sum(not trial.coarse for trial in undecided)
-            share = min(_SECONDS_PER_ROUND / max(exact, 1), 1.5)
-            cell = max(_SECONDS_PER_CELL, min(_SECONDS_PER_ROUND / 2 / len(undecided), 0.5))
-            with pair_of(*sides, codes.kinds()[kind]) as pair:
-                for trial in undecided:
-                    trial.play(pair, cell if trial.coarse else share)
 
 
 def _memory(old: int, new: int) -> dict[str, Any]:
@@ -107,7 +83,9 @@ def run(folder: Path) -> dict[str, float]:
         with pair_of(*sides, variables) as pair:
             memory[kind] = _first_look(pair, trials[kind])
     large = {name: _large(sides, name) for name in workloads.LARGE}
-    _time(sides, trials, json.loads((folder / "deadline.json").read_text()))
+    groups = [(codes.kinds()[kind], own.values()) for kind, own in trials.items()]
+    for _ in rounds(sides, groups, json.loads((folder / "deadline.json").read_text())):
+        pass
     for kind, own in trials.items():
         rows[kind] = {
             name: _row(t, memory[kind].get(name, {}) | {"time": t.change, "verdict": t.verdict})

@@ -5,15 +5,18 @@ process also has luck of its own, in where its code and arrays land, so each *ro
 The rounds' ratios are the sample, and a workload gets more of them until it is decided.
 """
 
+import itertools
 import math
 import statistics
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import NamedTuple
 
-from .pairs import Pair, Workload
+from .pairs import Pair, Side, Workload, pair_of
 
 FEWEST_ROUNDS = 4
 _CONFIDENCE, _LEAST_SCATTER = 0.99, 0.012
+_SECONDS_PER_ROUND, _MOST_EXACT, _LEAST_COARSE, _MOST_COARSE = 4.0, 1.5, 0.04, 0.5
 
 
 class Change(NamedTuple):
@@ -88,3 +91,28 @@ class Trial:
     @property
     def is_open(self) -> bool:
         return not any(self.failures) and self.verdict == "cannot tell"
+
+
+def rounds(
+    sides: tuple[Side, Side],
+    groups: Sequence[tuple[dict[str, str], Collection[Trial]]],
+    deadline: float,
+) -> Iterator[None]:
+    """Play the trials that are open, and yield after each round.
+
+    The groups take turns, each with its variables of the environment. Fewer than the fewest rounds
+    would decide nothing, so those run even after the `deadline`, which is a `time.time()`.
+    """
+    for number in itertools.count():
+        waiting = [(variables, [t for t in own if t.is_open]) for variables, own in groups]
+        if not (waiting := [group for group in waiting if group[1]]):
+            return
+        for variables, trials in waiting:
+            if number >= FEWEST_ROUNDS and time.time() > deadline:
+                return
+            exact = _SECONDS_PER_ROUND / max(sum(not trial.coarse for trial in trials), 1)
+            coarse = min(max(_SECONDS_PER_ROUND / 2 / len(trials), _LEAST_COARSE), _MOST_COARSE)
+            with pair_of(*sides, variables) as pair:
+                for trial in trials:
+                    trial.play(pair, coarse if trial.coarse else min(exact, _MOST_EXACT))
+            yield

@@ -11,12 +11,10 @@ from tqdm import tqdm
 
 from . import passes, reports
 from .pairs import Side, Workload, pair_of
-from .rounds import FEWEST_ROUNDS, Trial
+from .rounds import Trial, rounds
 
 CASES = (64, 16), (1, 512), (256, 256), (4096, 64)
 """`(batch, n)`: a small call, and one for each way through a mesh."""
-
-_SECONDS_PER_ROUND, _MOST_PER_WORKLOAD = 4.0, 1.5
 
 
 def python_at(path: Path) -> str | None:
@@ -53,23 +51,19 @@ def mesh_workloads(cases: list[tuple[int, int]], *design: str) -> dict[str, Work
 
 def compare(python: str, workloads: dict[str, Workload], minutes: float) -> dict[str, Any]:
     """After the fewest rounds that can decide, none starts once the time is up."""
-    sides, deadline = (Side(python), Side(sys.executable)), time.monotonic() + 60 * minutes
+    sides, deadline = (Side(python), Side(sys.executable)), time.time() + 60 * minutes
     trials = {name: Trial(workload) for name, workload in workloads.items()}
+    with pair_of(*sides, {}) as pair:
+        old, new = found = pair.both("environment")
+    for side, environment in zip(sides, found, strict=True):
+        if isinstance(environment, str):
+            raise ValueError(f"{side.python} cannot import fastmesh: {environment}")
     with tqdm(desc="timed", unit=" rounds", disable=None, leave=False) as bar:
-        while undecided := {name: trial for name, trial in trials.items() if trial.is_open}:
-            rounds = max(len(trial.logs) for trial in trials.values())
-            if rounds >= FEWEST_ROUNDS and time.monotonic() > deadline:
-                break
-            with pair_of(*sides, {}) as pair:
-                old, new = pair.both("environment")
-                if isinstance(old, str) or isinstance(new, str):
-                    which, reason = (python, old) if isinstance(old, str) else (sys.executable, new)
-                    raise ValueError(f"{which} cannot import fastmesh: {reason}")
-                for name, trial in undecided.items():
-                    trial.play(pair, min(_SECONDS_PER_ROUND / len(undecided), _MOST_PER_WORKLOAD))
-                    for side, failure in zip(sides, trial.failures, strict=True):
-                        if failure:
-                            raise ValueError(f"{side.python} cannot run {name}: {failure}")
+        for _ in rounds(sides, [({}, trials.values())], deadline):
+            for name, trial in trials.items():
+                for side, failure in zip(sides, trial.failures, strict=True):
+                    if failure:
+                        raise ValueError(f"{side.python} cannot run {name}: {failure}")
             bar.update()
     results = [
         {"workload": name, "rounds": len(trial.logs)} | reports.entry(trial.change)
