@@ -75,7 +75,8 @@ def finite(name: str, array: Array) -> Array:
 
 def vector(name: str, value: Any, size: int) -> Array:
     """A real array of shape (size,)."""
-    array = real(name, value)
+    is_real = type(value) is np.ndarray and value.dtype.kind == "f"  # quicker than the checks
+    array = value if is_real else real(name, value)
     if array.shape != (size,):
         raise ValueError(f"{name} must have shape ({size},), got {array.shape}")
     return array

@@ -13,7 +13,7 @@ from .. import codes, workloads
 
 _LONG_CELL = 2 * 10**8  # phases times samples
 _LEAST_BYTES = 2**16
-_NO_KERNELS = "Maxwell solves", "design step"
+_NO_KERNELS = "Maxwell solves", "design step", "Maxwell solves, 600×300"
 
 
 def verdict_on_cell(logs: list[float], fewest: int = 2) -> str:
@@ -64,6 +64,9 @@ def _first_look(pair: Pair, trials: dict[str, Trial]) -> dict[str, Any]:
 
 def _large(sides: tuple[Side, Side], name: str) -> dict[str, Any]:
     trial, found = _trial(name), {}
+    if name not in _NO_KERNELS:
+        with pair_of(*sides, {}) as pair:  # whatever this compiles must count in no peak
+            _runs(pair, trial)
     with pair_of(*sides, {}) as pair:
         if _runs(pair, trial):
             found = _memory(*pair.both("resident"))

@@ -35,6 +35,9 @@ _SHARE_SAMPLES = 64  # are worth a team of their own
 _VECTORS_ALONE = {"fields": 2, "vjp": 8, "gradient": 8}
 SPAN_PER_THREAD = {True: 80, False: 256}
 """For tiles and for columns: with less, a thread of a team would mostly wait for the one before."""
+_LEAST_TEAM_SPAN = (
+    4  # of those. On less, a team gains little over a crew, and a busy host undoes it
+)
 
 # Beyond these MZIs and ports, shears repay their table. An ensemble saves a mesh per chip too.
 _MOST_FOR_BLOCKS = {"one": (4096, 128), "many": (32768, 256)}
@@ -91,10 +94,11 @@ def split(
     team could spread over. If one kernel can do the `whole` pass, less work repays a thread.
     """
     work = _work(tiled, n_mzi, samples, task)
+    is_narrow = span < _LEAST_TEAM_SPAN * SPAN_PER_THREAD[True]
     if tiled and task == "fields":  # it does the least work between two handovers
         span //= 2
     widest, is_little = max(span // SPAN_PER_THREAD[tiled], 1), work < 2 * threads.THREAD_WORK
-    if whole and (is_little or widest == 1):
+    if whole and (is_little or is_narrow):
         gain = samples * n_mzi * _CREW_GAIN[task] // lanes
         parts = threads.crew_size(gain, min(most, -(-samples // lanes)))
         return Split(tiled, threads.cut(samples, lanes, parts), 1)

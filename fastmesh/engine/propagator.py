@@ -60,7 +60,9 @@ class Propagator:
         if self._is_dense(x, "fields"):
             return products(x, self._transposed_matrix())[0]
         if self._is_small(x, "fields"):
-            return self._small_forward(x)[0]
+            circuit, y = self._for_columns(), np.empty_like(x)
+            planes.forward(circuit, x, np.zeros((len(x), 2, circuit.plane)), y)
+            return y
         y, (sweep, shares) = np.empty_like(x), self._plan(len(x), "fields", len(x), whole=True)
 
         def task(part: int) -> None:
@@ -254,12 +256,6 @@ class Propagator:
 
         return transposed, pullback
 
-    def _small_forward(self, x: Array) -> tuple[Array, Array, Circuit]:
-        circuit = self._for_columns()
-        y, state = np.empty_like(x), np.zeros((len(x), 2, circuit.plane))
-        planes.forward(circuit, x, state, y)
-        return y, state, circuit
-
     def _for_columns(self) -> Circuit:
         """A circuit that is used again and again keeps its sines. They have the same bits."""
         phases, self._uses = self.circuit.phases, self._uses + 1
@@ -270,7 +266,9 @@ class Propagator:
         return self.circuit
 
     def _small_vjp(self, x: Array) -> tuple[Array, Pullback]:
-        y, state, circuit = self._small_forward(x)
+        circuit = self._for_columns()
+        y, state = np.empty_like(x), np.zeros((len(x), 2, circuit.plane))
+        planes.forward(circuit, x, state, y)
 
         def pullback(delta: Array) -> tuple[Array, Array]:
             gradient, gamma = np.empty(circuit.phases.size), np.empty_like(delta)

@@ -21,7 +21,7 @@ def against(cli, tmp_path, monkeypatch):
     python = tmp_path / "old/bin/python"
     python.write_text(f'#!/bin/sh\nprintf hello\nOLD=1 exec "{sys.executable}" "$@"\n')
     python.chmod(0o755)
-    monkeypatch.setattr(upgrade, "_MOST_PER_WORKLOAD", 0)
+    monkeypatch.setattr("fastmesh.timing.rounds._MOST_EXACT", 0)
 
     def run(code, *flags):
         Path("mine.py").write_text("import os, sys, time\n" + textwrap.dedent(code))
