@@ -29,7 +29,7 @@ _DENSE_WORK = {"fields": 5000, "vjp": 5500, "gradient": 6000}
 COLUMN_WORK = 1  # one sample in the column kernels, in the units of `threads.shares`
 _FOLD_WORK = 6  # the part of folding an MZI that threads gain from sharing
 _SINE_WORK = 2  # the same for its sines, which only a team shares
-_CREW_GAIN = {"fields": 4, "vjp": 6, "gradient": 6}  # the work of a vector in an MZI, for a crew
+_VECTOR_WORK = 4  # what a crew gains from sharing one vector of samples in one MZI
 _SHARE_SAMPLES = 64  # are worth a team of their own
 # With so many for each thread, no team is quicker. A forward pass repeats nothing in its shares.
 _VECTORS_ALONE = {"fields": 2, "vjp": 8, "gradient": 8}
@@ -99,7 +99,7 @@ def split(
         span //= 2
     widest, is_little = max(span // SPAN_PER_THREAD[tiled], 1), work < 2 * threads.THREAD_WORK
     if whole and (is_little or is_narrow):
-        gain = samples * n_mzi * _CREW_GAIN[task] // lanes
+        gain = samples * n_mzi * _VECTOR_WORK // lanes
         parts = threads.crew_size(gain, min(most, -(-samples // lanes)))
         return Split(tiled, threads.cut(samples, lanes, parts), 1)
     if is_little:
