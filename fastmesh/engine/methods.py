@@ -17,10 +17,9 @@ Task: TypeAlias = Literal["fields", "vjp", "gradient"]
 
 # A method with a set-up pays from some number of samples on. It also has more Python around it,
 # which this many further MZI-samples must repay.
-_TILE_SAMPLES, _TILE_WORK = (
-    {"fields": 13, "vjp": 14, "gradient": 14},
-    30000 if LANES == 8 else 18000,
-)
+_TILE_SAMPLES, _TILE_WORK = {"fields": 13, "vjp": 14, "gradient": 14}, 18000
+if LANES == 8:
+    _TILE_SAMPLES, _TILE_WORK = {"fields": 9, "vjp": 14, "gradient": 14}, 32000
 if LANES == 8 and "+sse4a" in get_host_cpu_features():  # AMD's AVX-512 gives the columns more
     _TILE_SAMPLES, _TILE_WORK = {"fields": 23, "vjp": 23, "gradient": 23}, 20000
 _DENSE_SAMPLES_PER_PORT = {"fields": 3.1, "vjp": 2.5, "gradient": 1.25}
