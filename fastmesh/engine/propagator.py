@@ -279,10 +279,8 @@ class Propagator:
 
     def _plan_tapes(self, x: Array, flaws: int = 0) -> tuple[Sweep, list[slice], int]:
         """The sweep, the shares, and the states that each tape may keep."""
-        most, whole = (
-            self._most_sums(x) // (3 if flaws else 1),
-            len(self.schedule.segment_steps) == 2,
-        )
+        most = self._most_sums(x) // (3 if flaws else 1)
+        whole = len(self.schedule.segment_steps) == 2
         sweep, shares = self._plan(len(x), "vjp", most, flaws, whole)
         slots = max(4, _CHECKPOINT_BYTES // max(x.nbytes, 16 * self.circuit.plane))
         size = len(shares) * (self.circuit.phases.nbytes + 8 * flaws)

@@ -39,6 +39,11 @@ def aligned(shape: tuple[int, ...], real: np.dtype[Any], shift: int = 0) -> Arra
     return np.ndarray(shape, real, raw, (shift - address) % tiles.PAGE)
 
 
+def _read_only(fields: Array) -> Array:
+    """Numba would compile a whole pass again for each mix of writable and read-only inputs."""
+    return checks.frozen(fields.view())
+
+
 def tile_shape(samples: int, n: int, real: np.dtype[Any]) -> tuple[int, ...]:
     return tiles.tile_shape(samples, n, VECTOR_BYTES // real.itemsize)
 
@@ -126,11 +131,12 @@ class TileSweep:
 
     def forward(self, x: Array, y: Array, copy: Array, parts: int) -> None:
         """A whole pass, for teams of one. With no samples it only prepares."""
+        x = _read_only(x)
         whole.forward(self.circuit, self.program, x, y, copy, threads.summon(parts), parts)
 
     def pull_back(self, y: Array, delta: Array, gamma: Array, gradient: Array, parts: int) -> None:
         """The whole way back after `forward`, through one segment."""
-        board = threads.summon(parts)
+        y, delta, board = _read_only(y), _read_only(delta), threads.summon(parts)
         whole.pull_back(self.circuit, self.program, y, delta, gamma, gradient, board, parts)
 
     def pack(self, fields: Array, adjoint: bool = False) -> Array:
