@@ -37,7 +37,8 @@ def products(
         left, sums = as_parts(partners), np.empty((n, 2 * n), parts.dtype)
     if copy is not None:
         kept = as_parts(copy)
-    entries = ((matrix is not None) + (partners is not None)) * samples * n * (n + 4)
+    # The sums are cut alike with or without a matrix, which gives `gradient` a pullback's bits.
+    entries = (1 + (partners is not None)) * samples * n * (n + 4)
     count = threads.crew_size(int(entries / _ENTRIES_PER_WORK), samples // from_python.GRANULE)
     from_python.multiply(parts, right, out, left, sums, kept, threads.summon(count), count)
     return out.view(fields.dtype), sums.view(fields.dtype)
