@@ -60,8 +60,8 @@ FAULTS = {
     "threads: the way back runs on one": (
         "vjp",
         "fastmesh/engine/propagator.py",
-        "threads.run(rewind, len(shares))",
-        "[*map(rewind, range(len(shares)))]",
+        "sweep.pull_back(y, delta, gamma, gradient, parts)",
+        "sweep.pull_back(y, delta, gamma, gradient, 1)",
     ),
     "threads: ensembles run on one": (
         "ensemble",
@@ -78,8 +78,8 @@ FAULTS = {
     "memory: a spare array in a vjp": (
         "vjp",
         "fastmesh/engine/propagator.py",
-        "        shape = x.shape\n",
-        "        shape = x.shape\n        tapes.append(np.empty(x.size, complex))\n",
+        "kept := np.empty_like(x), len(shares))",
+        "kept := np.empty((2, *x.shape), x.dtype)[0], len(shares))",
     ),
     "memory: a solver keeps copies": (
         "Maxwell solves, 600×300",
