@@ -14,6 +14,7 @@ def kinds() -> dict[str, dict[str, str]]:
     """The environment variables for each, with the CPU's own first.
 
     Narrow vectors alone would not be AVX2 code: LLVM would still have 32 registers, and not 16.
+    OpenBLAS is named for both, since a yardstick on narrower code than ours would flatter us.
     """
     from llvmlite import binding
 
@@ -22,7 +23,10 @@ def kinds() -> dict[str, dict[str, str]]:
         return {"AVX2" if features.get("avx2") else "native": {}}
     features.update({name: False for name in features if name.startswith(_BEYOND_AVX2)})
     numba = {"NUMBA_CPU_NAME": "znver3", "NUMBA_CPU_FEATURES": features.flatten()}
-    return {"AVX-512": {}, "AVX2": numba | {"OPENBLAS_CORETYPE": "Haswell"}}
+    return {
+        "AVX-512": {"OPENBLAS_CORETYPE": "SkylakeX"},
+        "AVX2": numba | {"OPENBLAS_CORETYPE": "Haswell"},
+    }
 
 
 if __name__ == "__main__":

@@ -16,7 +16,8 @@ import numpy as np
 
 from fastmesh.engine import methods, sweeps, teams, threads
 from fastmesh.kernels.columns.together import LEG_STEPS
-from fastmesh.kernels.shears.fold import PANEL_COLUMNS, STRIP_MZIS
+from fastmesh.kernels.shears.fold import PANEL_COLUMNS
+from fastmesh.kernels.shears.strips import STRIP_MZIS
 from fastmesh.simd.access import LANES
 from .. import workloads
 

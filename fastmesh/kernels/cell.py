@@ -90,16 +90,20 @@ def carry(
 
 
 @inline
-def top_row(cell: int, splitters: Array, mzi: int, turns: tuple[Vec, Vec]) -> tuple[Vec, Vec]:
-    """`T₁₁` and `T₁₂`. The other row follows, since `T` is unitary and `det T = exp(iθ + iφ)`."""
+def matrix_of(
+    cell: int, splitters: Array, mzi: int, turns: tuple[Vec, Vec]
+) -> tuple[Vec, Vec, Vec, Vec]:
+    """`T`, row by row. One row gives the other, since `T` is unitary and `det T = exp(iθ + iφ)`."""
+    inner, outer = turns
     if cell == PLAIN:
         c1, s1 = splitter(splitters, COUPLER, mzi)
         c2, s2 = splitter(splitters, COUPLER + 1, mzi)
-        bar, cross = mul_add(turns[0], c1 * c2, -(s1 * s2)), mul_add(turns[0], s1 * c2, c1 * s2)
-        return turns[1] * bar, turns[1] * times_i(cross)
+        bar, cross = mul_add(inner, c1 * c2, -(s1 * s2)), mul_add(inner, s1 * c2, c1 * s2)
+        lower = times_i(mul_add(inner, c1 * s2, s1 * c2)), mul_add(inner, -(s1 * s2), c1 * c2)
+        return outer * bar, outer * times_i(cross), lower[0], lower[1]
     one, zero = compose(spread(1.0), spread(0.0)), compose(spread(0.0), spread(0.0))
     first, second, _, _ = carry(cell, splitters, mzi, turns, True, one, zero)
-    return first, second
+    return first, second, -(inner * outer) * conj(second), inner * outer * conj(first)
 
 
 @inline

@@ -22,7 +22,7 @@ from ..simd.vector import Vec
 
 FIRST_MZI, PAIRS, TOP, BOTTOM, LAG, LONES = range(6)
 """The columns of `Circuit.steps`: the number of the step's first MZI; where its pairs begin in
-`ports`; the places of that MZI's two ports in a plane; its lag (see `fold`); and where its lone
+`ports`; the places of that MZI's two ports in a plane; its lag (see `strips`); and where its lone
 shifters begin in `ports`."""
 
 NO_TURNS = checks.frozen(np.empty((0, 0)))

@@ -10,7 +10,7 @@ from _fastmesh import Array
 from _fastmesh.checks import frozen
 from ..kernels import circuit
 from ..kernels.cell import BELOW, COUPLER, PHI, encode
-from ..kernels.shears.fold import STRIP_MZIS
+from ..kernels.shears.strips import STRIP_MZIS
 from .cells import Cell
 from .layout import Layout
 

@@ -16,6 +16,7 @@ from .vector import (
     library_sin,
     like,
     mul_add,
+    negated_if_odd,
     power,
     real,
     select,
@@ -57,10 +58,11 @@ _DOUBLE, _SINGLE = ((_series_of(0, terms), _series_of(1, terms)) for terms in (9
 
 @inline
 def _reduced(x: Vec) -> tuple[Vec, Vec]:
-    """`k` and `r`, with `x = kπ + r` and `|r| ≤ π/2`."""
+    """`k` plus the rounder, and `r`, with `x = kπ + r` and `|r| ≤ π/2`."""
     rounder, head, tail = _FOR_SINGLE if is_single(x) else _FOR_DOUBLE
-    k = mul_add(x, 1 / math.pi, rounder) - rounder
-    return k, mul_add(k, -tail, mul_add(k, -head, x))
+    shifted = mul_add(x, 1 / math.pi, rounder)
+    k = shifted - rounder
+    return shifted, mul_add(k, -tail, mul_add(k, -head, x))
 
 
 @inline
@@ -72,19 +74,16 @@ def _sums(square: Vec, terms: tuple[tuple[float, ...], ...]) -> tuple[Vec, Vec]:
 
 
 @inline
-def _series(k: Vec, r: Vec) -> Vec:
-    rounder = _FOR_SINGLE[0] if is_single(k) else _FOR_DOUBLE[0]
-    odd = mul_add(mul_add(k, 0.5, rounder) - rounder, -2.0, k)
-    sign = mul_add(odd * odd, -2.0, 1.0)
+def _series(shifted: Vec, r: Vec) -> Vec:
     cos, sin = _sums(r * r, _SINGLE) if is_single(r) else _sums(r * r, _DOUBLE)
-    return compose(cos * sign, sin * (r * sign))
+    return compose(negated_if_odd(cos, shifted), sin * negated_if_odd(r, shifted))
 
 
 @inline
 def phasor(x: Vec) -> Vec:
     """`exp(ix) = (−1)^k exp(ir)`."""
-    k, r = _reduced(x)
-    return _series(k, r)
+    shifted, r = _reduced(x)
+    return _series(shifted, r)
 
 
 @inline
@@ -120,11 +119,9 @@ def power_phasor(z: Vec, gain: float, offset: float, offset_tail: float) -> Vec:
     turn, turn_tail = _product(size, like(z, gain))
     angle, tail = _sum(turn, like(z, offset))
     tail = tail + mul_add(size_tail + xx_tail + yy_tail, gain, turn_tail) + offset_tail
-    k, r = _reduced(angle)
-    result, far = (
-        _series(k, r + mul_add(k, -_PI_REST, tail)),
-        absolute(angle) > PHASE_LIMIT,
-    )
+    shifted, r = _reduced(angle)
+    result = _series(shifted, r + mul_add(shifted - _FOR_DOUBLE[0], -_PI_REST, tail))
+    far = absolute(angle) > PHASE_LIMIT
     if any_lane(far):  # the angle is exactly a sum of nine floats, and each is reduced alone
         slow = phasor(like(z, offset))
         for square in (xx, xx_tail, yy, yy_tail):

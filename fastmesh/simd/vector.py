@@ -128,7 +128,7 @@ def _multiply(builder: Any, x: Parts, y: Parts, addend: Parts = (None, None)) ->
         return call(builder, f"llvm.fmuladd.{llvm_name(a.type)}", a.type, [a, b, total])
 
     real = accumulate(x[0], y[0], addend[0])
-    real = accumulate(None if x[1] is None else builder.fneg(x[1]), y[1], real)
+    real = accumulate(x[1], None if y[1] is None else builder.fneg(y[1]), real)
     return real, accumulate(x[1], y[0], accumulate(x[0], y[1], addend[1]))
 
 
@@ -238,6 +238,19 @@ def select(typing: Any, mask: Any, yes: Any, no: Any) -> Any:
 
     result: Any = _common(mask.as_kind("real"), yes, no)
     return result(mask, yes, no), _codegen(rule)
+
+
+@intrinsic
+def negated_if_odd(typing: Any, x: Any, marker: Any) -> Any:
+    """A real vector, with the other sign where the last bit of `marker` is set."""
+
+    def rule(builder: Any, *operands: Parts) -> Parts:
+        words = ir.VectorType(ir.IntType(x.bits), x.lanes)
+        value, last = (builder.bitcast(operand[0], words) for operand in operands)
+        sign = builder.shl(last, words([x.bits - 1] * x.lanes))
+        return builder.bitcast(builder.xor(value, sign), x.part), None
+
+    return x(x, x), _codegen(rule)
 
 
 def _lane_by_lane(name: str) -> Callable[..., Any]:

@@ -34,7 +34,7 @@ from ...simd.jit import VECTOR_BYTES, also_compiled, inline, routine
 from ...simd.trig import PHASE_LIMIT, phasor
 from ...simd.vector import Vec, absolute, any_lane, compose, conj, imag, like, mul_add, real
 from ...simd.views import window
-from ..cell import diagonals, top_row
+from ..cell import diagonals, matrix_of
 from ..products.narrow import PANEL_BYTES, multiply
 from ..shears.tiles import get, put
 
@@ -242,12 +242,8 @@ def begin(mesh: Blocks, phases: Array, with_gradient: bool) -> None:
                 room[index], room[stride + index] = turn.real, turn.imag
     for mzi in range(0, mesh.n_mzi, LANES):
         turns, at = _turns(mesh, stride, mzi), _TABLE * stride + mzi
-        t11, t12 = top_row(mesh.cell, mesh.splitters, mzi, turns)
-        determinant = turns[0] * turns[1]
-        store_split(room, at, stride, LANES, t11)
-        store_split(room, at + 2 * stride, stride, LANES, t12)
-        store_split(room, at + 4 * stride, stride, LANES, -determinant * conj(t12))
-        store_split(room, at + 6 * stride, stride, LANES, determinant * conj(t11))
+        for index, value in enumerate(matrix_of(mesh.cell, mesh.splitters, mzi, turns)):
+            store_split(room, at + 2 * index * stride, stride, LANES, value)
     if with_gradient:
         clear(window(room, (_SUMS * stride, 2, stride)))
     if mesh.dense:

@@ -8,8 +8,7 @@ from _fastmesh import Array
 from ...simd.access import LANES, load, store_woven
 from ...simd.jit import inline, kernel
 from ...simd.trig import phasor
-from ...simd.vector import conj
-from ..cell import top_row
+from ..cell import matrix_of
 
 
 @kernel
@@ -18,10 +17,7 @@ def blocks_of(cell: int, theta: Array, phi: Array, ideal: Array, blocks: Array) 
     for k in range(0, theta.size, LANES):
         count = theta.size - k
         turns = phasor(load(theta, k, count)), phasor(load(phi, k, count))
-        t11, t12 = top_row(cell, ideal, k, turns)
-        determinant = turns[0] * turns[1]
-        entries = t11, t12, -determinant * conj(t12), determinant * conj(t11)
-        store_woven(blocks, 4 * k, count, entries)
+        store_woven(blocks, 4 * k, count, matrix_of(cell, ideal, k, turns))
 
 
 @kernel

@@ -1,16 +1,48 @@
 """The way back of a gradient: it undoes the shears, and takes the sums that `unfold` needs."""
 
+import numpy as np
+
 from _fastmesh import Array
 from ...simd.access import add_sums, lanes_of, spread_pair, zeros_of
 from ...simd.jit import inline, kernel
-from ...simd.vector import conj, mul_add, power
+from ...simd.vector import Vec, conj, mul_add, power
 from ...simd.views import window
 from ..circuit import Circuit
 from ..relay import Relay, next_leg, report, wait
 from . import unfold
 from .chunks import edge, next_cut
-from .fold import Program
+from .fold import CHAIN, Program
+from .strips import STRIP_MZIS
 from .tiles import TILE_WIDTH, get, mzis_of, put, rows_of, shears_of
+
+
+@inline
+def _undo(
+    program: Program,
+    mzi: int,
+    rows: tuple[int, int, int, int],
+    state: Array,
+    adjoint: Array,
+) -> tuple[Vec, Vec]:
+    """Undo one MZI on the field, and transpose it on the adjoint. Give the sums of products.
+
+    The signs stand on the fields: negated shears would be kept in registers, which AVX2 lacks.
+    """
+    (a, b), (out_u, out_v, row_u, row_v) = shears_of(program, mzi), rows
+    sum_a = sum_b = zeros_of(state)
+    for vector in range(state.shape[2]):
+        at = vector * 2 * lanes_of(state)
+        u, adjoint_v = get(state, out_u + at), get(adjoint, out_v + at)
+        v = mul_add(b, -u, get(state, out_v + at))
+        adjoint_u = mul_add(b, adjoint_v, get(adjoint, out_u + at))
+        sum_b = mul_add(adjoint_v, u, sum_b)
+        u, adjoint_v = mul_add(a, -v, u), mul_add(a, adjoint_u, adjoint_v)
+        sum_a = mul_add(adjoint_u, v, sum_a)
+        put(state, row_v + at, v)
+        put(adjoint, row_u + at, adjoint_u)
+        put(state, row_u + at, u)
+        put(adjoint, row_v + at, adjoint_v)
+    return sum_a, sum_b
 
 
 @inline
@@ -23,28 +55,32 @@ def _unshear(
     base: int,
     sums: Array,
 ) -> None:
-    """Undo the shears on the field, transpose them on the adjoint, and add up the products.
-
-    `mzis` are the panel's first, and the range to go back through.
-    """
-    pitch = 2 * lanes_of(state)
-    row = state.shape[2] * pitch
-    zero, (first, low, high) = zeros_of(state), mzis
-    for mzi in range(high - 1, low - 1, -1):
-        a, b = shears_of(program, mzi)
-        out_u, out_v, row_u, row_v = rows_of(circuit, program, mzi, base, row)
-        sum_a, sum_b = zero, zero
-        for vector in range(state.shape[2]):
-            at = vector * pitch
-            u, adjoint_v = get(state, out_u + at), get(adjoint, out_v + at)
-            sum_b = mul_add(adjoint_v, u, sum_b)
-            v = mul_add(-b, u, get(state, out_v + at))
-            adjoint_u = mul_add(b, adjoint_v, get(adjoint, out_u + at))
-            sum_a = mul_add(adjoint_u, v, sum_a)
-            put(state, row_v + at, v)
-            put(state, row_u + at, mul_add(-a, v, u))
-            put(adjoint, row_u + at, adjoint_u)
-            put(adjoint, row_v + at, mul_add(a, adjoint_u, adjoint_v))
+    """`mzis` are the panel's first, and the range to go back through."""
+    row, (first, low, mzi) = state.shape[2] * 2 * lanes_of(state), mzis
+    while mzi > low:
+        start = mzi - 2 * STRIP_MZIS
+        if start >= low and program.routes[np.uint64(start)] & CHAIN:
+            top = rows_of(circuit, program, start, base, row)[0]
+            for k in range(STRIP_MZIS - 1, -1, -1):
+                at, mzi = top + (2 * k - 1) * row, start + STRIP_MZIS + k
+                after = (program.routes[np.uint64(mzi)] >> 1 & 1) * row
+                sum_a, sum_b = _undo(
+                    program, mzi, (at + after, at + row - after, at, at + row), state, adjoint
+                )
+                add_sums(sums, 4 * (mzi - first), sum_a, sum_b)
+            for k in range(STRIP_MZIS - 1, -1, -1):
+                at, mzi = top + 2 * k * row, start + k
+                before = (program.routes[np.uint64(mzi)] & 1) * row
+                sum_a, sum_b = _undo(
+                    program, mzi, (at, at + row, at + before, at + row - before), state, adjoint
+                )
+                add_sums(sums, 4 * (mzi - first), sum_a, sum_b)
+            mzi = start
+            continue
+        mzi -= 1
+        sum_a, sum_b = _undo(
+            program, mzi, rows_of(circuit, program, mzi, base, row), state, adjoint
+        )
         add_sums(sums, 4 * (mzi - first), sum_a, sum_b)
 
 

@@ -8,7 +8,8 @@ from typing import NamedTuple
 from ...simd.jit import inline
 from ..circuit import LAG, PAIRS, Circuit, column_of, entry, listed
 from ..relay import Relay
-from .fold import STRIP_MZIS, Program, strips_of
+from .fold import Program
+from .strips import STRIP_MZIS, strips_of
 from .tiles import mzis_of
 
 

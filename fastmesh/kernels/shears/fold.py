@@ -15,11 +15,6 @@ even column to the next never changes places, and can stay in registers. This pi
 rounding error that of a plain rotation, and lets a scale change by at most √2 per column.
 Scales are applied and reset after each *panel* of columns,
 so they stay in range, and panels can be folded independently.
-
-Within a panel the MZIs are listed in *strips* that cross all its columns, so a sweep works on a
-window of ports that stays in the L1 cache. MZI `k` of a column lies in the strip
-`(k + lag) // STRIP_MZIS`, and each column's lag is the least with which no MZI comes before one
-that feeds it. A Clements mesh's strips are slanted, and a butterfly's follow its blocks.
 """
 
 import math
@@ -41,27 +36,26 @@ from ...simd.access import (
 )
 from ...simd.jit import allocating, inline, kernel
 from ...simd.sharing import publish, published
+from ...simd.trig import phasor
 from ...simd.vector import Vec, absolute, conj, power, select
-from ..cell import top_row
+from ..cell import matrix_of
 from ..circuit import (
-    FIRST_MZI,
-    LAG,
     PAIRS,
     Circuit,
     column_of,
     entry,
-    is_scattered,
     line_up,
     listed,
     lones_of,
-    phasors,
     place,
+    shifters_of,
 )
+from .strips import STRIP_MZIS, chains_of, first_run, new_cursors, take
 
 PANEL_COLUMNS = 32
 """The most columns in a panel. Scales then stay within 2^±16, which float32 can hold."""
 
-STRIP_MZIS = 8
+_AHEAD = 256  # phases
 
 
 class Program(NamedTuple):
@@ -78,26 +72,20 @@ class Program(NamedTuple):
 
 
 SWAP_INPUTS, SWAP_OUTPUTS, CHAIN = 1, 2, 4
-"""`CHAIN` marks the start of a strip's MZIs on neighbouring ports in an even column, where just as
-many follow in the next column, one port higher up."""
+"""`CHAIN` marks the first MZI of a chain (see `strips.chains_of`)."""
 
 # Rows of the work array. Each has the length of a plane, and a complex value takes two.
 SCALE, CARRIED, INNER, OUTER, SHEAR_A, SHEAR_B, RATIO, SUM_A, SUM_B = range(0, 18, 2)
 SWAPS, COUPLERS, WORK_ROWS = 18, 19, 23  # a vector for each coupler of a cell fits in four
 
 
-@inline
-def strips_of(circuit: Circuit, step: int) -> tuple[int, int]:
-    """The range of strips that a column reaches into."""
-    lag, size = entry(circuit, step, LAG), column_of(circuit, step)[1]
-    return lag // STRIP_MZIS, (lag + size + STRIP_MZIS - 1) // STRIP_MZIS
-
-
-@inline
-def strip_of(circuit: Circuit, step: int, strip: int) -> tuple[int, int]:
-    """The MZIs of one column, counted from its first, that lie in a strip."""
-    low = strip * STRIP_MZIS - entry(circuit, step, LAG)
-    return max(low, 0), min(low + STRIP_MZIS, column_of(circuit, step)[1])
+@allocating
+def new_work(circuit: Circuit) -> Array:
+    """It starts with a vector, since stores that straddle two cache lines take twice as long."""
+    size = WORK_ROWS * circuit.plane
+    raw = np.zeros(size + LANES)
+    start = -np.int64(raw.ctypes.data) // 8 % LANES
+    return raw[start : start + size].reshape(WORK_ROWS, circuit.plane)
 
 
 @allocating
@@ -105,21 +93,7 @@ def begin_panel(circuit: Circuit, start: int, stop: int, work: Array) -> tuple[A
     """Set the scales to 1. Give each strip's first position in the sweep, and the first strip."""
     for at in range(circuit.plane):
         work[SCALE, at], work[SCALE + 1, at] = 1.0, 0.0
-    origin, end = strips_of(circuit, start)
-    for step in range(start + 1, stop):
-        low, high = strips_of(circuit, step)
-        origin, end = min(origin, low), max(end, high)
-    cursors = np.empty(end - origin + 1, np.int64)
-    for strip in range(cursors.size):
-        cursors[strip] = 0 if strip else entry(circuit, start, FIRST_MZI)
-    for step in range(start, stop):
-        first, last = strips_of(circuit, step)
-        for strip in range(first, last):
-            low, high = strip_of(circuit, step, strip)
-            cursors[strip - origin + 1] += high - low
-    for strip in range(1, cursors.size):
-        cursors[strip] += cursors[strip - 1]
-    return cursors, origin
+    return new_cursors(circuit, start, stop)
 
 
 @inline
@@ -142,21 +116,6 @@ def swaps_in(circuit: Circuit, work: Array, k: int) -> tuple[Vec, Vec]:
 
 
 @inline
-def _chains(circuit: Circuit, step: int, strip: int) -> bool:
-    """Whether a strip's MZIs in this column and in the next make a chain."""
-    port = 0
-    for later in range(2):
-        low, high = strip_of(circuit, step + later, strip)
-        pair = entry(circuit, step + later, PAIRS) + 2 * low
-        if high - low < STRIP_MZIS or is_scattered(circuit, step + later):
-            return False
-        if listed(circuit, pair + 1) != listed(circuit, pair) + 1:
-            return False
-        port = listed(circuit, pair) - port
-    return port == -1
-
-
-@inline
 def _fold_lones(circuit: Circuit, step: int, work: Array) -> None:
     low, high = lones_of(circuit, step)
     for position in range(low, high, 2):
@@ -167,56 +126,59 @@ def _fold_lones(circuit: Circuit, step: int, work: Array) -> None:
 
 
 @inline
-def fold_column(circuit: Circuit, step: int, work: Array) -> None:
+def fold_column(circuit: Circuit, step: int, work: Array, with_ratio: bool) -> None:
     """Put a column's shears in `work`, and carry the scales to the MZIs of the next column.
 
-    With the cell's matrix `T`, its columns or rows swapped if crossed, and `r = scale_v/scale_u`:
-    `a = r·T₁₂/T₁₁` and `b = T₂₁·T₁₁/(r·det T)`. The scales become `T₁₁·scale_u` and
-    `scale_v·det T/T₁₁`.
+    Take the cell's matrix `T`, with its columns or rows swapped if crossed. As it is unitary, the
+    scales become `U = T₁₁·scale_u` and `T₂₂·scale_v/|T₁₁|²`. With `m = T₁₂·scale_v·conj(U)`, the
+    shears are `a = m/|U|²` and `b = −conj(m)/|scale_v|²`. The ratio is `scale_v/scale_u`.
     """
     plane = circuit.plane
     first, size, top, bottom = column_of(circuit, step)
     line_up(circuit, step, work, SCALE, SCALE + 2, False)
     # Short loops overlap their iterations better than one long one.
-    for k in range(0, size, LANES):
-        inner, outer = phasors(circuit, first + k, size - k)
-        store_split(work, INNER * plane + k, plane, LANES, inner)
-        store_split(work, OUTER * plane + k, plane, LANES, outer)
-    for k in range(0, size, LANES):
-        bar, cross = top_row(circuit.cell, circuit.splitters, first + k, turns_in(circuit, work, k))
-        store_split(work, SHEAR_A * plane + k, plane, LANES, bar)
-        store_split(work, SHEAR_B * plane + k, plane, LANES, cross)
-    for k in range(0, size, LANES):
-        count = size - k
-        inner, outer = turns_in(circuit, work, k)
-        bar = load_split(work, SHEAR_A * plane + k, plane)
-        cross = load_split(work, SHEAR_B * plane + k, plane)
-        crossed = power(cross) > power(bar)
-        determinant = inner * select(crossed, -outer, outer)
+    (theta, phi), k = shifters_of(circuit, first), 0
+    while k < size:
+        prefetch(circuit.phases, theta + k + _AHEAD)
+        prefetch(circuit.phases, phi + k + _AHEAD)
+        inner, outer = (
+            load(circuit.phases, theta + k, size - k),
+            load(circuit.phases, phi + k, size - k),
+        )
+        store_split(work, INNER * plane + k, plane, LANES, phasor(inner))
+        store_split(work, OUTER * plane + k, plane, LANES, phasor(outer))
+        k += LANES
+    k = 0
+    while k < size:
+        turns = turns_in(circuit, work, k)
+        t11, t12, t21, t22 = matrix_of(circuit.cell, circuit.splitters, first + k, turns)
+        stay, move = power(t11), power(t12)
+        crossed = move > stay
         scale_u = load_split(work, SCALE * plane + top + k, plane)
         scale_v = load_split(work, SCALE * plane + bottom + k, plane)
         if step & 1:
-            t11 = select(crossed, determinant * conj(cross), bar)
-            t12 = select(crossed, -determinant * conj(bar), cross)
+            t11, t12, t22 = (
+                select(crossed, t21, t11),
+                select(crossed, t22, t12),
+                select(crossed, t12, t22),
+            )
         else:
-            t11, t12 = swapped(crossed, bar, cross)
+            (t11, t12), t22 = swapped(crossed, t11, t12), select(crossed, t21, t22)
             scale_u, scale_v = swapped(crossed, scale_u, scale_v)
-        inverse = conj(t11) * (1.0 / power(t11))
-        mixed = scale_v * conj(scale_u)
-        ratio = mixed * (1.0 / power(scale_u))
-        a = ratio * (t12 * inverse)
-        # T is unitary, so T₂₁ = −det T·conj(T₁₂).
-        b = -(conj(t12) * t11) * conj(mixed) * (1.0 / power(scale_v))
-        store_split(work, SHEAR_A * plane + k, plane, LANES, a)
-        store_split(work, SHEAR_B * plane + k, plane, LANES, b)
-        store_split(work, RATIO * plane + k, plane, LANES, ratio)
         swap = float(SWAP_OUTPUTS if step & 1 else SWAP_INPUTS)
         store(work, SWAPS * plane + k, LANES, select(crossed, swap, 0.0))
-        upper, lower = t11 * scale_u, determinant * inverse * scale_v
+        if with_ratio:
+            ratio = scale_v * conj(scale_u) * (1.0 / power(scale_u))
+            store_split(work, RATIO * plane + k, plane, LANES, ratio)
+        upper, lower = t11 * scale_u, t22 * scale_v * (1.0 / select(crossed, move, stay))
+        mixed = t12 * scale_v * conj(upper)
+        store_split(work, SHEAR_A * plane + k, plane, LANES, mixed * (1.0 / power(upper)))
+        store_split(work, SHEAR_B * plane + k, plane, LANES, conj(mixed) * (-1.0 / power(scale_v)))
         if step & 1:
             upper, lower = swapped(crossed, upper, lower)
-        store_split(work, SCALE * plane + top + k, plane, count, upper)
-        store_split(work, SCALE * plane + bottom + k, plane, count, lower)
+        store_split(work, SCALE * plane + top + k, plane, size - k, upper)
+        store_split(work, SCALE * plane + bottom + k, plane, size - k, lower)
+        k += LANES
     line_up(circuit, step, work, SCALE, SCALE + 2, True)
     used = circuit.transmission.shape[1]
     for at in range(0, used, LANES):
@@ -224,6 +186,19 @@ def fold_column(circuit: Circuit, step: int, work: Array) -> None:
         scale = load_split(work, SCALE * plane + at, plane)
         store_split(work, SCALE * plane + at, plane, used - at, scale * factor)
     _fold_lones(circuit, step + 1, work)
+
+
+@inline
+def _list_run(
+    plane: int, work: Array, low: int, count: int, first_route: Vec, program: Program, slot: int
+) -> None:
+    for k in range(0, STRIP_MZIS, LANES):
+        if k < count:
+            a = load_split(work, SHEAR_A * plane + low + k, plane)
+            b = load_split(work, SHEAR_B * plane + low + k, plane)
+            store_woven(program.shears, 4 * (slot + k), count - k, (a, b))
+            route = first_route + 8 * k + load(work, SWAPS * plane + low + k, LANES)
+            store_woven(program.routes, slot + k, count - k, (route,))
 
 
 @inline
@@ -237,24 +212,23 @@ def _list_column(
     program: Program,
 ) -> None:
     """Copy a column's shears from `work` to their places in the sweep."""
-    plane, pairs = circuit.plane, entry(circuit, step, PAIRS)
-    first, last = strips_of(circuit, step)
-    for strip in range(first, last):
-        low, high = strip_of(circuit, step, strip)
-        slot = cursors[strip - origin] - low
-        cursors[strip - origin] = slot + high
+    size, chains = column_of(circuit, step)[1], chains_of(circuit, step, stop)
+    (strip, high), low = first_run(circuit, step), 0
+    route = 8 * lane_numbers() + 4 * entry(circuit, step, PAIRS)
+    while low < size:
+        count = min(high, size) - low
+        slot = take(cursors, strip - origin, count)
         # The next column's part of this strip: too many streams for the CPU to foresee.
-        prefetch(program.routes, slot + high + STRIP_MZIS)
+        prefetch(program.routes, slot + count + STRIP_MZIS)
         for ahead in range(0, STRIP_MZIS, 2):
-            prefetch(program.shears, 4 * (slot + high + ahead + 1))
-        for k in range(low, high, LANES):
-            a = load_split(work, SHEAR_A * plane + k, plane)
-            b = load_split(work, SHEAR_B * plane + k, plane)
-            store_woven(program.shears, 4 * (slot + k), high - k, (a, b))
-            route = 8 * lane_numbers() + (4 * pairs + 8 * k) + load(work, SWAPS * plane + k, LANES)
-            if k == low and not step & 1 and step + 1 < stop and _chains(circuit, step, strip):
-                route = route + select(lane_numbers() > 0.0, 0.0, float(CHAIN))
-            store_woven(program.routes, slot + k, high - k, (route,))
+            prefetch(program.shears, 4 * (slot + count + ahead + 1))
+        if count == STRIP_MZIS:  # a constant count needs no masks
+            _list_run(circuit.plane, work, low, STRIP_MZIS, route + 8 * low, program, slot)
+        else:
+            _list_run(circuit.plane, work, low, count, route + 8 * low, program, slot)
+        if chains[0] <= strip < chains[1]:
+            program.routes[np.uint64(slot)] |= CHAIN
+        strip, low, high = strip + 1, high, high + STRIP_MZIS
 
 
 @kernel
@@ -264,7 +238,7 @@ def fold(circuit: Circuit, program: Program, part: int, parts: int) -> None:
     Each starts on its own share of the panels, and then does whatever is still missing, last
     first. Two threads on one panel write the same bits, and the slower one gives up.
     """
-    count, work = program.done.size, np.zeros((WORK_ROWS, circuit.plane))
+    count, work = program.done.size, new_work(circuit)
     low, high = count * part // parts, count * (part + 1) // parts
     for turn in range(count):
         panel = low + turn if low + turn < high else (high - 1 - turn) % count
@@ -278,7 +252,7 @@ def fold(circuit: Circuit, program: Program, part: int, parts: int) -> None:
         for step in range(start, stop):
             if published(program.done, panel):
                 break
-            fold_column(circuit, step, work)
+            fold_column(circuit, step, work, False)
             _list_column(circuit, step, stop, work, cursors, origin, program)
         else:
             following = (panel + 1) % count

@@ -11,25 +11,56 @@ from ...simd.vector import Vec, mul_add
 from ..circuit import Circuit
 from ..relay import Relay, next_leg, report, wait
 from .chunks import edge, next_cut
-from .fold import CHAIN, STRIP_MZIS, SWAP_INPUTS, Program
-from .tiles import TILE_WIDTH, get, put, rows_of, scale, shears_of
+from .fold import CHAIN, SWAP_INPUTS, Program
+from .strips import STRIP_MZIS
+from .tiles import TILE_WIDTH, Rows, get, put, rows_of, scale, shears_of
 
 _CHAIN_WIDTH = VECTOR_BYTES // 16  # vectors that a chain carries: all that the registers allow
 
 Pair: TypeAlias = tuple[Vec, Vec]
+Carried: TypeAlias = tuple[Pair, Pair]
+
+
+@inline
+def _sheared(shears: Pair, u: Vec, v: Vec) -> Pair:
+    u = mul_add(shears[0], v, u)
+    return u, mul_add(shears[1], u, v)
 
 
 @inline
 def _link(
-    state: Array, at: int, rows: tuple[int, int, int, int], first: Pair, second: Pair, carried: Vec
-) -> Vec:
-    """One MZI of each column of a chain. The lower output of the first is carried to the next."""
-    v = get(state, rows[1] + at)
-    u = mul_add(first[0], v, get(state, rows[0] + at))
-    above = mul_add(second[0], u, carried)
-    put(state, rows[2] + at, above)
-    put(state, rows[3] + at, mul_add(second[1], above, u))
-    return mul_add(first[1], u, v)
+    state: Array, at: int, rows: Rows, first: Pair, second: Pair, carried: Pair, both: bool
+) -> Pair:
+    """One MZI of each column of a chain, on one vector or on `both` of two.
+
+    The lower output of the first is carried to the next link. All loads come before all stores,
+    which lets the two vectors' work interleave.
+    """
+    beside = at + 2 * lanes_of(state) * both
+    u0, v0 = _sheared(first, get(state, rows[0] + at), get(state, rows[1] + at))
+    u1, v1 = _sheared(first, get(state, rows[0] + beside), get(state, rows[1] + beside))
+    (above0, u0), (above1, u1) = _sheared(second, carried[0], u0), _sheared(second, carried[1], u1)
+    put(state, rows[2] + at, above0)
+    if both:
+        put(state, rows[2] + beside, above1)
+    put(state, rows[3] + at, u0)
+    if both:
+        put(state, rows[3] + beside, u1)
+    return v0, v1
+
+
+@inline
+def _links(
+    program: Program, mzi: int, state: Array, at: int, row: int, vectors: int, carried: Carried
+) -> Carried:
+    before = (program.routes[np.uint64(mzi)] & SWAP_INPUTS) * row
+    after = (program.routes[np.uint64(mzi + STRIP_MZIS)] >> 1 & 1) * row
+    rows, (near, far) = (before, row - before, after - row, -after), carried
+    first, second = shears_of(program, mzi), shears_of(program, mzi + STRIP_MZIS)
+    near = _link(state, at, rows, first, second, near, vectors > 1)
+    if vectors > 2:
+        far = _link(state, at + 4 * lanes_of(state), rows, first, second, far, True)
+    return near, far
 
 
 @inline
@@ -41,18 +72,12 @@ def _chain(program: Program, mzi: int, state: Array, start: int, row: int, vecto
         c1 = get(state, start - row + pitch)
     if vectors > 2:
         c2, c3 = get(state, start - row + 2 * pitch), get(state, start - row + 3 * pitch)
-    for k in range(STRIP_MZIS):
-        early, late, at = mzi + k, mzi + STRIP_MZIS + k, start + 2 * k * row
-        before = (program.routes[np.uint64(early)] & SWAP_INPUTS) * row
-        after = (program.routes[np.uint64(late)] >> 1 & 1) * row
-        rows = before, row - before, after - row, -after
-        first, second = shears_of(program, early), shears_of(program, late)
-        c0 = _link(state, at, rows, first, second, c0)
-        if vectors > 1:
-            c1 = _link(state, at + pitch, rows, first, second, c1)
-        if vectors > 2:
-            c2 = _link(state, at + 2 * pitch, rows, first, second, c2)
-            c3 = _link(state, at + 3 * pitch, rows, first, second, c3)
+    carried = (c0, c1), (c2, c3)
+    for pair in range(STRIP_MZIS // 2):  # after two links, what is carried is back in its registers
+        k, at = mzi + 2 * pair, start + 4 * pair * row
+        carried = _links(program, k, state, at, row, vectors, carried)
+        carried = _links(program, k + 1, state, at + 2 * row, row, vectors, carried)
+    (c0, c1), (c2, c3) = carried
     last = start + (2 * STRIP_MZIS - 1) * row
     put(state, last, c0)
     if vectors > 1:

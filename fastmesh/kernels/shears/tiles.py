@@ -18,6 +18,7 @@ from ..circuit import FIRST_MZI, Circuit, entry, listed
 from .fold import SWAP_INPUTS, Program
 
 Square: TypeAlias = tuple[int, int, int]
+Rows: TypeAlias = tuple[int, int, int, int]
 
 TILE_WIDTH = 8
 """The most vectors in a row. They share the cost of loading an MZI and of summing lanes."""
@@ -96,9 +97,7 @@ def mzis_of(circuit: Circuit, program: Program, panel: int) -> tuple[int, int]:
 
 
 @inline
-def rows_of(
-    circuit: Circuit, program: Program, mzi: int, base: int, row: int
-) -> tuple[int, int, int, int]:
+def rows_of(circuit: Circuit, program: Program, mzi: int, base: int, row: int) -> Rows:
     """Positions of the rows to which an MZI's `u` and `v` go, and of those they come from."""
     route = program.routes[np.uint64(mzi)]
     pair = (route >> 3) << 1

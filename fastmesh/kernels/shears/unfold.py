@@ -8,9 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from _fastmesh import Array
-from ...simd.access import LANES, load, load_split, load_woven, store, store_split
+from ...simd.access import (
+    LANES,
+    lanes_of,
+    load,
+    load_split,
+    load_woven,
+    store,
+    store_split,
+    zeros_of,
+)
 from ...simd.jit import allocating, inline
-from ...simd.vector import conj, imag, mul_add, power, select, times_i
+from ...simd.vector import conj, imag, mul_add, power, real, select, times_i
 from ...simd.views import window
 from ..cell import diagonals
 from ..circuit import (
@@ -35,15 +44,14 @@ from .fold import (
     SHEAR_B,
     SUM_A,
     SUM_B,
-    WORK_ROWS,
     begin_panel,
     fold_column,
-    strip_of,
-    strips_of,
+    new_work,
     swapped,
     swaps_in,
     turns_in,
 )
+from .strips import STRIP_MZIS, first_run, take
 
 
 class Tally(NamedTuple):
@@ -56,18 +64,15 @@ class Tally(NamedTuple):
 
 @allocating
 def new_tally(circuit: Circuit, like: Array) -> Tally:
-    per_mzi = np.empty((PANEL_COLUMNS * (circuit.n // 2), 4), like.dtype)
-    return Tally(
-        np.empty((circuit.n, 4), like.dtype), per_mzi, np.zeros((WORK_ROWS, circuit.plane))
-    )
+    per_mzi = np.empty((PANEL_COLUMNS * (circuit.n // 2) + LANES, 4), like.dtype)
+    return Tally(np.empty((circuit.n, 4), like.dtype), per_mzi, new_work(circuit))
 
 
 @inline
 def clear(tally: Tally, mzis: int) -> None:
-    for sums, rows in ((tally.per_port, len(tally.per_port)), (tally.per_mzi, mzis)):
-        for row in range(rows):
-            for part in range(4):
-                sums[row, part] = 0
+    for sums, rows in ((tally.per_port, len(tally.per_port)), (tally.per_mzi, mzis + LANES)):
+        for at in range(0, 4 * rows, lanes_of(sums)):
+            store(sums, at, 4 * rows - at, real(zeros_of(sums)))
 
 
 @inline
@@ -75,16 +80,17 @@ def _gather(
     circuit: Circuit, start: int, step: int, cursors: Array, origin: int, tally: Tally
 ) -> None:
     """Copy one column's sums from the order of the sweep to the work array."""
-    plane, (_, sums, work) = circuit.plane, tally
-    first, last = strips_of(circuit, step)
-    for strip in range(first, last):
-        low, high = strip_of(circuit, step, strip)
-        slot = cursors[strip - origin] - low - entry(circuit, start, FIRST_MZI)
-        cursors[strip - origin] += high - low
-        for k in range(low, high, LANES):
-            sum_a, sum_b = load_woven(sums, 4 * (slot + k), high - k)
-            store_split(work, SUM_A * plane + k, plane, LANES, sum_a)
-            store_split(work, SUM_B * plane + k, plane, LANES, sum_b)
+    plane, size, (_, sums, work) = circuit.plane, column_of(circuit, step)[1], tally
+    (strip, high), low, first = first_run(circuit, step), 0, entry(circuit, start, FIRST_MZI)
+    while low < size:
+        count = min(high, size) - low
+        slot = take(cursors, strip - origin, count) - first
+        for k in range(0, STRIP_MZIS, LANES):
+            if k < count:  # what is read beyond them, the next strip overwrites
+                sum_a, sum_b = load_woven(sums, 4 * (slot + k), LANES)
+                store_split(work, SUM_A * plane + low + k, plane, LANES, sum_a)
+                store_split(work, SUM_B * plane + low + k, plane, LANES, sum_b)
+        strip, low, high = strip + 1, high, high + STRIP_MZIS
 
 
 @inline
@@ -125,7 +131,7 @@ def gradients(circuit: Circuit, start: int, stop: int, tally: Tally, out: Array)
         _read_lones(circuit, step, work, -1.0, out)
         if step == step_count(circuit) - 1:
             break
-        fold_column(circuit, step, work)
+        fold_column(circuit, step, work, True)
         first, size, top, bottom = column_of(circuit, step)
         _gather(circuit, start, step, cursors, origin, tally)
         line_up(circuit, step, work, CARRIED, CARRIED + 2, False)
@@ -187,7 +193,7 @@ def powers(
         for at in range(0, plane, LANES):
             scale = load_split(work, SCALE * plane + at, plane)
             store(work, CARRIED * plane + at, plane - at, power(scale))
-        fold_column(circuit, step, work)
+        fold_column(circuit, step, work, True)
         _gather(circuit, start, step, cursors, origin, tally)
         first, size, top, bottom = column_of(circuit, step)
         line_up(circuit, step, work, CARRIED, CARRIED + 2, False)
