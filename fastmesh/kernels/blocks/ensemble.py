@@ -7,6 +7,7 @@ import numpy as np
 
 from _fastmesh import Array
 from ...simd.access import LANES, load, store
+from ...simd.buffers import LINE, aligned, clear
 from ...simd.jit import kernel, routine
 from ...simd.trig import phasor
 from ...simd.vector import imag, real
@@ -60,10 +61,9 @@ def run(chips: Chips, light: Light, start: int, stop: int, transposed: bool) -> 
     n, n_mzi, cell, dense, elements, offsets, phases, errors, gains = chips
     (x, y, delta, gradient, gamma), scratch = light, single.scratch_size(n)
     size, (_, samples, width) = single.room_size(n, len(elements), dense), y.shape
-    memory = np.empty(scratch + size + LANES)
-    first = -np.int64(memory.ctypes.data) // 8 % LANES
-    room = window(memory, (first + scratch, size))
-    single.clear(room)
+    memory = aligned(scratch + size, np.float64, LINE, 0)
+    room = window(memory, (scratch, size))
+    clear(room)
     splitters = np.empty((2 * errors.shape[2], (n_mzi + LANES) * (errors.size > 0)))
     for chip in range(start, stop):
         if errors.size and (chip == start or len(errors) > 1):
@@ -78,7 +78,7 @@ def run(chips: Chips, light: Light, start: int, stop: int, transposed: bool) -> 
             window(gains, (chip % len(gains) * gains[0].size, gains.shape[1], 2)),
             window(offsets, (0, offsets.size)),
             room,
-            window(memory, (first, scratch)),
+            window(memory, (0, scratch)),
         )
         own = window(phases, (chip % len(phases) * phases.shape[1], phases.shape[1]))
         single.begin(mesh, own, delta.size > 0)

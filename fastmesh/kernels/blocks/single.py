@@ -30,6 +30,7 @@ from ...simd.access import (
     store_split,
     zeros_of,
 )
+from ...simd.buffers import clear
 from ...simd.jit import VECTOR_BYTES, also_compiled, inline, routine
 from ...simd.trig import PHASE_LIMIT, phasor
 from ...simd.vector import Vec, absolute, any_lane, compose, conj, imag, like, mul_add, real
@@ -254,12 +255,6 @@ def begin(mesh: Blocks, phases: Array, with_gradient: bool) -> None:
         if with_gradient:
             swap_axes(transposed, window(room, _matrix(mesh, _MATRIX)))
             clear(window(room, _matrix(mesh, _OUTER)))
-
-
-@inline
-def clear(array: Array) -> None:
-    for at in range(0, array.size, lanes_of(array)):
-        store(array, at, array.size - at, real(zeros_of(array)))
 
 
 @inline

@@ -6,6 +6,7 @@ import numpy as np
 
 from _fastmesh import Array
 from ...simd.access import LANES, lanes_of, load, store, store_split
+from ...simd.buffers import LINE, aligned
 from ...simd.jit import allocating, inline, kernel
 from ...simd.sharing import closure
 from ...simd.trig import phasor
@@ -75,8 +76,8 @@ def _multiply_share(given: Any, part: int) -> None:
     fields, matrix, out, partners, sums, copy, others = given
     width, (start, stop) = fields.shape[1], share_of(len(fields), GRANULE, part, len(others) + 1)
     size = wide.ROOM if wide.pays(fields) else narrow.PANEL_BYTES // fields.itemsize
-    raw = np.empty(size + 64 // fields.itemsize, fields.dtype)
-    room = window(raw, ((64 - np.int64(raw.ctypes.data) % 64) // fields.itemsize, 0))
+    raw = aligned(size, fields.dtype, LINE, 0)
+    room = window(raw, (0, 0))
     total = window(sums, (0, len(sums), width))
     if part:
         total = window(others, ((part - 1) * sums.size, len(sums), width))

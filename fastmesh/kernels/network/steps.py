@@ -13,6 +13,7 @@ import numpy as np
 
 from _fastmesh import Array
 from ...simd.access import lanes_of, load, store
+from ...simd.buffers import clear
 from ...simd.jit import inline, kernel, routine
 from ...simd.views import onward, window, words_at
 from ..blocks import single
@@ -129,7 +130,7 @@ def _route(plan: Plan, index: int, back: bool, chunk: _Chunk, source: Array, out
     op, parameters = plan.operations[index], chunk.parameters
     noise = onward(chunk.noise, op.kept * chunk.total + chunk.first * op.count)
     if back or op.kind == DIAGONAL:
-        single.clear(out)
+        clear(out)
     for k in range(op.count):
         port = plan.integers[op.integers + k] if op.kind == SELECT else k
         start, goal = np.uint64(2 * (k if back else port)), np.uint64(2 * (port if back else k))
@@ -238,7 +239,7 @@ def run(plan: Plan, parts: int, arena: Array, feed: Feed, learner: Learner, outp
                     _mesh(plan, index, arena), phases, parts & (BACKWARD | INPUT_ADJOINT) != 0
                 )
         if parts & BACKWARD:
-            single.clear(gradient)
+            clear(gradient)
         for first in range(batches[step, LOW], high, plan.chunk):
             rows = min(plan.chunk, high - first)
             chunk = _Chunk(parameters, onward(feed.noise, batches[step, DRAWS]), total, first, rows)

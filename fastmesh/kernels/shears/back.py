@@ -1,7 +1,5 @@
 """The way back of a gradient: it undoes the shears, and takes the sums that `unfold` needs."""
 
-import numpy as np
-
 from _fastmesh import Array
 from ...simd.access import add_sums, lanes_of, spread_pair, zeros_of
 from ...simd.jit import inline, kernel
@@ -11,19 +9,12 @@ from ..circuit import Circuit
 from ..relay import Relay, next_leg, report, wait
 from . import unfold
 from .chunks import edge, next_cut
-from .fold import CHAIN, Program
-from .strips import STRIP_MZIS
-from .tiles import TILE_WIDTH, get, mzis_of, put, rows_of, shears_of
+from .fold import Program
+from .tiles import TILE_WIDTH, Rows, get, mzis_of, put, rows_of, shears_of
 
 
 @inline
-def _undo(
-    program: Program,
-    mzi: int,
-    rows: tuple[int, int, int, int],
-    state: Array,
-    adjoint: Array,
-) -> tuple[Vec, Vec]:
+def _undo(program: Program, mzi: int, rows: Rows, state: Array, adjoint: Array) -> tuple[Vec, Vec]:
     """Undo one MZI on the field, and transpose it on the adjoint. Give the sums of products.
 
     The signs stand on the fields: negated shears would be kept in registers, which AVX2 lacks.
@@ -57,31 +48,16 @@ def _unshear(
 ) -> None:
     """`mzis` are the panel's first, and the range to go back through."""
     row, (first, low, mzi) = state.shape[2] * 2 * lanes_of(state), mzis
+    if mzi == low:
+        return
+    rows = rows_of(circuit, program, mzi - 1, base, row)
     while mzi > low:
-        start = mzi - 2 * STRIP_MZIS
-        if start >= low and program.routes[np.uint64(start)] & CHAIN:
-            top = rows_of(circuit, program, start, base, row)[0]
-            for k in range(STRIP_MZIS - 1, -1, -1):
-                at, mzi = top + (2 * k - 1) * row, start + STRIP_MZIS + k
-                after = (program.routes[np.uint64(mzi)] >> 1 & 1) * row
-                sum_a, sum_b = _undo(
-                    program, mzi, (at + after, at + row - after, at, at + row), state, adjoint
-                )
-                add_sums(sums, 4 * (mzi - first), sum_a, sum_b)
-            for k in range(STRIP_MZIS - 1, -1, -1):
-                at, mzi = top + 2 * k * row, start + k
-                before = (program.routes[np.uint64(mzi)] & 1) * row
-                sum_a, sum_b = _undo(
-                    program, mzi, (at, at + row, at + before, at + row - before), state, adjoint
-                )
-                add_sums(sums, 4 * (mzi - first), sum_a, sum_b)
-            mzi = start
-            continue
         mzi -= 1
-        sum_a, sum_b = _undo(
-            program, mzi, rows_of(circuit, program, mzi, base, row), state, adjoint
-        )
+        # Finding the rows takes two loads in turn, for which the next MZI need not wait.
+        following = rows_of(circuit, program, max(mzi - 1, low), base, row)
+        sum_a, sum_b = _undo(program, mzi, rows, state, adjoint)
         add_sums(sums, 4 * (mzi - first), sum_a, sum_b)
+        rows = following
 
 
 @inline
@@ -132,7 +108,7 @@ def retreat(
     while leg < stop - start:
         panel = stop - 1 - leg
         cut, first = edge(circuit, program, panel, True), mzis_of(circuit, program, panel)[0]
-        unfold.clear(tally, cut.mzi - first)
+        unfold.reset(tally, cut.mzi - first)
         while cut.reached:
             last, cut = cut, next_cut(circuit, program, panel, relay, cut, True)
             mzis, ports = (first, cut.mzi, last.mzi), (cut.reached, last.reached)

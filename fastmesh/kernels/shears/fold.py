@@ -34,6 +34,7 @@ from ...simd.access import (
     store_split,
     store_woven,
 )
+from ...simd.buffers import LINE, aligned, clear
 from ...simd.jit import allocating, inline, kernel
 from ...simd.sharing import publish, published
 from ...simd.trig import phasor
@@ -81,11 +82,9 @@ SWAPS, COUPLERS, WORK_ROWS = 18, 19, 23  # a vector for each coupler of a cell f
 
 @allocating
 def new_work(circuit: Circuit) -> Array:
-    """It starts with a vector, since stores that straddle two cache lines take twice as long."""
-    size = WORK_ROWS * circuit.plane
-    raw = np.zeros(size + LANES)
-    start = -np.int64(raw.ctypes.data) // 8 % LANES
-    return raw[start : start + size].reshape(WORK_ROWS, circuit.plane)
+    work = aligned(WORK_ROWS * circuit.plane, np.float64, LINE, 0)
+    clear(work)
+    return work.reshape(WORK_ROWS, circuit.plane)
 
 
 @allocating

@@ -74,7 +74,7 @@ def powers(circuit: Circuit, program: Program, backward: bool, state: Array, out
     for done in range(count):
         panel = count - 1 - done if backward else done
         first, last = mzis_of(circuit, program, panel)
-        unfold.clear(tally, last - first)
+        unfold.reset(tally, last - first)
         for base in range(0, state.size, tile_size):
             if backward:
                 _watch(circuit, program, panel, True, state, base, sums)

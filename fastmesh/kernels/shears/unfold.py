@@ -10,16 +10,15 @@ import numpy as np
 from _fastmesh import Array
 from ...simd.access import (
     LANES,
-    lanes_of,
     load,
     load_split,
     load_woven,
     store,
     store_split,
-    zeros_of,
 )
+from ...simd.buffers import clear
 from ...simd.jit import allocating, inline
-from ...simd.vector import conj, imag, mul_add, power, real, select, times_i
+from ...simd.vector import conj, imag, mul_add, power, select, times_i
 from ...simd.views import window
 from ..cell import diagonals
 from ..circuit import (
@@ -69,10 +68,9 @@ def new_tally(circuit: Circuit, like: Array) -> Tally:
 
 
 @inline
-def clear(tally: Tally, mzis: int) -> None:
-    for sums, rows in ((tally.per_port, len(tally.per_port)), (tally.per_mzi, mzis + LANES)):
-        for at in range(0, 4 * rows, lanes_of(sums)):
-            store(sums, at, 4 * rows - at, real(zeros_of(sums)))
+def reset(tally: Tally, mzis: int) -> None:
+    clear(tally.per_port)
+    clear(window(tally.per_mzi, (0, mzis + LANES, 4)))
 
 
 @inline

@@ -6,15 +6,16 @@ import numpy as np
 
 from _fastmesh import Array
 from ...simd.access import lanes_of
+from ...simd.buffers import aligned
 from ...simd.jit import allocating, kernel, within
-from ...simd.sharing import closure
+from ...simd.sharing import closure, count_up
 from ...simd.views import window
 from ..circuit import Circuit
 from ..crew import add_rows, share_of, share_out
 from ..relay import alone
 from . import back, fold, forth, tiles
 from .fold import Program
-from .tiles import ADJOINT_SHIFT, PAGE, tile_shape
+from .tiles import ADJOINT_SHIFT, PAGE, TILE_WIDTH, tile_shape
 
 _fold, _pack, _unpack = within(fold.fold), within(tiles.pack), within(tiles.unpack)
 _advance, _retreat = within(forth.advance), within(back.retreat)
@@ -23,20 +24,22 @@ _advance, _retreat = within(forth.advance), within(back.retreat)
 @allocating
 def _new_state(program: Program, fields: Array, shift: int) -> Array:
     """It starts `shift` bytes past the start of a page."""
-    size = program.shears.itemsize
     shape = tile_shape(len(fields), fields.shape[1], lanes_of(program.shears))
     count = shape[0] * shape[1] * shape[2] * shape[3] * shape[4]
-    raw = np.empty(count + PAGE // size, program.shears.dtype)
-    start = (shift - np.int64(raw.ctypes.data)) % PAGE // size
-    return raw[start : start + count].reshape(shape)
+    return aligned(count, program.shears.dtype, PAGE, shift).reshape(shape)
 
 
 @allocating
 def _forward(given: Any, part: int) -> None:
-    circuit, program, x, y, copy, parts = given
+    """The threads take the tiles as they come, so a slower core takes fewer."""
+    circuit, program, x, y, copy, taken, parts = given
     _fold(circuit, program, part, parts)
-    start, stop = share_of(len(x), lanes_of(program.shears), part, parts)
-    if start < stop:
+    lanes = lanes_of(program.shears)
+    pieces = -(-len(x) // (parts * TILE_WIDTH * lanes)) * parts
+    while (piece := count_up(taken, 0)) < pieces:
+        start, stop = share_of(len(x), lanes, piece, pieces)
+        if start == stop:
+            continue
         state = _new_state(program, x[start:stop], 0)
         _pack(x[start:stop], state)
         _advance(circuit, program, 0, program.done.size, state, alone())
@@ -50,7 +53,8 @@ def forward(
     circuit: Circuit, program: Program, x: Array, y: Array, copy: Array, board: Array, parts: int
 ) -> None:
     """Fold the mesh if need be, and write `W x` to `y`, and to `copy` unless that is empty."""
-    share_out(board, closure(_forward, (circuit, program, x, y, copy, parts)), parts)
+    given = circuit, program, x, y, copy, np.zeros(1, np.int64), parts
+    share_out(board, closure(_forward, given), parts)
 
 
 @allocating
