@@ -17,7 +17,7 @@ import numpy as np
 from _fastmesh import Array, checks
 from ..simd.access import LANES, load, load_split
 from ..simd.jit import also_compiled, inline
-from ..simd.trig import phasor
+from ..simd.trig import two_phasors
 from ..simd.vector import Vec
 
 FIRST_MZI, PAIRS, TOP, BOTTOM, LAG, LONES = range(6)
@@ -101,13 +101,12 @@ def shifters_of(circuit: Circuit, mzi: int) -> tuple[int, int]:
 
 
 @inline
-def phasors(circuit: Circuit, mzi: int, count: int) -> tuple[Vec, Vec]:
-    """`exp(iθ)` and `exp(iφ)` of a vector of MZIs."""
-    theta, phi = shifters_of(circuit, mzi)
+def phasors(circuit: Circuit, theta: int, phi: int, count: int) -> tuple[Vec, Vec]:
+    """`exp(iθ)` and `exp(iφ)` of a vector of MZIs, whose phases begin at these positions."""
     gap = circuit.turns.shape[1]
     if gap:
         return load_split(circuit.turns, theta, gap), load_split(circuit.turns, phi, gap)
-    return phasor(load(circuit.phases, theta, count)), phasor(load(circuit.phases, phi, count))
+    return two_phasors(load(circuit.phases, theta, count), load(circuit.phases, phi, count))
 
 
 @inline

@@ -74,9 +74,14 @@ def _sums(square: Vec, terms: tuple[tuple[float, ...], ...]) -> tuple[Vec, Vec]:
 
 
 @inline
+def _signed(shifted: Vec, r: Vec, cos: Vec, sin_over_r: Vec) -> Vec:
+    return compose(negated_if_odd(cos, shifted), sin_over_r * negated_if_odd(r, shifted))
+
+
+@inline
 def _series(shifted: Vec, r: Vec) -> Vec:
     cos, sin = _sums(r * r, _SINGLE) if is_single(r) else _sums(r * r, _DOUBLE)
-    return compose(negated_if_odd(cos, shifted), sin * negated_if_odd(r, shifted))
+    return _signed(shifted, r, cos, sin)
 
 
 @inline
@@ -84,6 +89,22 @@ def phasor(x: Vec) -> Vec:
     """`exp(ix) = (−1)^k exp(ir)`."""
     shifted, r = _reduced(x)
     return _series(shifted, r)
+
+
+@inline
+def two_phasors(x: Vec, y: Vec) -> tuple[Vec, Vec]:
+    """The bits of `phasor`, in double precision.
+
+    LLVM keeps this order, in which four sums overlap and a coefficient needs its register briefly.
+    """
+    (x_shifted, r), (y_shifted, s) = _reduced(x), _reduced(y)
+    (cosines, sines), rr, ss = _DOUBLE, r * r, s * s
+    cos_x = cos_y = like(x, cosines[0])
+    sin_x = sin_y = like(x, sines[0])
+    for term in range(1, len(cosines)):
+        cos_x, cos_y = mul_add(cos_x, rr, cosines[term]), mul_add(cos_y, ss, cosines[term])
+        sin_x, sin_y = mul_add(sin_x, rr, sines[term]), mul_add(sin_y, ss, sines[term])
+    return _signed(x_shifted, r, cos_x, sin_x), _signed(y_shifted, s, cos_y, sin_y)
 
 
 @inline

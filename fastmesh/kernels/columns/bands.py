@@ -8,9 +8,11 @@ from typing import Any, TypeAlias
 
 from ...simd.access import prefetch
 from ...simd.jit import inline
-from ..circuit import PAIRS, Circuit, column_of, entry, listed, shifters_of, step_count
+from ..circuit import PAIRS, Circuit, column_of, entry, listed, step_count
 
 Band: TypeAlias = Any
+
+_AHEAD = 3  # steps, for a band
 
 
 @inline
@@ -36,17 +38,18 @@ def has_lone(circuit: Circuit, step: int, band: Band, position: int) -> bool:
 
 
 @inline
-def next_in(circuit: Circuit, step: int, band: Band, backward: bool) -> tuple[int, int]:
-    """The places of θ and φ of the band's first MZI, in the step that comes next."""
+def way_ahead(circuit: Circuit, step: int, band: Band, backward: bool) -> int:
+    """From this step's first MZI in the band to that of a step soon to come."""
     if band is None:
-        return 0, 0
-    step = max(step - 1, 0) if backward else min(step + 1, step_count(circuit) - 1)
-    return shifters_of(circuit, column_of(circuit, step)[0] + mzis_in(circuit, step, band)[0])
+        return column_of(circuit, step)[1] * (-1 if backward else 1)
+    later = max(step - _AHEAD, 0) if backward else min(step + _AHEAD, step_count(circuit) - 1)
+    here = column_of(circuit, step)[0] + mzis_in(circuit, step, band)[0]
+    return column_of(circuit, later)[0] + mzis_in(circuit, later, band)[0] - here
 
 
 @inline
 def prefetch_phasors(circuit: Circuit, theta: int, phi: int) -> None:
-    """A band reads short runs of them, which the CPU does not foresee."""
+    """They are read in runs too short for the CPU to foresee."""
     gap = circuit.turns.shape[1]
     if gap:
         for at in range(2):

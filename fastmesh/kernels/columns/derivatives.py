@@ -16,7 +16,7 @@ from ..circuit import (
     shifters_of,
     step_count,
 )
-from .bands import Band, has_lone, mzis_in, next_in, prefetch_phasors
+from .bands import Band, has_lone, mzis_in, prefetch_phasors, way_ahead
 from .planes import attenuate, lone, pack, turn_lone, unpack
 
 
@@ -32,16 +32,14 @@ def _uncross(
 ) -> None:
     plane, samples = circuit.plane, len(state)
     (first, _, top, bottom), (low, high) = column_of(circuit, step), mzis_in(circuit, step, band)
-    ahead = next_in(circuit, step, band, True)
-    if band is not None:
-        prefetch_phasors(circuit, ahead[0], ahead[1])
-    for k in range(low, high, LANES):
+    (theta, phi), ahead = shifters_of(circuit, first), way_ahead(circuit, step, band, True)
+    k = low
+    while k < high:
         count = high - k
-        inner, outer = phasors(circuit, first + k, count)
-        if band is not None:
-            prefetch_phasors(circuit, ahead[0] - low + k + LANES, ahead[1] - low + k + LANES)
-            prefetch(gradient, ahead[0] - low + k)
-            prefetch(gradient, ahead[1] - low + k)
+        inner, outer = phasors(circuit, theta + k, phi + k, count)
+        prefetch_phasors(circuit, theta + ahead + k, phi + ahead + k)
+        prefetch(gradient, theta + ahead + k)
+        prefetch(gradient, phi + ahead + k)
         d_theta, d_phi = spread(0.0), spread(0.0)
         # Every cell has these two. LLVM cannot tell that the stores below leave them alone.
         early = splitter(circuit.splitters, COUPLER, first + k)
@@ -72,9 +70,9 @@ def _uncross(
             store_split(state, down, plane, count, a2)
             store_split(adjoint, up, plane, count, b1)
             store_split(adjoint, down, plane, count, b2)
-        theta, phi = shifters_of(circuit, first + k)
-        store(gradient, theta, count, d_theta)
-        store(gradient, phi, count, d_phi)
+        store(gradient, theta + k, count, d_theta)
+        store(gradient, phi + k, count, d_phi)
+        k += LANES
 
 
 @inline
@@ -144,8 +142,8 @@ def push(circuit: Circuit, rates: Array, state: Array, tangent: Array) -> None:
             line_up(circuit, step, fields, 0, 2 * samples, False)
         for k in range(0, size, LANES):
             count = size - k
-            inner, outer = phasors(circuit, first + k, count)
             theta, phi = shifters_of(circuit, first + k)
+            inner, outer = phasors(circuit, theta, phi, count)
             theta_rate, phi_rate = load(rates, theta, count), load(rates, phi, count)
             for sample in range(samples):
                 up = 2 * plane * sample + k + top

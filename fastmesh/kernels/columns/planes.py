@@ -28,7 +28,7 @@ from ..circuit import (
     shifters_of,
     step_count,
 )
-from .bands import Band, has_lone, mzis_in, next_in, ports_in, prefetch_phasors
+from .bands import Band, has_lone, mzis_in, ports_in, prefetch_phasors, way_ahead
 
 
 @kernel
@@ -107,24 +107,22 @@ def _cross_as(
 ) -> None:
     plane, samples = circuit.plane, state.shape[0]
     (first, _, top, bottom), (low, high) = column_of(circuit, step), mzis_in(circuit, step, band)
-    ahead = next_in(circuit, step, band, backward)
-    if band is not None:
-        prefetch_phasors(circuit, ahead[0], ahead[1])
-    for k in range(low, high, LANES):
-        count, mzi = high - k, first + k
-        turns = phasors(circuit, mzi, count)
-        if band is not None:
-            prefetch_phasors(circuit, ahead[0] - low + k + LANES, ahead[1] - low + k + LANES)
+    (theta, phi), ahead = shifters_of(circuit, first), way_ahead(circuit, step, band, backward)
+    k = low
+    while k < high:
+        count = high - k
+        turns = phasors(circuit, theta + k, phi + k, count)
+        prefetch_phasors(circuit, theta + ahead + k, phi + ahead + k)
         for sample in range(samples):
             base = 2 * plane * sample + k
             u, v = load_split(state, base + top, plane), load_split(state, base + bottom, plane)
-            u, v, inner, outer = carry(cell, circuit.splitters, mzi, turns, backward, u, v)
+            u, v, inner, outer = carry(cell, circuit.splitters, first + k, turns, backward, u, v)
             store_split(state, base + top, plane, count, u)
             store_split(state, base + bottom, plane, count, v)
             if readings.size:
-                theta, phi = shifters_of(circuit, mzi)
-                store_woven(readings, sample * readings.shape[1] + theta, count, (inner,))
-                store_woven(readings, sample * readings.shape[1] + phi, count, (outer,))
+                store_woven(readings, sample * readings.shape[1] + theta + k, count, (inner,))
+                store_woven(readings, sample * readings.shape[1] + phi + k, count, (outer,))
+        k += LANES
 
 
 @inline

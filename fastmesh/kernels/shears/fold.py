@@ -37,7 +37,7 @@ from ...simd.access import (
 from ...simd.buffers import LINE, aligned, clear
 from ...simd.jit import allocating, inline, kernel
 from ...simd.sharing import publish, published
-from ...simd.trig import phasor
+from ...simd.trig import two_phasors
 from ...simd.vector import Vec, absolute, conj, power, select
 from ..cell import matrix_of
 from ..circuit import (
@@ -140,12 +140,10 @@ def fold_column(circuit: Circuit, step: int, work: Array, with_ratio: bool) -> N
     while k < size:
         prefetch(circuit.phases, theta + k + _AHEAD)
         prefetch(circuit.phases, phi + k + _AHEAD)
-        inner, outer = (
-            load(circuit.phases, theta + k, size - k),
-            load(circuit.phases, phi + k, size - k),
-        )
-        store_split(work, INNER * plane + k, plane, LANES, phasor(inner))
-        store_split(work, OUTER * plane + k, plane, LANES, phasor(outer))
+        inner = load(circuit.phases, theta + k, size - k)
+        inner, outer = two_phasors(inner, load(circuit.phases, phi + k, size - k))
+        store_split(work, INNER * plane + k, plane, LANES, inner)
+        store_split(work, OUTER * plane + k, plane, LANES, outer)
         k += LANES
     k = 0
     while k < size:

@@ -34,18 +34,18 @@ def _forward(given: Any, part: int) -> None:
     """The threads take the tiles as they come, so a slower core takes fewer."""
     circuit, program, x, y, copy, taken, parts = given
     _fold(circuit, program, part, parts)
-    lanes = lanes_of(program.shears)
-    pieces = -(-len(x) // (parts * TILE_WIDTH * lanes)) * parts
-    while (piece := count_up(taken, 0)) < pieces:
+    lanes, piece = lanes_of(program.shears), count_up(taken, 0)
+    vectors = -(-len(x) // lanes)
+    pieces = min(-(-vectors // (parts * TILE_WIDTH)) * parts, vectors)
+    while piece < pieces:
         start, stop = share_of(len(x), lanes, piece, pieces)
-        if start == stop:
-            continue
         state = _new_state(program, x[start:stop], 0)
         _pack(x[start:stop], state)
         _advance(circuit, program, 0, program.done.size, state, alone())
         _unpack(state, y[start:stop])
         if copy.size:
             _unpack(state, copy[start:stop])
+        piece = count_up(taken, 0)
 
 
 @kernel
