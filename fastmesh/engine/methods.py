@@ -8,8 +8,6 @@ calls give equal bits.
 
 from typing import Literal, NamedTuple, TypeAlias
 
-from numba.core.codegen import get_host_cpu_features
-
 from ..simd.access import LANES
 from . import threads
 
@@ -17,13 +15,10 @@ Task: TypeAlias = Literal["fields", "vjp", "gradient"]
 
 # A method with a set-up pays from some number of samples on. It also has more Python around it,
 # which this many further MZI-samples must repay.
-_TILE_SAMPLES, _TILE_WORK = {"fields": 13, "vjp": 14, "gradient": 14}, 18000
-if LANES == 8:
-    _TILE_SAMPLES, _TILE_WORK = {"fields": 9, "vjp": 14, "gradient": 14}, 32000
-if LANES == 8 and "+sse4a" in get_host_cpu_features():  # AMD's AVX-512 gives the columns more
-    _TILE_SAMPLES, _TILE_WORK = {"fields": 23, "vjp": 23, "gradient": 23}, 20000
-_DENSE_SAMPLES_PER_PORT = {"fields": 3.1, "vjp": 2.5, "gradient": 1.25}
-_DENSE_WORK = {"fields": 5000, "vjp": 5500, "gradient": 6000}
+_TILE_SAMPLES = {"fields": 10, "vjp": 11, "gradient": 11}
+_TILE_WORK = 22000 if LANES == 8 else 14000
+_DENSE_SAMPLES_PER_PORT = {"fields": 3.8, "vjp": 2.5, "gradient": 1.25}
+_DENSE_WORK = {"fields": 2500, "vjp": 4500, "gradient": 6000}
 
 COLUMN_WORK = 1  # one sample in the column kernels, in the units of `threads.shares`
 _FOLD_WORK = 6  # the part of folding an MZI that threads gain from sharing
@@ -34,9 +29,7 @@ _SHARE_SAMPLES = 64  # are worth a team of their own
 _VECTORS_ALONE = {"fields": 2, "vjp": 8, "gradient": 8}
 SPAN_PER_THREAD = {True: 80, False: 256}
 """For tiles and for columns: with less, a thread of a team would mostly wait for the one before."""
-_LEAST_TEAM_SPAN = (
-    4  # of those. On less, a team gains little over a crew, and a busy host undoes it
-)
+_LEAST_TEAM_SPAN = 320  # on less, a team gains little over a crew, and a busy host undoes it
 
 # Beyond these MZIs and ports, shears repay their table. An ensemble saves a mesh per chip too.
 _MOST_FOR_BLOCKS = {"one": (4096, 128), "many": (32768, 256)}
@@ -93,7 +86,7 @@ def split(
     team could spread over. If one kernel can do the `whole` pass, less work repays a thread.
     """
     work = _work(tiled, n_mzi, samples, task)
-    is_narrow = span < _LEAST_TEAM_SPAN * SPAN_PER_THREAD[True]
+    is_narrow = span < _LEAST_TEAM_SPAN
     if tiled and task == "fields":  # it does the least work between two handovers
         span //= 2
     widest, is_little = max(span // SPAN_PER_THREAD[tiled], 1), work < 2 * threads.THREAD_WORK
