@@ -48,10 +48,15 @@ def is_tiled(n_mzi: int, samples: int, task: Task) -> bool:
     return (samples - _TILE_SAMPLES[task]) * n_mzi >= _TILE_WORK
 
 
+def tile_work(n_mzi: int, samples: int) -> int:
+    """Of a forward pass, in the units of `threads.shares`."""
+    return (samples + _FOLD_WORK) * n_mzi
+
+
 def _work(tiled: bool, n_mzi: int, samples: int, task: Task) -> int:
     """In the units of `threads.shares`."""
     if tiled:
-        return (samples + _FOLD_WORK) * n_mzi
+        return tile_work(n_mzi, samples)
     return (samples + _SINE_WORK) * n_mzi * (1 if task == "fields" else 2)
 
 

@@ -38,7 +38,7 @@ def products(
     if copy is not None:
         kept = as_parts(copy)
     # The sums are cut alike with or without a matrix, which gives `gradient` a pullback's bits.
-    entries = (1 + (partners is not None)) * samples * n * (n + 4)
-    count = threads.crew_size(int(entries / _ENTRIES_PER_WORK), samples // from_python.GRANULE)
-    from_python.multiply(parts, right, out, left, sums, kept, threads.summon(count), count)
+    work = int((1 + (partners is not None)) * samples * n * (n + 4) / _ENTRIES_PER_WORK)
+    count = threads.crew_size(work, samples // from_python.GRANULE)
+    from_python.multiply(parts, right, out, left, sums, kept, threads.summon(count, work), count)
     return out.view(fields.dtype), sums.view(fields.dtype)

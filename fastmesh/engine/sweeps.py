@@ -14,7 +14,7 @@ from ..kernels.columns import derivatives, planes, together
 from ..kernels.shears import back, forth, tiles, whole
 from ..kernels.shears.fold import Program, fold
 from ..simd.jit import VECTOR_BYTES
-from . import teams, threads
+from . import methods, teams, threads
 from .schedule import Schedule
 
 _NO_READINGS = np.empty((0, 0), np.complex128)
@@ -131,12 +131,13 @@ class TileSweep:
 
     def forward(self, x: Array, y: Array, copy: Array, parts: int) -> None:
         """A whole pass, for teams of one. With no samples it only prepares."""
-        x = _read_only(x)
-        whole.forward(self.circuit, self.program, x, y, copy, threads.summon(parts), parts)
+        board = threads.summon(parts, methods.tile_work(len(self.program.routes), len(x)))
+        whole.forward(self.circuit, self.program, _read_only(x), y, copy, board, parts)
 
     def pull_back(self, y: Array, delta: Array, gamma: Array, gradient: Array, parts: int) -> None:
         """The whole way back after `forward`, through one segment."""
-        y, delta, board = _read_only(y), _read_only(delta), threads.summon(parts)
+        board = threads.summon(parts, 2 * methods.tile_work(len(self.program.routes), len(y)))
+        y, delta = _read_only(y), _read_only(delta)
         whole.pull_back(self.circuit, self.program, y, delta, gamma, gradient, board, parts)
 
     def pack(self, fields: Array, adjoint: bool = False) -> Array:

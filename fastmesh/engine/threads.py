@@ -10,6 +10,7 @@ import functools
 import math
 import os
 import threading
+import time
 from collections.abc import Callable
 from queue import SimpleQueue
 from typing import Any, TypeVar
@@ -24,7 +25,11 @@ from ..kernels import crew
 T = TypeVar("T")
 
 THREAD_WORK = 250_000  # what repays waking a thread for a task in Python
-CREW_WORK = 20_000  # what a helper costs the caller of a kernel
+CREW_WORK = 30_000  # what a helper costs the caller of a kernel, if it is awake
+_LOOP_GAP, _LOOP_CALLS = (
+    4e-4,
+    4,
+)  # a loop is so many calls, each this soon after the last
 
 
 def requested(name: str) -> int:
@@ -103,6 +108,12 @@ class _Crew(threading.local):
 
     def __init__(self) -> None:
         self.board, self.summoned = crew.new_board(), 0
+        self.last, self.streak = 0.0, 0
+
+    def is_in_loop(self) -> bool:
+        now = time.perf_counter()
+        self.last, self.streak = now, (self.streak + 1) * (now - self.last < _LOOP_GAP)
+        return self.streak >= _LOOP_CALLS
 
 
 class _Pool:
@@ -147,9 +158,12 @@ def _compile_serve() -> None:
     crew.serve(crew.new_board(), np.zeros(1, np.int64), -1)
 
 
-def summon(count: int) -> Array:
-    """The board for a kernel that is about to run in so many parts."""
-    if count > 1:
+def summon(count: int, work: int) -> Array:
+    """The board for a kernel that is about to run in so many parts.
+
+    Little work repays waking a helper only if more will soon follow. The parts stay the same.
+    """
+    if count > 1 and (_pool.crew.is_in_loop() or work >= 2 * THREAD_WORK):
         _pool.summon(count - 1)
     return _pool.crew.board
 

@@ -5,6 +5,7 @@ import os
 import platform
 import time
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import oracle
@@ -25,6 +26,7 @@ from fastmesh.simd.sharing import closure
 def helpers(monkeypatch):
     """Any work is cut into five parts. This sets how many threads there are to help."""
     monkeypatch.setattr(threads, "CREW_WORK", 1)
+    monkeypatch.setattr(threads, "_LOOP_CALLS", 0)
     monkeypatch.setenv("FASTMESH_NUM_THREADS", "5")
 
     def hire(count):
@@ -42,7 +44,7 @@ def results(mesh, x, delta):
 
 
 @pytest.mark.parametrize("dtype", ["complex128", "complex64"])
-@pytest.mark.parametrize(("n", "batch"), [(7, 131), (24, 97), (45, 64), (70, 300)])
+@pytest.mark.parametrize(("n", "batch"), [(7, 131), (24, 97), (45, 64), (70, 300), (9, 1400)])
 @pytest.mark.usefixtures("method")
 def test_the_bits_do_not_depend_on_who_helps(helpers, n, batch, dtype, rng):
     mesh = scrambled(fm.clements(n, dtype=dtype), rng, 0.1, 0.05)
@@ -84,6 +86,20 @@ def test_helpers_come_and_go_home(rng):
     assert own.board[crew.LEFT] == own.summoned >= 3
 
 
+@pytest.mark.usefixtures("helpers")
+@pytest.mark.parametrize(
+    ("gap", "work", "first"), [(1e-2, 10**3, None), (1e-5, 10**3, 4), (1e-2, 10**7, 0)]
+)
+def test_little_work_wakes_helpers_only_in_a_loop(monkeypatch, gap, work, first):
+    woken, clock = [], (1 + gap * call for call in range(9))
+    monkeypatch.setattr(threads, "_LOOP_CALLS", 4)
+    monkeypatch.setattr(threads, "time", SimpleNamespace(perf_counter=clock.__next__))
+    monkeypatch.setattr(threads._pool, "summon", lambda _: woken.append(call))
+    for call in range(9):  # noqa: B007
+        threads.summon(2, work)
+    assert woken == ([] if first is None else [*range(first, 9)])
+
+
 @pytest.mark.skipif(platform.machine() != "x86_64" or os.name == "nt", reason="x86's constants")
 def test_helpers_round_as_their_caller_does(helpers, rng):
     x, matrix, library = field(rng, 3000, 32), field(rng, 32, 32), ctypes.CDLL(None)
@@ -115,9 +131,9 @@ def test_a_part_without_memory_fails_the_call():
         crew.share_out(board, closure(_allocate, (sizes, done)), len(sizes))
 
     with pytest.raises(MemoryError, match="no memory"):
-        run(np.array([1, 1, 2**60, 1]), done := np.zeros(4), threads.summon(4))
+        run(np.array([1, 1, 2**60, 1]), done := np.zeros(4), threads.summon(4, 0))
     assert done.tolist() == [1, 1, 0, 1]
-    run(np.ones(4, int), done, threads.summon(4))
+    run(np.ones(4, int), done, threads.summon(4, 0))
     assert done.all()
 
 
