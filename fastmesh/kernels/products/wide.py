@@ -13,11 +13,13 @@ from ...simd.access import (
     lanes_of,
     load_complex,
     load_split,
+    prefetch,
     spread_at,
     store,
     store_woven,
     zeros_of,
 )
+from ...simd.buffers import LINE
 from ...simd.jit import VECTOR_BYTES, inline, routine
 from ...simd.vector import Vec, compose, imag, mul_add, real
 from ...simd.views import window
@@ -74,6 +76,9 @@ def _panel(left: Array, outer: bool, right: Array, out: Array, column: int, add:
     second, third = window(right, (size, depth)), window(right, (2 * size, depth))
     for row in range(0, len(out), _STRIP):
         at, zeros = row * _PITCH, (zero, zero, zero, zero, zero, zero)
+        for line in range(0, 4 * lanes_of(out), LINE // out.itemsize):
+            for down in range(_STRIP):  # rows lie too far apart for the CPU to foresee
+                prefetch(out, (row + down) * out.shape[1] + 2 * column + line)
         k = _add_product(window(left, (at, 0)), outer, right, zeros)
         x = _add_product(window(left, (at + _PLANE, 0)), outer, second, k)
         y = _add_product(window(left, (at + 2 * _PLANE, 0)), outer, third, k)
@@ -115,6 +120,8 @@ def _split_left(a: Array, outer: bool, top: int, start: int, depth: int, left: A
 def _split_right(b: Array, start: int, column: int, right: Array) -> None:
     lanes, width = lanes_of(b), b.shape[1]
     for k in range(len(right)):
+        for line in range(4 * lanes, 8 * lanes, LINE // b.itemsize):  # the next panel's
+            prefetch(b, (start + k) * width + 2 * column + line)
         for at in range(0, 2 * lanes, lanes):
             z = load_complex(b, (start + k) * width + 2 * (column + at), width // 2 - column - at)
             terms = real(z), -real(z) - imag(z), imag(z) - real(z)
