@@ -6,6 +6,7 @@ from _fastmesh import Array
 from ...simd.access import LANES, load, load_split, prefetch, spread, store, store_split
 from ...simd.jit import inline, kernel
 from ...simd.vector import conj, imag, mul_add, times_i
+from ...simd.views import window
 from ..cell import BELOW, COUPLER, PHI, PLAIN, couple, element, length, splitter
 from ..circuit import (
     Circuit,
@@ -89,7 +90,9 @@ def retreat_in(
     for step in range(stop - 1, start - 1, -1):
         line_up(circuit, step, state, 0, 2 * samples, False)
         line_up(circuit, step, adjoint, 0, 2 * samples, False)
-        if circuit.cell == PLAIN:
+        if circuit.cell == PLAIN and samples == 1:
+            _uncross(PLAIN, circuit, step, band, window(state, (0, 1)), adjoint, gradient)
+        elif circuit.cell == PLAIN:
             _uncross(PLAIN, circuit, step, band, state, adjoint, gradient)
         else:
             _uncross(circuit.cell, circuit, step, band, state, adjoint, gradient)

@@ -131,10 +131,13 @@ def _cross(
 ) -> None:
     """Carry fields through the MZIs of a column."""
     line_up(circuit, step, state, 0, 2 * len(state), False)
-    if circuit.cell == PLAIN and not readings.size:
-        _cross_as(PLAIN, circuit, step, band, backward, state, window(readings, (0, 0, 0)))
-    else:
+    unread = window(readings, (0, 0, 0))  # constants let LLVM drop loops and branches
+    if circuit.cell != PLAIN or readings.size:
         _cross_as(circuit.cell, circuit, step, band, backward, state, readings)
+    elif len(state) == 1:
+        _cross_as(PLAIN, circuit, step, band, backward, window(state, (0, 1)), unread)
+    else:
+        _cross_as(PLAIN, circuit, step, band, backward, state, unread)
     line_up(circuit, step, state, 0, 2 * len(state), True)
 
 
