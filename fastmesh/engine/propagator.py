@@ -100,20 +100,26 @@ class Propagator:
         # The caller may reuse its array before it calls the pullback.
         return products(x, transposed, copy=kept)[0], pullback
 
-    def pull_back(self, x: Array, y: Array, delta: Array) -> tuple[Array, Array]:
-        """What the pullback of `vjp(x)` gives, for a caller who kept only `y = W x`."""
-        if self._is_dense(x, "vjp"):
-            return self._dense_vjp(x)[1](delta)
-        if len(self.schedule.segment_steps) > 2:
-            return self.vjp(x)[1](delta)
-        gamma, (sweep, shares, _) = np.empty_like(delta), self._plan_tapes(x)
+    def pull_back(self, x: Array, y: Array, delta: Array, flaws: int = 0) -> tuple[Array, Array]:
+        """What the pullback of `vjp(x)` gives, for a caller who kept only `y = W x`.
+
+        `flaws` is that of `gradient`.
+        """
+        is_dense, is_cut = self._is_dense(x, "vjp"), len(self.schedule.segment_steps) > 2
+        if flaws and (is_dense or is_cut):
+            return self.gradient(x, delta, flaws), self.backward(delta)
+        if is_dense or is_cut:
+            return (self._dense_vjp if is_dense else self.vjp)(x)[1](delta)
+        gamma, (sweep, shares, _) = np.empty_like(delta), self._plan_tapes(x, flaws)
         if whole := _without_tapes(sweep):
             whole.forward(gamma[:0], gamma[:0], gamma[:0], len(shares))
-            return self._whole_pullback(whole, y, len(shares))(delta)
+            gradient = np.empty(self.circuit.phases.size + flaws)
+            whole.pull_back(y, delta, gamma, gradient, len(shares))
+            return gradient, gamma
 
         def task(part: int) -> Array:
             sweep.prepare(part, len(shares))
-            gradient = np.empty(self.circuit.phases.size)
+            gradient = np.empty(self.circuit.phases.size + flaws)
             adjoint = sweep.pack(delta[shares[part]], adjoint=True)
             sweep.retreat(sweep.pack(y[shares[part]]), adjoint, 0, gradient)
             sweep.unpack(adjoint, gamma[shares[part]])

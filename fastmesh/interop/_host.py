@@ -86,7 +86,9 @@ class Operation:
         return list(sweep.pull_back(x, y.copy(), delta))  # the kernel's `y` must be writable
 
     def _on_one(self, name: str, arguments: Sequence[Array]) -> list[Array]:
-        if name == "push" or (name == "pull" and self.flaws):
+        # Derivatives by the flaws are in double precision, which a rounded `y` would spoil.
+        is_rounded = name == "pull" and self.flaws and arguments[2].dtype != complex
+        if name == "push" or is_rounded:
             first, second = (
                 self._on_one(plain, [arguments[place] for place in places])[0]
                 for _, plain, places in terms(name, len(arguments))
@@ -95,7 +97,7 @@ class Operation:
         fields = [array for index, array in enumerate(arguments) if is_field(name, index)]
         p, directions = _ready(arguments[0], float), arguments[1 + len(fields) :]
         if self.flaws and not directions:
-            return [self._with_flaws(name, p, [_ready(array, complex) for array in fields])]
+            return self._with_flaws(name, p, [_ready(array, complex) for array in fields])
         if self.flaws or len(directions) > (name == "fields"):
             jets = self._jets(p, directions)
             fields = [_ready(array, complex) for array in fields]
@@ -108,12 +110,12 @@ class Operation:
         if directions:
             return [engine.jvp(fields[0], directions[0].astype(float))[1]]
         if name == "pull":
-            return list(engine.pull_back(*fields))
+            return list(engine.pull_back(fields[0], fields[1], fields[2]))
         if name == "gradient":
             return [engine.gradient(fields[0], fields[1])]
         return [(engine.forward if name == "fields" else engine.backward)(fields[0])]
 
-    def _with_flaws(self, name: str, p: Array, fields: list[Array]) -> Array:
+    def _with_flaws(self, name: str, p: Array, fields: list[Array]) -> list[Array]:
         own, design = self.hardware, self.hardware.architecture
         (phases, rest), flaws = np.split(p, [design.n_phases]), []
         for flaw, values in zip(FLAWS, (own.splitter_error, own.loss_db), strict=True):
@@ -122,11 +124,15 @@ class Operation:
         (errors, loss), offsets = flaws, own.offsets if own.offsets.size else 0.0
         hardware = Hardware(design, errors, loss, offsets, allow_gain=True)
         engine = engine_of(assemble(hardware, phases, np.dtype(complex)))
-        if name != "gradient":
-            return (engine.forward if name == "fields" else engine.backward)(fields[0])
-        gradient = engine.gradient(fields[0], fields[1], errors.size + loss.size)
+        if name in ("fields", "transposed"):
+            return [(engine.forward if name == "fields" else engine.backward)(fields[0])]
+        x, count = fields[0], errors.size + loss.size
+        if name == "pull":
+            gradient, *gamma = engine.pull_back(x, fields[1], fields[2], count)
+        else:
+            gradient, gamma = engine.gradient(x, fields[1], count), []
         gradient[gradient.size - loss.size :] *= -NEPERS_PER_DB
-        return gradient if len(self.flaws) == 2 else gradient[self._places(p.size)]
+        return [gradient if len(self.flaws) == 2 else gradient[self._places(p.size)], *gamma]
 
     def _places(self, size: int) -> Array:
         """Where `p` lies among the phases, all splitter errors and all loss."""

@@ -138,7 +138,8 @@ class _Operate(torch.autograd.Function):
         """All goes through `save_for_backward`, so that `backward` frees it."""
         name, flaws, *tensors = inputs
         ctx.name_and_flaws = name, flaws
-        ctx.keeps_y = name == "fields" and len(tensors) == 4 and not flaws
+        is_exact = not flaws or output[0].dtype == torch.complex128  # see `_host`
+        ctx.keeps_y = name == "fields" and len(tensors) == 4 and is_exact
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*tensors, *(output if ctx.keeps_y else ()))
         ctx.save_for_forward(*tensors, *output)

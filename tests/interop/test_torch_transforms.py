@@ -311,7 +311,13 @@ def test_higher_derivatives_of_the_s_matrix_raise(name, transmission):
 @pytest.mark.parametrize("cell", oracle.CELLS)
 @pytest.mark.parametrize(
     ("layout", "n", "batch", "loss_db"),
-    [("clements", 37, 3, 0), ("random", 19, 40, 4), ("reck", 9, 1, 60), ("butterfly", 16, 200, 1)],
+    [
+        ("clements", 37, 3, 0),
+        ("random", 19, 40, 4),
+        ("reck", 9, 1, 60),
+        ("butterfly", 16, 200, 1),
+        ("clements", 70, 90, 0.1),
+    ],
 )
 def test_first_derivatives_by_flaws_across_panels(layout, n, batch, loss_db, cell, rng):
     mesh = scrambled(architecture(layout, n, cell, rng), rng, 0.1, offsets=True)
@@ -320,10 +326,10 @@ def test_first_derivatives_by_flaws_across_panels(layout, n, batch, loss_db, cel
     point = [torch.tensor(values) for values in (mesh.phases, mesh.splitter_error, loss)]
 
     def slopes(f):
-        def value(p, errors, loss):
+        def value(p, errors, loss, x):
             return (f(mesh, p, x, splitter_error=errors, loss_db=loss) * delta).real.sum()
 
-        return func.grad(value, (0, 1, 2))(*point)
+        return func.grad(value, (0, 1, 2, 3))(*point, x)
 
     for pair in zip(slopes(propagate), slopes(plain), strict=True):
         close(*pair)
