@@ -169,10 +169,14 @@ def general_kernels() -> None:
         return (propagate(mesh, phases, x, **flaws) * delta).real.sum()
 
     slope, flaws = torch.func.grad(value), {"splitter_error": errors, "loss_db": loss}
+    leaves = {name: values.clone().requires_grad_() for name, values in flaws.items()}
     times = compare(
         {
             "": workloads.mesh(256, 256)["vjp"],
-            "by errors and loss": lambda: torch.func.grad(value, 1)(phases, flaws),
+            "by errors and loss": lambda: torch.autograd.grad(
+                propagate(mesh, phases, x, **leaves), [*leaves.values()], delta
+            ),
+            "the same by torch.func": lambda: torch.func.grad(value, 1)(phases, flaws),
             "Hessian-vector": lambda: torch.func.jvp(lambda p: slope(p, {}), (phases,), (phases,)),
         }
     )

@@ -15,15 +15,16 @@ Task: TypeAlias = Literal["fields", "vjp", "gradient"]
 
 # A method with a set-up pays from some number of samples on. It also has more Python around it,
 # which this many further MZI-samples must repay.
-_TILE_SAMPLES = {"fields": 10, "vjp": 11, "gradient": 11}
-_TILE_WORK = 22000 if LANES == 8 else 14000
+_TILE_SAMPLES, _TILE_WORK = {"fields": 7, "vjp": 7, "gradient": 7}, 14000
+if LANES == 8:
+    _TILE_SAMPLES, _TILE_WORK = {"fields": 10, "vjp": 11, "gradient": 11}, 22000
 _DENSE_SAMPLES_PER_PORT = {"fields": 3.8, "vjp": 2.5, "gradient": 1.25}
 _DENSE_WORK = {"fields": 2500, "vjp": 4500, "gradient": 6000}
 
 COLUMN_WORK = 1  # one sample in the column kernels, in the units of `threads.shares`
 _FOLD_WORK = 6  # the part of folding an MZI that threads gain from sharing
 _SINE_WORK = 2  # the same for its sines, which only a team shares
-_VECTOR_WORK = 4  # what a crew gains from sharing one vector of samples in one MZI
+_VECTOR_WORK = 7  # what a crew gains from sharing one vector of samples in one MZI
 _SHARE_SAMPLES = 64  # are worth a team of their own
 # With so many for each thread, no team is quicker. A forward pass repeats nothing in its shares.
 _VECTORS_ALONE = {"fields": 2, "vjp": 8, "gradient": 8}

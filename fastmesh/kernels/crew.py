@@ -31,6 +31,7 @@ DUE, LEFT = 32, 33
 """1 from when Python has counted its helpers until the task is up; and how many have gone home."""
 
 _LOOKS = 500  # some tenths of a millisecond
+_LOOKS_IF_DUE = 20_000  # a caller with cold caches is slow to come, and will wake nobody else
 _SPINS = 200_000  # about one tenth
 
 
@@ -84,7 +85,7 @@ def share_out(board: Array, task: tuple[int, int], parts: int) -> None:
 def serve(board: Array, offers: Array, seen: int) -> None:
     """Help, until the work stops coming or the pool has had more `offers` than were `seen`."""
     looks = 0
-    while looks < _LOOKS * (1 + published(board, DUE)):
+    while looks < (_LOOKS_IF_DUE if published(board, DUE) else _LOOKS):
         if _take_part(board):
             looks = 0
         elif published(offers, 0) != seen:
