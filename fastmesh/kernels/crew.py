@@ -85,10 +85,12 @@ def share_out(board: Array, task: tuple[int, int], parts: int) -> None:
 def serve(board: Array, offers: Array, seen: int) -> None:
     """Help, until the work stops coming or the pool has had more `offers` than were `seen`."""
     looks = 0
-    while looks < (_LOOKS_IF_DUE if published(board, DUE) else _LOOKS):
+    while True:
+        # This comes first: once `DUE` is 0 again the task is up, and the look below finds it.
+        most = _LOOKS_IF_DUE if published(board, DUE) else _LOOKS
         if _take_part(board):
             looks = 0
-        elif published(offers, 0) != seen:
+        elif looks >= most or published(offers, 0) != seen:
             break
         else:
             looks += 1

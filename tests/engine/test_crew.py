@@ -1,6 +1,8 @@
 """Kernels that share out their own work."""
 
 import ctypes
+import itertools
+import operator
 import os
 import platform
 import time
@@ -98,6 +100,26 @@ def test_little_work_wakes_helpers_only_in_a_loop(monkeypatch, gap, work, first)
     for call in range(9):  # noqa: B007
         threads.summon(2, work)
     assert woken == ([] if first is None else [*range(first, 9)])
+
+
+@pytest.mark.parametrize("late", [1, crew._LOOKS, 3 * crew._LOOKS, crew._LOOKS_IF_DUE])
+def test_a_helper_that_waited_for_its_caller_takes_the_task(monkeypatch, late):
+    """The helper runs as plain Python, and the caller arrives during one of its pauses."""
+    board, pauses, parts = crew.new_board(), itertools.count(1), []
+    board[crew.DUE] = 1
+
+    def pause():
+        if next(pauses) == late:
+            parts.append("the second")
+            board[crew.DUE] = 0
+
+    monkeypatch.setattr(crew, "published", operator.getitem)
+    monkeypatch.setattr(crew, "count_up", operator.getitem)
+    monkeypatch.setattr(crew, "give_way", pause)
+    monkeypatch.setattr(crew, "_take_part", lambda _: parts and parts.pop())
+    crew.serve.py_func(board, [0], 0)
+    assert next(pauses) == late + crew._LOOKS + 1
+    assert not parts
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64" or os.name == "nt", reason="x86's constants")
