@@ -26,10 +26,8 @@ T = TypeVar("T")
 
 THREAD_WORK = 250_000  # what repays waking a thread for a task in Python
 CREW_WORK = 30_000  # what a helper costs the caller of a kernel, if it is awake
-_LOOP_GAP, _LOOP_CALLS = (
-    4e-4,
-    4,
-)  # a loop is so many calls, each this soon after the last
+_LOOP_CALLS, _LOOP_GAP = 4, 4e-4
+"""So many calls make a loop, if each comes within these seconds of the last."""
 
 
 def requested(name: str) -> int:
