@@ -18,7 +18,7 @@ so they stay in range, and panels can be folded independently.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -56,7 +56,9 @@ from .strips import STRIP_MZIS, chains_of, first_run, new_cursors, take
 PANEL_COLUMNS = 32
 """The most columns in a panel. Scales then stay within 2^±16, which float32 can hold."""
 
-_AHEAD = 256  # phases
+_AHEAD = 256  # phases, which are prefetched
+
+Routes: TypeAlias = tuple[Vec, Vec]
 
 
 class Program(NamedTuple):
@@ -187,15 +189,17 @@ def fold_column(circuit: Circuit, step: int, work: Array, with_ratio: bool) -> N
 
 @inline
 def _list_run(
-    plane: int, work: Array, low: int, count: int, first_route: Vec, program: Program, slot: int
+    circuit: Circuit, work: Array, run: tuple[int, int], routes: Routes, program: Program, slot: int
 ) -> None:
+    """For a run's first MZI and length. `routes` are a column's first, and the run's `CHAIN`."""
+    plane, (low, count) = circuit.plane, run
     for k in range(0, STRIP_MZIS, LANES):
         if k < count:
             a = load_split(work, SHEAR_A * plane + low + k, plane)
             b = load_split(work, SHEAR_B * plane + low + k, plane)
             store_woven(program.shears, 4 * (slot + k), count - k, (a, b))
-            route = first_route + 8 * k + load(work, SWAPS * plane + low + k, LANES)
-            store_woven(program.routes, slot + k, count - k, (route,))
+            route = routes[0] + 8 * (low + k) + load(work, SWAPS * plane + low + k, LANES)
+            store_woven(program.routes, slot + k, count - k, (route if k else route + routes[1],))
 
 
 @inline
@@ -212,6 +216,7 @@ def _list_column(
     size, chains = column_of(circuit, step)[1], chains_of(circuit, step, stop)
     (strip, high), low = first_run(circuit, step), 0
     route = 8 * lane_numbers() + 4 * entry(circuit, step, PAIRS)
+    mark = select(lane_numbers() > 0.0, 0.0, float(CHAIN))
     while low < size:
         count = min(high, size) - low
         slot = take(cursors, strip - origin, count)
@@ -219,12 +224,11 @@ def _list_column(
         prefetch(program.routes, slot + count + STRIP_MZIS)
         for ahead in range(0, STRIP_MZIS, 2):
             prefetch(program.shears, 4 * (slot + count + ahead + 1))
+        routes = route, mark if chains[0] <= strip < chains[1] else spread(0.0)
         if count == STRIP_MZIS:  # a constant count needs no masks
-            _list_run(circuit.plane, work, low, STRIP_MZIS, route + 8 * low, program, slot)
+            _list_run(circuit, work, (low, STRIP_MZIS), routes, program, slot)
         else:
-            _list_run(circuit.plane, work, low, count, route + 8 * low, program, slot)
-        if chains[0] <= strip < chains[1]:
-            program.routes[np.uint64(slot)] |= CHAIN
+            _list_run(circuit, work, (low, count), routes, program, slot)
         strip, low, high = strip + 1, high, high + STRIP_MZIS
 
 
