@@ -131,13 +131,12 @@ class TileSweep:
 
     def forward(self, x: Array, y: Array, copy: Array, parts: int) -> None:
         """A whole pass, for teams of one. With no samples it only prepares."""
-        board = threads.summon(parts, methods.tile_work(len(self.program.routes), len(x)))
+        board = self._summon(parts, len(x), 1)
         whole.forward(self.circuit, self.program, _read_only(x), y, copy, board, parts)
 
     def pull_back(self, y: Array, delta: Array, gamma: Array, gradient: Array, parts: int) -> None:
         """The whole way back after `forward`, through one segment."""
-        board = threads.summon(parts, 2 * methods.tile_work(len(self.program.routes), len(y)))
-        y, delta = _read_only(y), _read_only(delta)
+        y, delta, board = _read_only(y), _read_only(delta), self._summon(parts, len(y), 2)
         whole.pull_back(self.circuit, self.program, y, delta, gamma, gradient, board, parts)
 
     def pack(self, fields: Array, adjoint: bool = False) -> Array:
@@ -164,6 +163,11 @@ class TileSweep:
     def retreat(self, state: Array, adjoint: Array, segment: int, gradient: Array) -> None:
         start, stop = self.bounds[segment : segment + 2]
         self._run(back.retreat, stop - start, start, stop, state, adjoint, gradient)
+
+    def _summon(self, parts: int, samples: int, passes: int) -> Array:
+        """With few samples, folding and short rows make a pass twice as long as its work says."""
+        work = methods.tile_work(len(self.program.routes), samples)
+        return threads.summon(parts, 2 * passes * work)
 
     def _run(self, kernel: Callable[..., None], legs: int, *given: Any) -> None:
         chunk = max(self.circuit.n // (64 * self.team), 2) * 16
