@@ -113,9 +113,7 @@ class Propagator:
         gamma, (sweep, shares, _) = np.empty_like(delta), self._plan_tapes(x, flaws)
         if whole := _without_tapes(sweep):
             whole.forward(gamma[:0], gamma[:0], gamma[:0], len(shares))
-            gradient = np.empty(self.circuit.phases.size + flaws)
-            whole.pull_back(y, delta, gamma, gradient, len(shares))
-            return gradient, gamma
+            return self._whole_pullback(whole, y, len(shares), flaws)(delta)
 
         def task(part: int) -> Array:
             sweep.prepare(part, len(shares))
@@ -294,9 +292,9 @@ class Propagator:
         checks.memory(size, "this gradient", "use a smaller batch or mesh")
         return sweep, shares, slots
 
-    def _whole_pullback(self, sweep: TileSweep, y: Array, parts: int) -> Pullback:
+    def _whole_pullback(self, sweep: TileSweep, y: Array, parts: int, flaws: int = 0) -> Pullback:
         def pullback(delta: Array) -> tuple[Array, Array]:
-            gradient, gamma = np.empty(self.circuit.phases.size), np.empty_like(delta)
+            gradient, gamma = np.empty(self.circuit.phases.size + flaws), np.empty_like(delta)
             sweep.pull_back(y, delta, gamma, gradient, parts)
             return gradient, gamma
 
