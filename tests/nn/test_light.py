@@ -129,3 +129,12 @@ def test_darkness_that_was_asked_for_is_no_fault():
     with warnings.catch_warnings(action="error"):
         result = fm.fit(network, [[1, 0]], [0], optimizer=fm.GradientDescent(1), epochs=300)
     assert result.history["loss"][-1] < 1e-20
+
+
+@pytest.mark.parametrize("dtype", ["complex64", "complex128"])
+def test_the_warning_names_single_precision(dtype):
+    mesh = fm.clements(2, dtype=dtype).with_hardware(loss_db=60)
+    network = fm.Network([mesh, fm.AbsSquared()])
+    with pytest.warns(RuntimeWarning, match="no light reaches") as caught:
+        fm.fit(network, np.eye(2), [0, 1], loss=fm.PowerCrossEntropy(), epochs=1)
+    assert ("dtype=complex128" in str(caught[0].message)) == (dtype == "complex64")

@@ -25,6 +25,16 @@ def _sample(objective: Objective, data: Examples, parameters: Array) -> tuple[Ar
     return x, objective.output(parameters, x)
 
 
+def _on_precision(objective: Objective) -> str:
+    """Powers are squares, and a gradient divides by them, so they soon leave float32's range."""
+    if not any(getattr(layer, "dtype", None) == np.complex64 for layer in objective.layers):
+        return ""
+    return (
+        ". So little light also underflows in complex64, which spoils the gradients; meshes with "
+        "dtype=complex128 would train better"
+    )
+
+
 @np.errstate(all="ignore")
 def shortage(
     objective: Objective, data: Examples, parameters: Array, seen: tuple[Array, Array] | None
@@ -33,7 +43,9 @@ def shortage(
     if seen is not None and _share(objective, data, *seen) >= light.USABLE:
         return None
     share = _share(objective, data, *_sample(objective, data, parameters))
-    return f"{light.shortage(share)}; {light.ADVICE}" if share < light.USABLE else None
+    if not share < light.USABLE:
+        return None
+    return f"{light.shortage(share)}; {light.ADVICE}{_on_precision(objective)}"
 
 
 @np.errstate(all="ignore")
@@ -42,5 +54,5 @@ def blackout(objective: Objective, data: Examples, parameters: Array, output: Ar
     by_ratios = isinstance(objective.loss, PowerCrossEntropy) and output.dtype.kind == "f"
     dark = by_ratios and light.is_dark(output).all()
     if dark and light.is_dark(_sample(objective, data, parameters)[1]).all():
-        return f"{light.shortage(0)} in {output.dtype}; {light.ADVICE}"
+        return f"{light.shortage(0)} in {output.dtype}; {light.ADVICE}{_on_precision(objective)}"
     return None
