@@ -28,13 +28,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--design", type=Path, metavar="MESH", help="a saved mesh, in place of those two")
     add("--heaters", metavar="4-15,2", help="the place among the phases that each channel drives")
     add("--limits", type=float, nargs=2, metavar=("LOW", "HIGH"), help="(default: the log's range)")
-    add = parser.add_argument_group("the log (default: detected)").add_argument
+    log = parser.add_argument_group("the log (default: detected)")
+    add = log.add_argument
     add(
         "--drives",
         metavar="COLUMNS",
         help="numbers from 1 such as 2-17, or names such as theta,phi",
     )
-    add("--input", metavar="COLUMN", help="a number from 1, or a name")
+    either = log.add_mutually_exclusive_group().add_argument
+    either("--input", metavar="COLUMN", help="a number from 1, or a name")
+    text = "the input that was lit in all records, counted from 0 or from --first-input"
+    either("--only-input", type=command.whole, metavar="PORT", help=text)
     add("--powers", metavar="COLUMNS", help="as for --drives")
     add("--first-input", type=int, choices=[0, 1], help="the number of the first input")
     console.add_table_flags(add)
@@ -82,7 +86,7 @@ def _heaters(arguments: argparse.Namespace, design: Mesh, log: Log) -> list[int]
 def run(arguments: argparse.Namespace) -> int:
     from ..plot.twin import draw_twin
 
-    given = LogColumns(arguments.drives, arguments.input, arguments.powers, arguments.first_input)
+    given = LogColumns(*(getattr(arguments, name) for name in LogColumns._fields))
     log = read_log(arguments.log, console.table_options(arguments), given)
     design = _design(arguments, log.powers.shape[1])
     heaters, target = _heaters(arguments, design, log), arguments.save or arguments.out / "twin.npz"
@@ -95,6 +99,8 @@ def run(arguments: argparse.Namespace) -> int:
     print(f"error {twin.error:.2%}, on records that were kept back\n{twin.advice}")
     errors = twin.design.splitter_error
     print(f"splitter errors {errors.mean():+.3f} ± {errors.std():.3f} rad")
+    if twin.dark_levels.any():
+        print("dark levels", *(f"{level:.3g}" for level in twin.dark_levels))
     for channel, oddity in twin.suspects.items():
         print(f"suspect heater {log.names[channel] if log.names else channel}: {oddity}")
     console.note(f"wrote {target}")

@@ -3,11 +3,11 @@
 import argparse
 import csv
 import functools
-import io
 import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 from numba.core import event
@@ -57,12 +57,15 @@ def check_target(flag: str, target: Path, *sources: Path | None) -> None:
 
 def write_table(target: Path | None, rows: list[tuple[Any, ...]]) -> None:
     """As CSV, to a file or to standard output."""
-    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(rows)
+    # `csv` quotes a cell only for the line breaks in its own terminator, so that must have both.
+    lines: list[str] = []
+    csv.writer(SimpleNamespace(write=lines.append), lineterminator="\r\n").writerows(rows)
+    text = "".join(f"{line[:-2]}\n" for line in lines)
     if target:
         with replacing(target) as file:
-            file.write(text.getvalue().encode("utf-8-sig"))  # the mark tells Excel it is UTF-8
+            file.write(text.encode("utf-8-sig"))  # the mark tells Excel it is UTF-8
     else:
-        print(text.getvalue(), end="")
+        print(text, end="")
 
 
 def write_pictures(folder: Path, figures: dict[str, Any]) -> None:

@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 
 from _fastmesh import command
-from ..data.logs import read_matrix
 from ..data.spelling import for_spreadsheet
+from ..data.targets import read_matrix
 from ..lab.driving import is_powers
 from ..lab.twin import Twin
 from ..storage import load
@@ -28,7 +28,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError(
             f"{arguments.twin}: it holds a {type(twin).__name__}, not a twin from calibrate"
         )
-    target = read_matrix(arguments.target, console.table_options(arguments))
+    target = read_matrix(arguments.target, console.table_options(arguments), twin.design.n)
     try:
         drives, error = twin.program(target, seed=arguments.seed, return_error=True)
     except (TypeError, ValueError) as problem:

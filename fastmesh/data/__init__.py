@@ -41,6 +41,12 @@ labels whose name has the same prefix, such as `fashion-`.
 input, from 0 or from 1. Powers whose names say dB are converted. Without a header, the order is
 drives, input, powers. `--drives`, `--input` and `--powers` settle any doubt. The drives are in the
 order of the design's phases, with or without those at the ports; for any other order, pass
-`--heaters`. A target for `program` is a `.npy` file or a table, with complex numbers as in `1+2j`
-or `1+2i`.
+`--heaters`, whose ranges may run either way. If one input was lit throughout, `--only-input` takes
+the place of its column. A note lists the rows that are left out: units, remarks, repeated headers,
+and records with a value that is empty or a word such as `NaN`. If over a quarter of the records
+lack a value, the command stops instead.
+
+**A target** for `program` is a `.npy` file or a table, with complex numbers as in `1+2j` or `1+2i`.
+Titles, a header and the labels of the rows are left out with a note. An empty column stops the
+command, unless the others make a whole matrix.
 """

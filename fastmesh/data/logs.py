@@ -1,7 +1,7 @@
-"""A laboratory's tables: which columns of a log are what, and a matrix to program."""
+"""A laboratory's log: which of its columns are what, and which of its rows are records."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -10,14 +10,14 @@ import numpy as np
 
 from _fastmesh import Array
 from . import spelling
-from .files import DataError, check_file, warn
+from .files import DataError, warn
 from .table import Table, TableOptions
-from .text import Text
 
 _UNIT = re.compile(r"[(\[][^\d)\]]*[)\]]")
 _INPUT = re.compile(r"(lit)?(input|in|port|source|switch)(port|channel|number|no|index|idx)?")
 _POWER_WORDS = {"p", "pd", "pow", "power", "pout", "out", "output", "det", "detector", "photodiode"}
 _FLAGS = "name them with --drives, --input and --powers"
+_MOST_GAPS = 0.25  # of the records
 
 
 class LogColumns(NamedTuple):
@@ -27,6 +27,8 @@ class LogColumns(NamedTuple):
     input: str | None = None
     powers: str | None = None
     first_input: int | None = None
+    only_input: int | None = None
+    """The input that was lit in all records, for a log with no column of inputs."""
 
 
 class Log(NamedTuple):
@@ -38,11 +40,15 @@ class Log(NamedTuple):
 
 
 def ranges(text: str) -> list[int] | None:
-    """The numbers in a text such as `3-5,9`, or None if it is none."""
+    """The numbers in a text such as `3-5,9` or `9-4`, or None if it is none."""
     parts = [re.fullmatch(r"(\d{1,7})(?:-(\d{1,7}))?", part.strip()) for part in text.split(",")]
     if not all(parts):
         return None
-    return [k for part in parts if part for k in range(int(part[1]), int(part[2] or part[1]) + 1)]
+    numbers: list[int] = []
+    for part in filter(None, parts):
+        first, last = int(part[1]), int(part[2] or part[1])
+        numbers += range(first, last + 1) if first <= last else range(first, last - 1, -1)
+    return numbers
 
 
 def _words(name: str) -> tuple[str, ...]:
@@ -86,17 +92,22 @@ def _input_column(table: Table) -> int:
         rows = [row.cells for row in islice(table.rows(), 200)]
         for column in table.columns:
             labels = {spelling.label("".join(row[column : column + 1])) for row in rows}
+            labels = {label for label in labels if not _is_missing(label)}
             whole = all(label.isdecimal() and int(label) < table.width for label in labels)
             found += [column] * (whole and 1 < len(labels) < len(rows))
     if len(found) != 1:
         raise DataError(
-            f"{table.path}: it is unclear which column holds the lit input; pass --input"
+            f"{table.path}: it is unclear which column holds the lit input; pass --input, or "
+            "--only-input if the same one was lit in all records"
         )
     return found[0]
 
 
-def _roles(table: Table, given: LogColumns) -> tuple[list[int], int, list[int]]:
-    port = _input_column(table) if given.input is None else table.find("--input", given.input)
+def _roles(table: Table, given: LogColumns) -> tuple[list[int], int | None, list[int]]:
+    """The columns of the drives, of the lit input if there is one, and of the powers."""
+    port = None
+    if given.only_input is None:
+        port = _input_column(table) if given.input is None else table.find("--input", given.input)
     series = {words: columns for words, columns in _series(table).items() if port not in columns}
     drives = None if given.drives is None else _chosen(table, "--drives", given.drives)
     powers = None if given.powers is None else _chosen(table, "--powers", given.powers)
@@ -105,7 +116,8 @@ def _roles(table: Table, given: LogColumns) -> tuple[list[int], int, list[int]]:
         rest = table.without_index([column for column in rest if not table.is_text(column)])
         if drives or powers:
             return drives or rest, port, powers or rest
-        drives, powers = [c for c in rest if c < port], [c for c in rest if c > port]
+        if port is not None:
+            drives, powers = [c for c in rest if c < port], [c for c in rest if c > port]
     else:
         left = {k: v for k, v in series.items() if not {*v} & {*(drives or ()), *(powers or ())}}
         named = [columns for words, columns in left.items() if {*words} & _POWER_WORDS]
@@ -140,56 +152,94 @@ def _ports(table: Table, labels: Array, column: int, powers: list[int], first: i
     return np.asarray(ports - first)
 
 
+def _is_missing(cell: str) -> bool:
+    """Whether it stands for no value: empty, `NaN`, `OVLD`, `#DIV/0!`, `1.#QNAN` and the like."""
+    return not spelling.is_number(cell) and ("#" in cell or not re.search(r"\d", cell))
+
+
+def _listed(numbers: list[int]) -> str:
+    shown = ", ".join(map(str, numbers[:8])) + ", …" * (len(numbers) > 8)
+    return f"row {shown} is" if len(numbers) == 1 else f"{len(numbers)} rows ({shown}) are"
+
+
+def _leave_out_text(table: Table) -> list[str]:
+    """Leave out units, remarks and repeated headers. Give each column's name with its unit.
+
+    Such a row has words, and at most one number: a unit can be written as 1.
+    """
+    names, has_data = [*table.top], False
+    for row in table.rows():
+        numbers = [*islice(filter(spelling.is_number, row.cells), 2)]
+        if len(numbers) > 1 or numbers == [*filter(None, row.cells)]:
+            has_data = True
+            continue
+        table.left_out.add(row.number)
+        if not has_data:
+            names = [" ".join(pair) for pair in zip(names, table.padded(row), strict=False)]
+    if table.left_out:
+        warn(table.path, f"{_listed(sorted(table.left_out))} left out as text, such as units")
+    return names
+
+
+def _leave_out_gaps(table: Table, columns: list[int]) -> None:
+    """Leave out the records that lack a value in one of these columns, unless they are many.
+
+    Many gaps are more likely to mean something, such as a drive that did not change.
+    """
+    gaps, total = {}, 0
+    for row in table.rows():
+        cells, total = table.padded(row), total + 1
+        if (column := next((c for c in columns if _is_missing(cells[c])), None)) is not None:
+            gaps[row.number] = column
+    if len(gaps) > max(_MOST_GAPS * total, 1):
+        column = Counter(gaps.values()).most_common(1)[0][0]
+        number = next(number for number in gaps if gaps[number] == column)
+        problem = f"a value is missing here, and in {len(gaps)} of the {total} records in all"
+        raise table.error(number, column, f"{problem}; fill them in, or remove those rows")
+    if gaps:
+        where = f"{'the first ' * (len(gaps) > 1)}in column {next(iter(gaps.values())) + 1}"
+        warn(table.path, f"{_listed([*gaps])} left out for a missing value, {where}")
+        table.left_out.update(gaps)
+
+
+def _are_in_db(table: Table, powers: list[int], names: list[str]) -> bool:
+    in_db = [bool(re.search(r"(?i)(?<![a-z])dB[mW]?\b", names[column])) for column in powers]
+    if any(in_db) and not all(in_db):
+        problem = "other powers are in dB, but this one does not say so; give all one unit"
+        raise table.error(table.first.number, powers[in_db.index(False)], problem)
+    return all(in_db)
+
+
+def _only_port(given: LogColumns, n: int) -> int:
+    first = given.first_input or 0
+    if given.only_input is None or not first <= given.only_input < first + n:
+        raise DataError(
+            f"--only-input must be from {first} to {first + n - 1}, as the {n} columns of powers "
+            f"imply, got {given.only_input}"
+        )
+    return given.only_input - first
+
+
 def read_log(path: Path, options: TableOptions, given: LogColumns) -> Log:
     table = Table(path, options)
     detected = table.top_is_marked() or table.top_is_text(table.columns)
     table.has_header = detected if options.header is None else options.header
+    names_with_units = _leave_out_text(table)
     drives, port, powers = _roles(table, given)
-    if len({*drives, port, *powers}) != len(drives) + 1 + len(powers):
+    used = [*drives, *powers] if port is None else [*drives, port, *powers]
+    if len({*used}) != len(used):
         raise DataError(f"{path}: a column has two roles; {_FLAGS}")
-    if unused := sorted({*table.columns} - {*drives, port, *powers}):
+    if unused := sorted({*table.columns} - {*used}):
         names = [repr(table.top[c]) if table.has_header else str(c + 1) for c in unused]
         warn(path, f"these columns are left out: {', '.join(names[:8])}{', …' * (len(names) > 8)}")
+    _leave_out_gaps(table, used)
     data = table.read([*drives, *powers], port)
     settings, light = np.split(data.x, [len(drives)], axis=1)
-    if table.has_header and all(
-        re.search(r"(?i)(?<![a-z])dB[mW]?\b", table.top[c]) for c in powers
-    ):
+    if _are_in_db(table, powers, names_with_units):
         warn(path, "the powers are taken to be in dB")
         light = 10 ** ((light - light.max()) / 10)
-    ports = _ports(table, data.labels, port, powers, given.first_input)
+    if port is None:
+        ports = np.full(len(light), _only_port(given, len(powers)))
+    else:
+        ports = _ports(table, data.labels, port, powers, given.first_input)
     return Log(settings, ports, light, table.names(drives) or ())
-
-
-def _entry(cell: str, decimal: str) -> complex | None:
-    """Real, or complex as NumPy, MATLAB and Excel write it."""
-    if (value := spelling.number(cell, decimal)) is not None:
-        return value
-    try:
-        found = complex(re.sub(r"\s", "", cell).replace(decimal, ".").replace("i", "j"))
-    except ValueError:
-        return None
-    return found if np.isfinite(found) and re.fullmatch(r"[^_]*[ij]\)?", cell) else None
-
-
-def read_matrix(path: Path, options: TableOptions) -> Array:
-    """From a `.npy` file, or a table of just numbers. It is real if they are all written so."""
-    check_file(path)
-    if path.suffix.lower() == ".npy":
-        try:
-            return np.array(np.load(path, mmap_mode="r", allow_pickle=False))
-        except (ValueError, EOFError) as error:
-            raise DataError(f"{path}: {error}") from None
-    rows = [*Text(path, options.encoding).rows()][bool(options.header) :]
-    commas = any("," in cell for row in rows for cell in row.cells)
-    decimal, matrix = options.decimal or ("," if commas else "."), []
-    for row in rows:
-        matrix.append([_entry(cell, decimal) for cell in row.cells[: row.width]])
-        if None in matrix[-1]:
-            column, hint = matrix[-1].index(None), "; if this row is a header, pass --header"
-            problem = f"{row.cells[column][:40]!r} is not a finite number{hint * (row is rows[0])}"
-            raise DataError(f"{path}: row {row.number}, column {column + 1}: {problem}")
-        if row.width != rows[0].width:
-            problem = f"has {row.width} numbers, but the first has {rows[0].width}"
-            raise DataError(f"{path}: row {row.number} {problem}")
-    return np.array(matrix)

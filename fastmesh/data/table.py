@@ -56,8 +56,10 @@ class Table:
             self.width = max(self.width, self.first.width)
         # Spreadsheets save the blank columns beside a table too.
         self.columns = [c for c in range(self.width) if any(any(r.cells[c : c + 1]) for r in body)]
-        self.top = [spelling.name(cell) for cell in self._padded(self.first)]
+        self.top = [spelling.name(cell) for cell in self.padded(self.first)]
         self.has_header = False
+        self.left_out: set[int] = set()
+        """The numbers of rows below the header that hold no data."""
         for row in sample[: len(sample) - len(body)]:
             warn(
                 path, f"row {row.number} is skipped as a title ({next(filter(None, row.cells))!r})"
@@ -101,13 +103,15 @@ class Table:
         following = next((r for r in self.text.sample if r.number > row.number), row)
         return following is not row and not any(map(spelling.is_number, following.cells))
 
-    def _padded(self, row: Row) -> list[str]:
+    def padded(self, row: Row) -> list[str]:
         return row.cells + [""] * (self.width - len(row.cells))
 
     def rows(self) -> Iterator[Row]:
         """The rows of data."""
         rows = dropwhile(lambda row: row.number < self.first.number, self.text.rows())
-        return islice(rows, self.has_header, None)
+        return (
+            row for row in islice(rows, self.has_header, None) if row.number not in self.left_out
+        )
 
     def error(self, row: int, column: int, problem: str) -> DataError:
         named = self.has_header and column < self.width and self.top[column]
@@ -141,7 +145,7 @@ class Table:
         if len(names) < 3 or not _counting(names[:-1]):
             return False
         # pandas writes every float with a point, so whole numbers above such floats are names.
-        below = [self._padded(row) for row in self.text.sample if row.number > self.first.number]
+        below = [self.padded(row) for row in self.text.sample if row.number > self.first.number]
         floats = any(
             not any(r[c].lstrip("-").isdecimal() for r in below) for c in self.columns[:-1]
         )
@@ -161,7 +165,7 @@ class Table:
 
     def is_text(self, column: int) -> bool:
         """Whether a column has words and no numbers, below the first row."""
-        below = [self._padded(row) for row in self.text.sample if row.number > self.first.number]
+        below = [self.padded(row) for row in self.text.sample if row.number > self.first.number]
         filled = [row[column] for row in below if row[column]]
         return bool(filled) and not any(map(spelling.is_number, filled))
 
@@ -181,7 +185,7 @@ class Table:
             joined = "".join(row.cells)
             if "." not in joined and "," not in joined:
                 continue
-            values = self._padded(row)
+            values = self.padded(row)
             for column in features:
                 point, comma = (spelling.number(values[column], mark) for mark in ".,")
                 if (point is None) != (comma is None):
@@ -219,7 +223,7 @@ class Table:
             problem = f"{cell!r} does not use {decimal!r} as its decimal mark, as the file does"
         elif row.number == self.first.number:
             problem += "; if this row is a header, pass --header"
-        elif not any(spelling.is_number(self._padded(r)[column]) for r in self.text.sample):
+        elif not any(spelling.is_number(self.padded(r)[column]) for r in self.text.sample):
             problem += "; name the class column with --label, and leave others out with --ignore"
         raise self.error(row.number, column, problem)
 
@@ -228,7 +232,7 @@ class Table:
         blank = sorted(set(range(self.width)) - set(self.columns))
         values, labels, spell = array("d"), [], functools.cache(spelling.label)
         for raw in self.rows():
-            row = Row(raw.number, self._padded(raw))
+            row = Row(raw.number, self.padded(raw))
             for column in (*blank, *range(self.width, len(row.cells))):
                 if row.cells[column]:
                     problem = f"{row.cells[column][:40]!r} lies outside the table's columns"
