@@ -20,14 +20,17 @@ EXITING = "Python is exiting, so this work of fastmesh or fdfd was dropped"
 exiting = threading.Event()
 """Set once the results of work that other libraries have queued are no longer wanted."""
 
+on_exiting: set[Callable[[], None]] = set()
+"""What to call right after that, to end the work that is under way."""
 
-def _is_main() -> bool:
+
+def is_main() -> bool:
     return threading.get_ident() == threading.main_thread().ident
 
 
 def leave_if_exiting() -> None:
     """For long loops that another library's thread may be running."""
-    if exiting.is_set() and not _is_main():
+    if exiting.is_set() and not is_main():
         raise RuntimeError(EXITING)
 
 
@@ -40,7 +43,7 @@ class deferred:
         self._ended = False
 
     def __enter__(self) -> Self:
-        if _is_main():
+        if is_main():
             try:
                 for number in _SIGNALS:
                     if callable(handler := _signal.getsignal(number)):
@@ -73,7 +76,7 @@ class deferred:
 
 
 def cleaning_up(work: Callable[..., None], *arguments: Any) -> None:
-    """For a slow finalizer, whose exceptions Python drops. Ctrl-C is pressed again after it."""
+    """For a finalizer or a hook, whose exceptions Python drops. Ctrl-C is pressed again later."""
     try:
         work(*arguments)
     except KeyboardInterrupt:

@@ -1,15 +1,38 @@
-"""How many threads our work may use, in the kernels and in PARDISO alike."""
+"""Whether our work may use threads, and how many, in the kernels and in PARDISO alike."""
 
+import _thread
 import ctypes
+import functools
+import inspect
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
+from typing import TYPE_CHECKING
 
 _MOST = 1024
 _of_task = ContextVar("threads of a task", default=0)
 _getenv = ctypes.PyDLL("ucrtbase" if sys.platform == "win32" else None).getenv
 _getenv.restype = ctypes.c_char_p
+
+if TYPE_CHECKING or sys.version_info >= (3, 12):
+    cached_property = functools.cached_property
+else:
+
+    class cached_property(functools.cached_property):
+        """Without Python 3.11's lock, which a forked child could inherit from another thread."""
+
+        def __init__(self, function):
+            super().__init__(function)
+            self.lock = nullcontext()
+
+
+def are_real() -> bool:
+    """Whether a new thread would be the system's.
+
+    gevent and eventlet put coroutines in their place, which cannot run beside their caller.
+    """
+    return inspect.isbuiltin(_thread.start_new_thread)
 
 
 def variable(name: bytes) -> str:

@@ -8,7 +8,7 @@ from support import ROOT
 
 FLOORS = {
     "fastmesh": "__init__ __main__ _released, cli, interop plot storage studies timing, paper, "
-    "classifier, data, nn, insitu lab, programming, mesh, engine, kernels, simd, "
+    "classifier, data, nn, insitu lab, programming, mesh, engine, kernels, parallel, simd, "
     "_archive _progress",
     "fdfd": "__init__ __main__ _released, cli, interop plot, devices, drawings, "
     "interference spectra sections, simulation, geometry ports, grid solver, doubts",
@@ -26,6 +26,8 @@ FOREIGN = {
     "_getvalue",
     "_C",
     "_has_storage",
+    "_functorch",
+    "_lock",
     "_AutoDispatchBelowAutograd",
     "_current_autograd_node",
     "_get_sequence_nr",

@@ -70,7 +70,7 @@ def test_studies_on_a_dask_cluster_that_loses_a_worker(tmp_path):
     def score(mesh):
         import threadpoolctl
 
-        from fastmesh.engine.threads import thread_count
+        from fastmesh.parallel.threads import thread_count
 
         blas = [
             i["num_threads"] for i in threadpoolctl.threadpool_info() if i["user_api"] == "blas"
@@ -93,7 +93,7 @@ def test_studies_on_a_dask_cluster_that_loses_a_worker(tmp_path):
 def test_tasks_leave_the_thread_counts_as_they_were():
     from threadpoolctl import threadpool_info
 
-    from fastmesh.engine.threads import thread_count
+    from fastmesh.parallel.threads import thread_count
 
     before, together = (threadpool_info(), thread_count()), threading.Barrier(2, timeout=60)
 

@@ -32,6 +32,9 @@ Operation: TypeAlias = Callable[[Sequence[Array]], Sequence[Array]]
 _VERSION = abi.declared_version(jax.ffi.include_dir())
 _PREFIX = struct.Struct("16sq")  # of a job's attribute: a hash of its pickle, and the length
 _USUAL_MODE = floats.current()
+_LONG_CALL = 2**19
+"""Numbers in its arguments and results. A mesh with fewer takes well under a second."""
+_BALLAST = 2048
 _Addresses = ctypes.POINTER(ctypes.c_int64)
 
 
@@ -40,7 +43,7 @@ class _Job:
     operation: Operation
     arguments: int
     buffers: list[tuple[tuple[int, ...], np.dtype[Any]]]
-    """The shape and type of each argument, and then of each result."""
+    """The shape and type of each argument, of any unused operand, and then of each result."""
 
     def run(self, addresses: Sequence[int]) -> None:
         arrays = []
@@ -49,7 +52,7 @@ class _Job:
             memory: Any = (ctypes.c_char * size).from_address(address) if size else None
             arrays.append(np.ndarray(shape, dtype, memory))
         found = self.operation(arrays[: self.arguments])
-        for result, values in zip(arrays[self.arguments :], found, strict=True):
+        for result, values in zip(arrays[len(arrays) - len(found) :], found, strict=True):
             result[...] = values
 
 
@@ -90,6 +93,8 @@ def _drop_queued_work() -> None:
     finally:
         with interrupts.deferred():
             interrupts.exiting.set()
+            for cancel in [*interrupts.on_exiting]:
+                cancel()
             for handler in _handlers.values():
                 handler.close()
 
@@ -121,8 +126,33 @@ def lower(context: Any, *operands: Any, operation: Operation) -> Any:
             stacklevel=2,
         )
         return _lower_callback(context, operands, operation)
+    if sum(a.size for a in (*context.avals_in, *context.avals_out)) >= _LONG_CALL:
+        return _lower_off_the_main_thread(context, operands, operation)
+    return _lower_job(context, operands, operation, len(operands))
+
+
+def _lower_off_the_main_thread(context: Any, operands: Sequence[Any], operation: Operation) -> Any:
+    """Have XLA run the program on a thread of its own, while Python waits and can take Ctrl-C.
+
+    It does so only if it counts over 1,000 operations, and it counts none for a handler. So the
+    handler gets one more operand, which it never reads, and which takes that many to compute.
+    """
+
+    def ballast() -> Any:
+        values = jax.lax.optimization_barrier(jax.lax.iota(np.float32, _BALLAST))
+        return [values * values]
+
+    spare = jax.core.ShapedArray((_BALLAST,), np.float32)
+    making = context.replace(primitive=None, avals_in=(), avals_out=[spare])
+    more = mlir.lower_fun(ballast, multiple_results=True)(making)
+    calling = context.replace(avals_in=[*context.avals_in, spare])
+    return _lower_job(calling, [*operands, *more], operation, len(operands))
+
+
+def _lower_job(context: Any, operands: Sequence[Any], operation: Operation, used: int) -> Any:
+    """The operation takes the first so many operands."""
     buffers = [(a.shape, np.dtype(a.dtype)) for a in (*context.avals_in, *context.avals_out)]
-    recipe = pickle.dumps(job := _Job(operation, len(operands), buffers))
+    recipe = pickle.dumps(job := _Job(operation, used, buffers))
     key = hashlib.blake2b(recipe, digest_size=16).digest()
     context.module_context.add_keepalive(_jobs.setdefault(key, job))
     data = _PREFIX.pack(key, len(recipe)) + recipe

@@ -33,7 +33,7 @@ def _dawdling(function, quickest={}):
 
 """
 _FORWARD = "                _forward(plan, arena, chunk)\n"
-_CHIP = "        single.forward(mesh, fields, out)\n"
+_CHIP = "                single.forward(mesh, fields, window(y, place))\n"
 
 # Each has the workload that should show it, a file, a text in it or None for its end, a new text.
 FAULTS = {
@@ -97,7 +97,7 @@ FAULTS = {
         "ensemble",
         "fastmesh/kernels/blocks/ensemble.py",
         _CHIP,
-        f"{_CHIP}        if chip % 4 == 0:\n    {_CHIP}",
+        f"{_CHIP}                if chip % 4 == 0:\n    {_CHIP}",
     ),
     "map: one cell is 25% slower": (
         "forward at n = 256, B = 8",

@@ -14,10 +14,11 @@ from unittest import mock
 
 import numpy as np
 
-from fastmesh.engine import methods, sweeps, teams, threads
+from fastmesh.engine import methods, sweeps
 from fastmesh.kernels.columns.together import LEG_STEPS
 from fastmesh.kernels.shears.fold import PANEL_COLUMNS
 from fastmesh.kernels.shears.strips import STRIP_MZIS
+from fastmesh.parallel import cancellation, teams, threads
 from fastmesh.simd.access import LANES
 from .. import workloads
 
@@ -73,7 +74,7 @@ def parts_of(n: int, batch: int, count: int) -> tuple[float, list[tuple[float, i
 
     def timed(_: int, legs: int, chunk: int, kernel: Any, *given: Any) -> None:
         slant, start = PANEL_COLUMNS + 2 * STRIP_MZIS if tiled else LEG_STEPS, time.perf_counter()
-        kernel(*given, teams.new_relay(legs, chunk))
+        cancellation.call(kernel, *given, teams.new_relay(legs, chunk))
         found.append((time.perf_counter() - start, legs, min((chunk + slant) / (n + slant), 1)))
 
     def spread(task: Any, parts: int) -> Any:

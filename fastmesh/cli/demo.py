@@ -9,9 +9,9 @@ from tqdm import tqdm
 
 from _fastmesh import command
 from .. import paper
-from ..engine.threads import thread_count
 from ..mesh import clements
 from ..nn.losses import MeanSquaredError, SoftmaxCrossEntropy
+from ..parallel.threads import thread_count
 from ..timing.clock import compare
 
 

@@ -13,7 +13,7 @@ from typing import Any
 
 from _fastmesh import interrupts
 from _fastmesh.cgroup import cores
-from .threads import requested, thread_count
+from ..parallel.threads import requested, thread_count
 
 _VARIABLES = {"mkl": "MKL_NUM_THREADS", "openblas": "OPENBLAS_NUM_THREADS"}
 

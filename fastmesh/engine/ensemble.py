@@ -8,7 +8,8 @@ import numpy as np
 from _fastmesh import Array
 from ..kernels.blocks.ensemble import Chips, Light, run
 from ..kernels.entries import from_xla
-from . import methods, threads
+from ..parallel import cancellation, threads
+from . import methods
 
 _NONE, _NO_GRADIENT = np.empty((0, 0, 0)), np.empty((0, 0))
 _REALS = "offsets", "phases", "errors", "gains"
@@ -70,4 +71,6 @@ class ChipSweep:
             dense, work = self._work(light.x.shape[1], bool(light.delta.size))
             chips = self.chips._replace(dense=dense)
             ends = [(s.start, s.stop) for s in threads.shares(self.count, 1, work, self.count)]
-            threads.run(lambda part: run(chips, light, *ends[part], transposed), len(ends))
+            threads.run(
+                lambda k: cancellation.call(run, chips, light, *ends[k], transposed), len(ends)
+            )

@@ -11,8 +11,8 @@ import numpy as np
 from _fastmesh import Array, checks
 from ..kernels.gates import jets, walk
 from ..kernels.gates.misfit import WIDTH, Record, misfit
+from ..parallel import cancellation, threads
 from ..simd.access import LANES
-from . import threads
 from .products import products
 from .schedule import segment_starts
 from .sweeps import aligned
@@ -67,7 +67,8 @@ class Jets:
         def task(part: int) -> None:
             for chunk in self._chunks(shares[part]):
                 state = self._jets(x[chunk])
-                jets.advance(self.gates, transposed, state, state[:0])
+                for gates in self._pieces(state, transposed):
+                    jets.advance(gates, transposed, state, state[:0])
                 last = state[:, -1, :, 0] + 1j * state[:, -1, :, 1]
                 y[chunk] = last.reshape(self.n, -1).T[: len(y[chunk])]
 
@@ -85,8 +86,10 @@ class Jets:
             for chunk in self._chunks(shares[part]):
                 state, adjoint = self._jets(x[chunk]), self._jets(delta[chunk])
                 kept = np.empty((self.kept_rows, *state.shape[1:]))
-                jets.advance(self.gates, False, state, kept)
-                jets.retreat(self.gates, state, adjoint, kept, gradient)
+                for gates in self._pieces(state, backward=False):
+                    jets.advance(gates, False, state, kept)
+                for gates in self._pieces(state, backward=True):
+                    jets.retreat(gates, state, adjoint, kept, gradient)
             gradient[self.gates.first_loss :] *= NEPERS_PER_DB
             return gradient
 
@@ -102,7 +105,13 @@ class Jets:
 
     def _chunks(self, share: slice) -> Iterator[slice]:
         size = LANES * max(1, _CHUNK_VECTORS // self.terms)
-        return (slice(s, min(s + size, share.stop)) for s in range(share.start, share.stop, size))
+        return cancellation.slices(share.start, share.stop, size)
+
+    def _pieces(self, state: Array, backward: bool) -> Iterator[walk.Gates]:
+        """Runs of the gates, between which Ctrl-C can end the walk."""
+        places, work = self.gates.places, _GATE_WORK * state[0].size
+        for run in cancellation.pieces(0, len(places), work, backward):
+            yield self.gates._replace(places=places[run])
 
     def _jets(self, fields: Array) -> Array:
         return np.asarray(_packed(fields, self.terms, -(-len(fields) // LANES))[0])

@@ -8,8 +8,8 @@ calls give equal bits.
 
 from typing import Literal, NamedTuple, TypeAlias
 
+from ..parallel import threads
 from ..simd.access import LANES
-from . import threads
 
 Task: TypeAlias = Literal["fields", "vjp", "gradient"]
 

@@ -7,10 +7,11 @@ import numpy as np
 
 from _fastmesh import Array
 from ..kernels.entries import from_python
+from ..parallel import cancellation, threads
 from ..simd.access import LANES
-from . import threads
 
 _ENTRIES_PER_WORK = 0.28 * LANES  # in the units of `threads.shares`
+_COPY_WORK = 30  # of one entry that misses the cache, in the same units
 _NOTHING = {size: np.empty((0, 0), f"f{size}") for size in (4, 8)}
 _kept_identity = functools.lru_cache(8)(np.eye)
 
@@ -23,6 +24,14 @@ def as_parts(fields: Array) -> Array:
 def unit_vectors(n: int, dtype: np.dtype[Any]) -> Array:
     """The identity, which must not be changed. To make a small one costs as much as to sweep it."""
     return _kept_identity(n, n, 0, dtype) if n <= 64 else np.eye(n, dtype=dtype)
+
+
+def transposed_copy(matrix: Array) -> Array:
+    """In pieces, since NumPy takes over a second for thousands of ports."""
+    out = np.empty_like(matrix)
+    for rows in cancellation.pieces(0, len(matrix), _COPY_WORK * len(matrix)):
+        out[rows] = matrix[:, rows].T
+    return out
 
 
 def products(
@@ -40,5 +49,6 @@ def products(
     # The sums are cut alike with or without a matrix, which gives `gradient` a pullback's bits.
     work = int((1 + (partners is not None)) * samples * n * (n + 4) / _ENTRIES_PER_WORK)
     count = threads.crew_size(work, samples // from_python.GRANULE)
-    from_python.multiply(parts, right, out, left, sums, kept, threads.summon(count, work), count)
+    board = threads.summon(count, work)
+    cancellation.call(from_python.multiply, parts, right, out, left, sums, kept, board, count)
     return out.view(fields.dtype), sums.view(fields.dtype)

@@ -11,10 +11,11 @@ from ..kernels.columns import derivatives, planes
 from ..kernels.entries.from_python import fill_turns
 from ..kernels.shears import monitor
 from ..kernels.shears.fold import Program
+from ..parallel import cancellation, threads
 from ..simd.access import LANES
 from ..simd.jit import VECTOR_BYTES
-from . import methods, threads
-from .products import products, unit_vectors
+from . import methods
+from .products import products, transposed_copy, unit_vectors
 from .schedule import Schedule
 from .sweeps import ColumnSweep, Sweep, TileSweep, keep_freed_blocks, new_program
 from .tape import Tape
@@ -91,7 +92,7 @@ class Propagator:
         return gamma
 
     def matrix(self) -> Array:
-        return self._transposed_matrix().T.copy()
+        return transposed_copy(self._transposed_matrix())
 
     def vjp(self, x: Array) -> tuple[Array, Pullback]:
         if not methods.is_dense(self.n, self.n_mzi, len(x), "vjp"):
@@ -160,10 +161,10 @@ class Propagator:
         shares = threads.shares(len(x), 1, 4 * methods.COLUMN_WORK * len(x) * self.n_mzi, len(x))
 
         def task(part: int) -> None:
-            for start in range(shares[part].start, shares[part].stop, _TANGENT_SAMPLES):
-                chunk = slice(start, min(start + _TANGENT_SAMPLES, shares[part].stop))
+            share = shares[part]
+            for chunk in cancellation.slices(share.start, share.stop, _TANGENT_SAMPLES):
                 state = sweep.pack(x[chunk])
-                derivatives.push(self.circuit, rates, state, tangent := np.zeros_like(state))
+                sweep.push(rates, state, tangent := np.zeros_like(state))
                 sweep.unpack(state, y[chunk])
                 sweep.unpack(tangent, dy[chunk])
 
@@ -178,8 +179,7 @@ class Propagator:
 
         def task(part: int) -> None:
             share, target = fields[shares[part]], out[shares[part]]
-            for start in range(0, len(share), _READING_SAMPLES):
-                chunk = slice(start, start + _READING_SAMPLES)
+            for chunk in cancellation.slices(0, len(share), _READING_SAMPLES):
                 if adjoint:
                     sweep.transpose(sweep.pack(share[chunk]), target[chunk])
                 else:
@@ -200,7 +200,7 @@ class Propagator:
         def task(part: int) -> Array:
             sweep.prepare(part, len(shares))
             state, powers = sweep.pack(fields[shares[part]]), np.empty(size)
-            monitor.powers(self.circuit, sweep.program, backward, state, powers)
+            cancellation.call(monitor.powers, self.circuit, sweep.program, backward, state, powers)
             sweep.unpack(state, out[shares[part]])
             return powers
 
@@ -255,7 +255,7 @@ class Propagator:
         transposed, unit_pullback = self.vjp(unit_vectors(self.n, self.dtype))
 
         def pullback(delta: Array) -> tuple[Array, Array]:
-            gamma, sums = products(delta, transposed.T.copy(), partners=x)
+            gamma, sums = products(delta, transposed_copy(transposed), partners=x)
             return unit_pullback(sums)[0], gamma
 
         return transposed, pullback

@@ -3,7 +3,7 @@
 import ctypes
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,11 +13,13 @@ from ..kernels.circuit import Circuit
 from ..kernels.columns import derivatives, planes, together
 from ..kernels.shears import back, forth, tiles, whole
 from ..kernels.shears.fold import Program, fold
+from ..parallel import cancellation, teams, threads
 from ..simd.jit import VECTOR_BYTES
-from . import methods, teams, threads
+from . import methods
 from .schedule import Schedule
 
 _NO_READINGS = np.empty((0, 0), np.complex128)
+_READING_WORK = 16  # times that of a plain sweep: readings go to memory that was never touched
 
 
 @functools.cache
@@ -96,18 +98,37 @@ class ColumnSweep:
         """Only a team of one takes readings."""
         if self.team > 1:
             return self._together(start, stop, state, None, None)
-        planes.advance(self.circuit, self.bounds[start], self.bounds[stop], state, readings)
+        for steps in self._pieces(start, stop, state, readings):
+            planes.advance(self.circuit, steps.start, steps.stop, state, readings)
 
     def transpose(self, adjoint: Array, readings: Array = _NO_READINGS) -> None:
         if self.team > 1:
             return self._together(0, self.segments, None, adjoint, None)
-        planes.transpose(self.circuit, adjoint, readings)
+        for steps in self._pieces(0, self.segments, adjoint, readings, backward=True):
+            planes.transpose(self.circuit, steps.start, steps.stop, adjoint, readings)
 
     def retreat(self, state: Array, adjoint: Array, segment: int, gradient: Array) -> None:
         if self.team > 1:
             return self._together(segment, segment + 1, None, None, (state, adjoint, gradient))
-        start, stop = self.bounds[segment : segment + 2]
-        derivatives.retreat(self.circuit, start, stop, state, adjoint, gradient)
+        for steps in self._pieces(segment, segment + 1, state, backward=True):
+            derivatives.retreat(self.circuit, steps.start, steps.stop, state, adjoint, gradient)
+
+    def push(self, rates: Array, state: Array, tangent: Array) -> None:
+        """Carry fields and their tangents through the whole mesh, on one thread."""
+        for steps in self._pieces(0, self.segments, state):
+            derivatives.push(self.circuit, steps.start, steps.stop, rates, state, tangent)
+
+    def _pieces(
+        self,
+        start: int,
+        stop: int,
+        state: Array,
+        readings: Array = _NO_READINGS,
+        backward: bool = False,
+    ) -> Iterator[slice]:
+        """The steps of these segments, in runs between which Ctrl-C can end the sweep."""
+        work = state.size * (_READING_WORK if readings.size else 1)
+        return cancellation.pieces(self.bounds[start], self.bounds[stop], work, backward)
 
     def _together(self, start: int, stop: int, *arrays: Any) -> None:
         steps = self.bounds[start], self.bounds[stop]
@@ -126,27 +147,33 @@ class TileSweep:
     def prepare(self, part: int, parts: int) -> None:
         """Every team calls this before it sweeps, and all their threads share the work."""
         circuit, program, team = self.circuit, self.program, self.team
+
+        def task(member: int) -> None:
+            cancellation.call(fold, circuit, program, part * team + member, parts * team)
+
         if team == 1 or not program.done.all():
-            threads.run(lambda k: fold(circuit, program, part * team + k, parts * team), team)
+            threads.run(task, team)
 
     def forward(self, x: Array, y: Array, copy: Array, parts: int) -> None:
         """A whole pass, for teams of one. With no samples it only prepares."""
-        board = self._summon(parts, len(x), 1)
-        whole.forward(self.circuit, self.program, _read_only(x), y, copy, board, parts)
+        x, board = _read_only(x), self._summon(parts, len(x), 1)
+        cancellation.call(whole.forward, self.circuit, self.program, x, y, copy, board, parts)
 
     def pull_back(self, y: Array, delta: Array, gamma: Array, gradient: Array, parts: int) -> None:
         """The whole way back after `forward`, through one segment."""
         y, delta, board = _read_only(y), _read_only(delta), self._summon(parts, len(y), 2)
-        whole.pull_back(self.circuit, self.program, y, delta, gamma, gradient, board, parts)
+        cancellation.call(
+            whole.pull_back, self.circuit, self.program, y, delta, gamma, gradient, board, parts
+        )
 
     def pack(self, fields: Array, adjoint: bool = False) -> Array:
         shape = tile_shape(len(fields), self.circuit.n, self.real)
         state = aligned(shape, self.real, tiles.ADJOINT_SHIFT * adjoint)
-        tiles.pack(fields, state)
+        cancellation.call(tiles.pack, fields, state)
         return state
 
     def unpack(self, state: Array, fields: Array) -> None:
-        tiles.unpack(state, fields)
+        cancellation.call(tiles.unpack, state, fields)
 
     def copy(self, state: Array) -> Array:
         twin = aligned(state.shape, self.real)

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from _fastmesh import Array, checks
-from _fastmesh.interrupts import leave_if_exiting
 from ..engine.ensemble import ChipSweep
 from ..engine.gates import NEPERS_PER_DB, Jets
 from ..engine.schedule import is_one_segment
 from ..mesh import Hardware, assemble, chip_sweep, engine_of
 from ..mesh.hardware import check_loss
+from ..parallel import cancellation
 from ._calculus import is_field, models, result_shapes, terms
 
 FLAWS = ("splitter_error", "loss_db")
@@ -30,6 +30,9 @@ class Operation:
 
     def __call__(self, arguments: Sequence[Array], chips: Sequence[Array] = ()) -> list[Array]:
         """`chips` may hold stacks of errors, loss and offsets, to replace the hardware's own."""
+        return cancellation.until_exit(self._results, arguments, chips)
+
+    def _results(self, arguments: Sequence[Array], chips: Sequence[Array]) -> list[Array]:
         if arguments[0].ndim == 1 and arguments[1].size:
             checks.memory(3 * arguments[1].nbytes, "this call", "pass fewer samples at a time")
             results = self._on_one(self.name, arguments)
@@ -54,7 +57,7 @@ class Operation:
         return [result.reshape(shape) for result, shape in zip(results, shapes, strict=True)]
 
     def _on_chip(self, chip: int, stacks: list[Array], flaws: list[Array]) -> list[Array]:
-        leave_if_exiting()
+        cancellation.check()
         arguments, own = ([a[chip % len(a)] for a in arrays] for arrays in (stacks, flaws))
         hardware = Hardware(self.hardware.architecture, *own) if own else self.hardware
         return replace(self, hardware=hardware)._on_one(self.name, arguments)

@@ -115,7 +115,8 @@ def propagate(
     - Under `jit`, small meshes run with no Python at all; that code takes some seconds to compile,
       once.
     - Phases that are not finite raise an error, also inside `jit`.
-    - Ctrl-C gives `KeyboardInterrupt` once JAX returns to Python or waits for a result.
+    - Ctrl-C gives `KeyboardInterrupt` once JAX returns to Python or waits for a result. Under
+      `jit`, a long call then goes on in the background, as JAX's own operations do.
     - When a script ends, our queued work is dropped, unless its program prints or has other
       effects. An `atexit` function that needs such a result must be registered after this module is
       imported.

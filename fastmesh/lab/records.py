@@ -1,14 +1,14 @@
 """A log of a chip: checked as the caller gave it, and in blocks as the kernels read it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from _fastmesh import Array, checks
-from ..engine import threads
 from ..kernels.gates.lit import CHUNK
 from ..mesh import Mesh
+from ..parallel import cancellation, threads
 
 T = TypeVar("T")
 
@@ -21,6 +21,15 @@ class Records(NamedTuple):
     drives: Array
     ports: Array
     powers: Array
+
+
+def shares_of(readings: Array) -> Array:
+    """Each row over its sum.
+
+    Dark levels below 0 could bring a sum near 0, so it counts as at least half the sum of sizes.
+    """
+    total = np.maximum(readings.sum(axis=-1), abs(readings).sum(axis=-1) / 2)
+    return np.asarray(readings / (total[..., None] + 1e-300))
 
 
 def _owned(name: str, value: Any) -> Array:
@@ -109,9 +118,14 @@ class Blocks:
         block[..., : len(rows)] = rows.T
         return block
 
+    def _results(self, task: Callable[..., T], part: int) -> Iterator[T]:
+        for block in self.shares[part]:
+            cancellation.check()
+            yield task(*block)
+
     def each(self, task: Callable[..., T]) -> list[T]:
         """Its results for the arrays of each block, in order."""
-        found = threads.run(lambda k: [task(*block) for block in self.shares[k]], len(self.shares))
+        found = threads.run(lambda part: [*self._results(task, part)], len(self.shares))
         return [result for share in found for result in share]
 
     def total(self, task: Callable[..., tuple[Any, ...]]) -> list[Any]:
@@ -123,8 +137,7 @@ class Blocks:
                 sums = [a + b for a, b in zip(sums, parts, strict=True)] if sums else [*parts]
             return sums
 
-        shares = self.shares
-        return summed(threads.run(lambda k: summed(task(*b) for b in shares[k]), len(shares)))
+        return summed(threads.run(lambda part: summed(self._results(task, part)), len(self.shares)))
 
     def rows(self, task: Callable[..., Array]) -> Array:
         """Its results, with a row per record again."""

@@ -2,12 +2,12 @@
 
 import functools
 import zlib
-from functools import cached_property
 
 import numpy as np
 
 from _fastmesh import Array
 from _fastmesh.checks import frozen
+from _fastmesh.threads import cached_property
 from ..kernels import circuit
 from ..kernels.cell import BELOW, COUPLER, PHI, encode
 from ..kernels.shears.strips import STRIP_MZIS

@@ -4,13 +4,13 @@ import functools
 import numbers
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from _fastmesh import Array, checks
 from _fastmesh.checks import frozen
+from _fastmesh.threads import cached_property
 
 NAMES = ("clements", "reck", "butterfly")
 

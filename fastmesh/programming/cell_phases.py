@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from _fastmesh import Array
-from ..engine import threads
 from ..kernels.cell import BELOW, COUPLER, MZI, PHI, THETA
 from ..kernels.factoring.realize import coupler_turns, realize, share_out
 from ..mesh import Architecture
 from ..mesh.hardware import in_range
+from ..parallel import cancellation, threads
 
 _RUN_PHASES, _PHASE_WORK = 2**15, 100
 _SYMMETRIC = (COUPLER, THETA, PHI + BELOW, COUPLER)
@@ -31,8 +31,7 @@ def in_runs(solve: Callable[[slice], Array], chips: int, design: Architecture) -
     shares = threads.shares(chips, 1, _PHASE_WORK * chips * size, chips)
 
     def task(part: int) -> None:
-        for start in range(shares[part].start, shares[part].stop, run):
-            some = slice(start, min(start + run, shares[part].stop))
+        for some in cancellation.slices(shares[part].start, shares[part].stop, run):
             phases[some] = solve(some)
 
     threads.run(task, len(shares))

@@ -13,6 +13,7 @@ from ..engine import blas
 from ..kernels.factoring import givens
 from ..mesh import Ensemble, Layout, Mesh, architecture, cell_named, from_phases
 from ..mesh import layout as layouts
+from ..parallel import cancellation
 from .butterfly import butterfly_blocks
 from .cell_phases import ideal_phases, in_runs
 from .unitaries import nearest_unitaries
@@ -27,9 +28,11 @@ def factors(layout: Layout, unitaries: Array) -> tuple[Array, Array]:
         return butterfly_blocks(unitaries), diagonals
     blocks = np.empty((len(unitaries), layout.n_mzi, 2, 2), complex)
     if layout.name == "reck":
-        givens.reck(unitaries.swapaxes(1, 2).copy(), layout.offsets, blocks, diagonals)
+        cancellation.call(
+            givens.reck, unitaries.swapaxes(1, 2).copy(), layout.offsets, blocks, diagonals
+        )
     else:
-        givens.clements(unitaries, layout.offsets, blocks, diagonals)
+        cancellation.call(givens.clements, unitaries, layout.offsets, blocks, diagonals)
     return blocks, diagonals
 
 

@@ -7,20 +7,41 @@ writes the same thing. A checksum finds files that were cut short or damaged.
 """
 
 import contextlib
+import functools
 import hashlib
 import pickle
+import re
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
+import llvmlite
 import numba
+import numpy as np
 from numba.core import caching, serialize, sigutils
 
-_SETTINGS = (
-    *("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "ENABLE_AVX", "USING_SVML"),
-    *("DEBUGINFO_DEFAULT", "DEBUG_JIT", "DEBUG_NRT", "EXTEND_VARIABLE_LIFETIMES"),
+from _fastmesh.threads import cached_property
+
+_HARMLESS = re.compile(
+    r".*(CUDA|THREAD|CACHE|DUMP|WARN).*|COLOR_SCHEME|FULL_TRACEBACKS|SHOW_HELP|GDB_BINARY"
 )
-"""Those of Numba's that change the machine code."""
+"""Numba's settings for GPUs, its own threads, its cache and its messages. They differ between a
+cluster's nodes, or between an image and its containers, and leave our machine code as it is."""
+
+
+def _compiler() -> str:
+    """The versions and the settings that the machine code may depend on.
+
+    Every setting counts unless it is known to be harmless, so a new one in Numba counts too.
+    """
+    settings = [
+        (name, value)
+        for name, value in sorted(vars(numba.config).items())
+        if name.isupper() and not name.startswith("_") and not _HARMLESS.fullmatch(name)
+    ]
+    return repr((numba.__version__, llvmlite.__version__, np.__version__, settings))
+
+
+_compiler_at_first_use = functools.cache(_compiler)
 
 
 def _checksum(content: bytes) -> str:
@@ -46,13 +67,14 @@ class KernelCache(caching.NullCache):
 
     def _entry(self, signature: Any, codegen: Any) -> tuple[Any, str]:
         arguments = sigutils.normalize_signature(signature)[0]
-        compiler = numba.__version__, [getattr(numba.config, name, None) for name in _SETTINGS]
+        compiler = _compiler_at_first_use()
         key = repr((self.sources, compiler, codegen.magic_tuple(), [*map(str, arguments)]))
         name = f"{self._store.filename_base}.{_checksum(key.encode())[:16]}"
         return caching.IndexDataCacheFile(self._store.locator.get_cache_path(), name, None), key
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
+        numba.config.reload_config()  # as the compiler will
         with contextlib.suppress(Exception):
             file, key = self._entry(signature, context.codegen())
             checksum, content = file.load(key)
@@ -61,8 +83,9 @@ class KernelCache(caching.NullCache):
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
+        """Nothing is saved once a setting has changed: helpers compiled before it are reused."""
         with contextlib.suppress(Exception):
-            if self._store.check_cachable(compiled):
+            if _compiler() == _compiler_at_first_use() and self._store.check_cachable(compiled):
                 file, key = self._entry(signature, compiled.codegen)
                 content = serialize.dumps(self._store.reduce(compiled))
                 self._store.locator.ensure_cache_path()

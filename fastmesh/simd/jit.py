@@ -10,10 +10,11 @@ from importlib.resources.abc import Traversable
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import ccallback, codegen, event
+from numba.core import ccallback, codegen, event, sigutils
 from numba.extending import register_jitable
 
 from _fastmesh import interrupts, xla
+from . import forking
 from .cache import KernelCache
 from .linking import HelperCompiler
 
@@ -37,6 +38,7 @@ def _vector_bytes() -> int:
 
 
 VECTOR_BYTES = _vector_bytes()
+forking.wait_for_compiler()
 
 
 def _sources(folder: Traversable) -> Iterator[bytes]:
@@ -50,7 +52,7 @@ def _sources(folder: Traversable) -> Iterator[bytes]:
 @functools.cache
 def _source_digest(package: str) -> str:
     """Of a package of kernels with all its folders, and of those on which they are built."""
-    folders = map(resources.files, (__package__, xla.__name__, package))
+    folders = map(resources.files, (__package__, "fastmesh.parallel", xla.__name__, package))
     sources = (source for folder in folders for source in _sources(folder))
     return hashlib.sha256(b"".join([bytes([VECTOR_BYTES]), *sources])).hexdigest()
 
@@ -96,6 +98,26 @@ def kernel(function: F) -> F:
     dispatcher._cache = _cache_for(function)
     dispatcher.compile = functools.partial(_compile, dispatcher.compile)
     return cast(F, dispatcher)
+
+
+def checking_types(check: Callable[..., None]) -> Callable[[F], F]:
+    """Have a kernel call `check` with the Numba types of its arguments, before it compiles.
+
+    An error from inside the compiler would come with some fifty lines about its own workings.
+    """
+
+    def decorate(entry: F) -> F:
+        dispatcher: Any = entry
+        if compile := getattr(dispatcher, "compile", None):
+
+            def checked(signature: Any) -> Any:
+                check(*sigutils.normalize_signature(signature)[0])
+                return compile(signature)
+
+            dispatcher.compile = checked
+        return entry
+
+    return decorate
 
 
 @functools.cache

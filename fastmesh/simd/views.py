@@ -1,10 +1,21 @@
-"""Arrays that own no memory: parts of others, or what a C interface gives by its address."""
+"""Views of part of an array, or of memory that a C interface gives by its address.
+
+Numba frees an array after the last statement that names it, and does not follow raw pointers. So
+one rule holds for all kernels: *whatever points into an array keeps that array alive.*
+
+- In a function that counts references (`kernel`, `allocating`), a view holds a reference to its
+  array, as a slice does.
+- A helper that counts none (`inline`, `routine`) can free nothing, and its caller holds the
+  arguments until it returns. Only there may a bare address be taken, and such a helper never
+  returns a view to a function that counts.
+"""
 
 import itertools
 from typing import Any
 
 from numba import types
 from numba.core import cgutils
+from numba.core.imputils import impl_ret_borrowed
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
@@ -13,7 +24,10 @@ from .access import address_of
 
 @intrinsic
 def words_at(typing: Any, address: Any, count: Any, kind: Any) -> Any:
-    """A view of `count` items of a NumPy type, which may be a record."""
+    """A view of `count` items of a NumPy type, which may be a record.
+
+    The memory must outlive the call, as XLA's buffers do, or an argument of an `inline` helper.
+    """
     view = types.Array(kind.dtype, 1, "C")
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -26,29 +40,30 @@ def words_at(typing: Any, address: Any, count: Any, kind: Any) -> Any:
     return view(types.int64, types.intp, kind), generate
 
 
-def _view(context: Any, builder: Any, view: Any, data: Any, shape: list[Any]) -> Any:
+def _view(context: Any, builder: Any, signature: Any, values: Any, shape: list[Any]) -> Any:
+    """`values` are an array and the position in it at which the view starts."""
+    view = signature.return_type
+    data = address_of(context, builder, signature, values)
+    parent = context.make_array(signature.args[0])(context, builder, values[0])
+    owner = parent.meminfo if context.enable_nrt else None
     size = context.get_constant(types.intp, view.dtype.bitwidth // 8)
     strides = [*itertools.accumulate(shape[:0:-1], builder.mul, initial=size)][::-1]
     result = context.make_array(view)(context, builder)
     context.populate_array(
-        result, data=data, shape=shape, strides=strides, itemsize=size, meminfo=None
+        result, data=data, shape=shape, strides=strides, itemsize=size, meminfo=owner
     )
-    return result._getvalue()
+    return impl_ret_borrowed(context, builder, view, result._getvalue())
 
 
 @intrinsic
 def window(typing: Any, array: Any, place: Any) -> Any:
-    """A writable, contiguous view: `place` is its first position and then its shape.
-
-    It does not keep the array alive, and so costs no counting of references.
-    """
+    """A writable, contiguous view: `place` is its first position and then its shape."""
     view = types.Array(array.dtype, len(place) - 1, "C")
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         given = zip(cgutils.unpack_tuple(builder, values[1]), place, strict=True)
         start, *shape = (context.cast(builder, value, kind, types.intp) for value, kind in given)
-        data = address_of(context, builder, signature, [values[0], start])
-        return _view(context, builder, view, data, shape)
+        return _view(context, builder, signature, [values[0], start], shape)
 
     return view(array, place), generate
 
@@ -61,8 +76,6 @@ def onward(typing: Any, array: Any, position: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         size = builder.sub(context.make_array(array)(context, builder, values[0]).nitems, values[1])
         size = builder.select(builder.icmp_signed(">", size, size.type(0)), size, size.type(0))
-        return _view(
-            context, builder, view, address_of(context, builder, signature, values), [size]
-        )
+        return _view(context, builder, signature, values, [size])
 
     return view(array, types.intp), generate

@@ -5,13 +5,13 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import Chebyshev
 from numpy.typing import ArrayLike
 
 from _fastmesh import Array, checks
+from _fastmesh.threads import cached_property
 from ..ports.lines import Line
 from ..ports.modes import guided_mode, guided_modes, section_of, step_of
 from ..simulation import Simulation, operator_of

@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from _fastmesh import Array, checks
+from _fastmesh.threads import cached_property
 from ..grid.operator import Operator
 from . import modes
 from .modes import Mode

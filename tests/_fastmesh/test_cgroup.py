@@ -7,7 +7,7 @@ import pytest
 
 import fastmesh as fm
 from _fastmesh import cgroup
-from fastmesh.engine.threads import thread_count
+from fastmesh.parallel.threads import thread_count
 from fdfd.solver import mkl
 
 MIB = 2**20

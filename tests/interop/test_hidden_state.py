@@ -286,7 +286,7 @@ def test_xla_leaves_no_floating_point_mode_behind():
 def test_workers_take_the_floating_point_mode_of_their_caller(torch):
     import threading
 
-    from fastmesh.engine import threads
+    from fastmesh.parallel import threads
 
     def tiny(part):
         (started.set if part else functools.partial(started.wait, 1))()

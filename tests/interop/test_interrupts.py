@@ -97,6 +97,31 @@ def test_a_signal_at_every_line_of_a_jitted_call(name):
 
 
 @pytest.mark.slow
+def test_a_large_jitted_call_leaves_the_main_thread_free_and_ends_with_the_script():
+    """The main thread can take Ctrl-C only if XLA runs the call on another."""
+    pytest.importorskip("jax")
+    program = """
+        import threading
+        from fastmesh.engine.propagator import Propagator
+
+        x, forward, started = jnp.ones((3000, 130)), Propagator.forward, threading.Event()
+        function = jax.jit(lambda p, x: propagate(large, p, x))
+        arguments = jnp.asarray(large.phases), x.astype("F")
+        assert np.allclose(function(*arguments), large(x), atol=1e-4)
+        def endless(self, x):
+            assert threading.current_thread() is not threading.main_thread()
+            started.set()
+            while True:
+                forward(self, x)
+        Propagator.forward = endless
+        result = function(*arguments)
+        started.wait()
+    """
+    done = run_to_its_end(program)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.slow
 def test_ctrl_c_in_pytorch():
     pytest.importorskip("torch")
     code = """

@@ -99,7 +99,7 @@ def test_large_phases(scale, rng):
 @pytest.mark.usefixtures("method")
 def test_any_thread_count_is_right_and_repeats(threads, batch, rng, monkeypatch):
     monkeypatch.setenv("FASTMESH_NUM_THREADS", str(threads))
-    monkeypatch.setattr("fastmesh.engine.threads.THREAD_WORK", 1)
+    monkeypatch.setattr("fastmesh.parallel.threads.THREAD_WORK", 1)
     mesh = scrambled(fm.clements(44, 100), rng, 0.1, 1)
     x, delta = field(rng, batch, 44), field(rng, batch, 44)
     check(mesh, x, delta)

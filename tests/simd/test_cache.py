@@ -2,8 +2,11 @@
 
 import shutil
 
+import numba
 import pytest
 from support import ROOT, run_python
+
+from fastmesh.simd import cache
 
 
 def test_without_numbas_compiler():
@@ -13,6 +16,23 @@ def test_without_numbas_compiler():
             fm.clements(2)([1, 0])
     """
     run_python(code, NUMBA_DISABLE_JIT="1")
+
+
+@pytest.mark.parametrize(
+    ("name", "counts"),
+    [
+        *(
+            (name, True)
+            for name in ("LLVM_REFPRUNE_PASS", "LLVM_REFPRUNE_FLAGS", "OPT", "NRT_STATS")
+        ),
+        *((name, True) for name in ("BOUNDSCHECK", "CPU_NAME", "JIT_COVERAGE", "NOT_YET_INVENTED")),
+        *((name, False) for name in ("CACHE_DIR", "NUMBA_NUM_THREADS", "THREADING_LAYER")),
+    ],
+)
+def test_the_settings_in_the_key(name, counts, monkeypatch):
+    before = cache._compiler()
+    monkeypatch.setattr(numba.config, name, "another", raising=False)
+    assert (cache._compiler() != before) == counts
 
 
 @pytest.mark.slow
@@ -46,7 +66,7 @@ def test_the_cache_is_used_and_follows_the_kernels_helpers(tmp_path):
         print(bool(compiles.buffer))
     """
     assert [run_python(code, tmp_path).strip() for _ in range(2)] == ["True", "False"]
-    for name in ("simd/trig.py", "kernels/cell.py", "kernels/shears/fold.py"):
+    for name in ("simd/trig.py", "kernels/cell.py", "parallel/tokens.py"):
         with (tmp_path / "fastmesh" / name).open("a") as helper:
             helper.write("# changed\n")
         assert run_python(code, tmp_path).strip() == "True"
@@ -96,6 +116,18 @@ def test_a_damaged_cache_costs_one_compilation(tmp_path):
         (file,) = tmp_path.rglob(pattern)
         file.write_bytes(damage(file.read_bytes()))
         assert [compiles(), compiles()] == [True, False]
+
+
+@pytest.mark.slow
+def test_code_from_other_settings_is_never_served(tmp_path):
+    def compiles(between="", **settings):
+        code = f"{_KERNEL}    import os; run('float32'); {between}\n    run(float)"
+        settings = {"NUMBA_LLVM_REFPRUNE_PASS": "1"} | settings
+        return run_python(code, NUMBA_CACHE_DIR=str(tmp_path), **settings).split()
+
+    assert compiles(NUMBA_LLVM_REFPRUNE_PASS="0") == ["True", "True"]
+    assert compiles("os.environ['NUMBA_LLVM_REFPRUNE_PASS'] = '0'") == ["True", "True"]
+    assert compiles() == ["False", "True"]
 
 
 @pytest.mark.slow

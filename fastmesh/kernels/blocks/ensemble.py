@@ -6,13 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from _fastmesh import Array
+from ...parallel.tokens import is_cancelled
 from ...simd.access import LANES, load, store
 from ...simd.buffers import LINE, aligned, clear
-from ...simd.jit import kernel, routine
+from ...simd.jit import inline, kernel, routine
 from ...simd.trig import phasor
 from ...simd.vector import imag, real
-from ...simd.views import window
+from ...simd.views import onward, window
 from . import single
+
+_RUN = 1056  # samples at a time: whole blocks of a product's rows, and whole vectors
+_CHECK_EVERY = 2**14
 
 
 class Chips(NamedTuple):
@@ -55,16 +59,23 @@ def fill_splitters(errors: Array, table: Array) -> None:
             store(table, at + row, count, imag(turn))
 
 
-@kernel
-def run(chips: Chips, light: Light, start: int, stop: int, transposed: bool) -> None:
-    """For chips `start` to `stop − 1`. If asked, a square `y` is `transposed`."""
+@inline
+def _run(
+    chips: Chips,
+    light: Light,
+    start: int,
+    stop: int,
+    transposed: bool,
+    memory: Array,
+    splitters: Array,
+    token: Array,
+) -> None:
     n, n_mzi, cell, dense, elements, offsets, phases, errors, gains = chips
     (x, y, delta, gradient, gamma), scratch = light, single.scratch_size(n)
-    size, (_, samples, width) = single.room_size(n, len(elements), dense), y.shape
-    memory = aligned(scratch + size, np.float64, LINE, 0)
-    room = window(memory, (scratch, size))
+    _, samples, width = y.shape
+    room = onward(memory, scratch)
     clear(room)
-    splitters = np.empty((2 * errors.shape[2], (n_mzi + LANES) * (errors.size > 0)))
+    unchecked = 0  # entries of fields and MZIs that were handled since the token was last asked
     for chip in range(start, stop):
         if errors.size and (chip == start or len(errors) > 1):
             fill_splitters(errors[chip % len(errors)], splitters)
@@ -82,13 +93,36 @@ def run(chips: Chips, light: Light, start: int, stop: int, transposed: bool) -> 
         )
         own = window(phases, (chip % len(phases) * phases.shape[1], phases.shape[1]))
         single.begin(mesh, own, delta.size > 0)
-        fields, out = window(x, (chip % len(x) * y[0].size, samples, width)), y[chip]
+        for first in range(0, samples, _RUN):
+            rows = min(_RUN, samples - first)
+            unchecked += rows * width + n_mzi
+            if unchecked > _CHECK_EVERY:
+                unchecked = 0
+                if is_cancelled(token):
+                    return
+            fields = window(x, ((chip % len(x) * samples + first) * width, rows, width))
+            place = (chip * samples + first) * width, rows, width
+            if delta.size:
+                out, adjoint = window(y, place), window(delta, place)
+                single.backward(mesh, fields, out, adjoint, window(gamma, place))
+            else:
+                single.forward(mesh, fields, window(y, place))
         if delta.size:
-            adjoint = window(delta, (chip * out.size, samples, width))
-            single.backward(mesh, fields, out, adjoint, gamma[chip])
             single.end(mesh, gradient[chip])
-            continue
-        single.forward(mesh, fields, out)
-        if transposed:
-            single.swap_axes(out, out)
-    memory[0] = 0  # the windows do not keep it alive
+        elif transposed:
+            single.swap_axes(y[chip], y[chip])
+
+
+@kernel
+def run(chips: Chips, light: Light, start: int, stop: int, transposed: bool, token: Array) -> None:
+    """For chips `start` to `stop − 1`. If asked, a square `y` is `transposed`.
+
+    A helper does the work, so that the views of each chip count no references.
+    """
+    size = single.scratch_size(chips.n) + single.room_size(
+        chips.n, len(chips.elements), chips.dense
+    )
+    memory = aligned(size, np.float64, LINE, 0)
+    row = (chips.n_mzi + LANES) * (chips.errors.size > 0)
+    splitters = np.empty((2 * chips.errors.shape[2], row))
+    _run(chips, light, start, stop, transposed, memory, splitters, token)

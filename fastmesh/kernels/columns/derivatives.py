@@ -125,13 +125,15 @@ def retreat(
 
 
 @kernel
-def push(circuit: Circuit, rates: Array, state: Array, tangent: Array) -> None:
-    """Carry fields and their tangents forward, while the phases change at these rates.
+def push(
+    circuit: Circuit, start: int, stop: int, rates: Array, state: Array, tangent: Array
+) -> None:
+    """Carry fields and their tangents through these steps, while the phases change at these rates.
 
     Each shifter adds `i·rate·A` to the tangent, which otherwise travels as a field does.
     """
     plane, cell, samples = circuit.plane, circuit.cell, state.shape[0]
-    for step in range(step_count(circuit)):
+    for step in range(start, stop):
         for fields in (state, tangent):
             attenuate(circuit, step, None, fields, False)
         low, high = lones_of(circuit, step)

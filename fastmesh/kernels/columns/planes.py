@@ -184,9 +184,9 @@ def transpose_in(
 
 
 @kernel
-def transpose(circuit: Circuit, adjoint: Array, readings: Array) -> None:
-    """Carry adjoint fields backward through the whole mesh: `δ → Wᵀδ`."""
-    transpose_in(circuit, 0, step_count(circuit), None, adjoint, readings)
+def transpose(circuit: Circuit, start: int, stop: int, adjoint: Array, readings: Array) -> None:
+    """Carry adjoint fields back through steps `stop − 1` to `start`. All of them give `Wᵀδ`."""
+    transpose_in(circuit, start, stop, None, adjoint, readings)
 
 
 @kernel

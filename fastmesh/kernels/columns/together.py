@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from _fastmesh import Array
+from ...parallel.relay import FINISHED, Relay, next_leg, report, wait
 from ...simd.jit import kernel
 from ..circuit import Circuit
-from ..relay import FINISHED, Relay, next_leg, report, wait
 from .derivatives import retreat_in
 from .planes import advance_in, transpose_in
 
@@ -15,7 +16,14 @@ LEG_STEPS = 64  # so many repay handing the fields to another core
 
 @kernel
 def sweep(
-    circuit: Circuit, start: int, stop: int, state: Any, adjoint: Any, both: Any, relay: Relay
+    circuit: Circuit,
+    start: int,
+    stop: int,
+    state: Any,
+    adjoint: Any,
+    both: Any,
+    relay: Relay,
+    token: Array,
 ) -> None:
     """`advance` a state, `transpose` an adjoint, or `retreat` with `both` and a gradient.
 
@@ -32,7 +40,8 @@ def sweep(
             band = low, low + relay.chunk
             if band[1] <= first or low >= last + circuit.n:
                 continue
-            wait(relay, leg, done + 1)
+            if not wait(relay, leg, done + 1, token):
+                return
             if state is not None:
                 advance_in(circuit, first, last, band, state, unread)
             if adjoint is not None:

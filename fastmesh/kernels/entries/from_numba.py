@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba import types
 
 from _fastmesh import Array
-from ...simd.jit import allocating, kernel
+from ...parallel.relay import alone
+from ...parallel.tokens import never_cancelled
+from ...simd.jit import allocating, checking_types, kernel
 from ...simd.trig import PHASE_LIMIT
 from ..circuit import Circuit
 from ..columns import derivatives, planes
-from ..relay import alone
 from ..shears import back, forth, tiles
 from ..shears.fold import Program, fold
+
+_REAL = types.Boolean, types.Integer, types.Float
+_SHAPE = "of shape (batch, n), which for one sample is (1, n)"
 
 
 class Workspace(NamedTuple):
@@ -33,6 +38,42 @@ class Workspace(NamedTuple):
     """Added to the phases, unless it is empty."""
 
 
+def _require(
+    name: str, given: Any, axes: int, kinds: Any, what: str, written: bool = False
+) -> None:
+    """`given` is the Numba type of an argument, and `kinds` those that its items may have."""
+    fits = isinstance(given, types.Array) and given.ndim == axes and isinstance(given.dtype, kinds)
+    if not fits or (written and not given.mutable):
+        raise TypeError(f"{name} must be a {'writable ' * written}{what}, got {given}")
+
+
+def _require_inputs(work: Any, phases: Any, **fields: Any) -> None:
+    if getattr(work, "instance_class", None) is not Workspace:
+        raise TypeError(f"work must come from workspace(mesh, batch), got {work}")
+    _require("phases", phases, 1, _REAL, "real array with one axis")
+    for name, given in fields.items():
+        _require(name, given, 2, (*_REAL, types.Complex), f"real or complex array {_SHAPE}")
+
+
+def _require_output(name: str, given: Any) -> None:
+    _require(name, given, 2, types.Complex, f"complex array {_SHAPE}", written=True)
+
+
+def _check_types_of_forward(work: Any, phases: Any, x: Any, y: Any) -> None:
+    _require_inputs(work, phases, x=x)
+    _require_output("y", y)
+
+
+def _check_types_of_gradient(
+    work: Any, phases: Any, x: Any, delta: Any, out: Any, gamma: Any
+) -> None:
+    _require_inputs(work, phases, x=x, delta=delta)
+    _require_output("gamma", gamma)
+    _require("out", out, 1, types.Float, "contiguous array of floats with one axis", written=True)
+    if out.layout != "C":
+        raise TypeError(f"out must be contiguous, as np.empty(len(phases)) is, got {out}")
+
+
 @allocating
 def _check_fields(work: Workspace, first: Array, second: Array) -> None:
     if first.shape != (work.samples, work.circuit.n) or second.shape != first.shape:
@@ -40,7 +81,7 @@ def _check_fields(work: Workspace, first: Array, second: Array) -> None:
 
 
 @allocating
-def _advance(work: Workspace, phases: Array, x: Array, keep: bool) -> None:
+def _advance(work: Workspace, phases: Array, x: Array, keep: bool, token: Array) -> None:
     """Run forward. If `keep`, each segment ends in its own state; otherwise all in the first."""
     circuit, bounds = work.circuit, work.bounds
     if phases.shape != circuit.phases.shape:
@@ -55,15 +96,15 @@ def _advance(work: Workspace, phases: Array, x: Array, keep: bool) -> None:
     if work.tiled.size:
         for panel in range(work.program.done.size):
             work.program.done[panel] = 0
-        fold(circuit, work.program, 0, 1)
-        tiles.pack(x, work.tiled[0])
+        fold(circuit, work.program, 0, 1, token)
+        tiles.pack(x, work.tiled[0], token)
     else:
         planes.pack(circuit, x, work.planar[0])
     for segment in range(bounds.size - 1):
         start, stop, slot = bounds[segment], bounds[segment + 1], segment * keep
         if work.tiled.size:
             _inherit(work.tiled, slot)
-            forth.advance(circuit, work.program, start, stop, work.tiled[slot], alone())
+            forth.advance(circuit, work.program, start, stop, work.tiled[slot], alone(), token)
         else:
             _inherit(work.planar, slot)
             planes.advance(circuit, start, stop, work.planar[slot], np.empty((0, 0), np.complex128))
@@ -78,21 +119,24 @@ def _inherit(states: Array, slot: int) -> None:
 
 
 @allocating
-def _unpack(work: Workspace, slot: int, fields: Array) -> None:
+def _unpack(work: Workspace, slot: int, fields: Array, token: Array) -> None:
     if work.tiled.size:
-        tiles.unpack(work.tiled[slot], fields)
+        tiles.unpack(work.tiled[slot], fields, token)
     else:
         planes.unpack(work.circuit, work.planar[slot], fields)
 
 
+@checking_types(_check_types_of_forward)
 @kernel
 def forward(work: Workspace, phases: Array, x: Array, y: Array) -> None:
     """Write `W x` to the complex array `y`."""
     _check_fields(work, x, y)
-    _advance(work, phases, x, False)
-    _unpack(work, 0, y)
+    token = never_cancelled()
+    _advance(work, phases, x, False, token)
+    _unpack(work, 0, y, token)
 
 
+@checking_types(_check_types_of_gradient)
 @kernel
 def gradient(
     work: Workspace, phases: Array, x: Array, delta: Array, out: Array, gamma: Array
@@ -103,9 +147,10 @@ def gradient(
     _check_fields(work, x, gamma)
     if out.shape != circuit.phases.shape:
         raise ValueError("out must have the shape of the mesh's phases")
-    _advance(work, phases, x, True)
+    token = never_cancelled()
+    _advance(work, phases, x, True, token)
     if work.tiled.size:
-        tiles.pack(delta, work.tiled[last])
+        tiles.pack(delta, work.tiled[last], token)
     else:
         planes.pack(circuit, delta, work.planar[last])
     for segment in range(last - 1, -1, -1):
@@ -120,7 +165,8 @@ def gradient(
                 work.tiled[last],
                 out,
                 alone(),
+                token,
             )
         else:
             derivatives.retreat(circuit, start, stop, work.planar[segment], work.planar[last], out)
-    _unpack(work, last, gamma)
+    _unpack(work, last, gamma, token)

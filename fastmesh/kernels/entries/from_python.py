@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from _fastmesh import Array
+from ...parallel.crew import add_rows, share_of, share_out
+from ...parallel.tokens import is_cancelled
 from ...simd.access import LANES, lanes_of, load, store, store_split
 from ...simd.buffers import LINE, aligned
 from ...simd.jit import allocating, inline, kernel
-from ...simd.sharing import closure
 from ...simd.trig import phasor
 from ...simd.views import window
 from ..blocks import ensemble
-from ..crew import add_rows, share_of, share_out
 from ..network import activations, losses, steps
 from ..products import narrow, wide
 
@@ -63,9 +63,11 @@ def fill_turns(phases: Array, turns: Array) -> None:
 
 
 @inline
-def _multiply(a: Array, b: Array, outer: bool, add: bool, out: Array, room: Array) -> None:
+def _multiply(
+    a: Array, b: Array, outer: bool, add: bool, out: Array, room: Array, token: Array
+) -> None:
     if wide.pays(out):
-        wide.multiply(a, b, outer, add, out, room)
+        wide.multiply(a, b, outer, add, out, room, token)
     else:
         narrow.multiply(a, b, outer, add, out, room)
 
@@ -73,15 +75,16 @@ def _multiply(a: Array, b: Array, outer: bool, add: bool, out: Array, room: Arra
 @allocating
 def _multiply_share(given: Any, part: int) -> None:
     """The samples go in runs, so that each is read from memory only once."""
-    fields, matrix, out, partners, sums, copy, others = given
+    fields, matrix, out, partners, sums, copy, others, token = given
     width, (start, stop) = fields.shape[1], share_of(len(fields), GRANULE, part, len(others) + 1)
     size = wide.ROOM if wide.pays(fields) else narrow.PANEL_BYTES // fields.itemsize
-    raw = aligned(size, fields.dtype, LINE, 0)
-    room = window(raw, (0, 0))
+    room = aligned(size, fields.dtype, LINE, 0)
     total = window(sums, (0, len(sums), width))
     if part:
         total = window(others, ((part - 1) * sums.size, len(sums), width))
     for first in range(start, stop, _RUN):
+        if is_cancelled(token):
+            return
         place = first * width, min(_RUN, stop - first), width
         run, end = window(fields, place), (first + place[1]) * width
         if copy.size:
@@ -89,10 +92,9 @@ def _multiply_share(given: Any, part: int) -> None:
                 store(copy, at, end - at, load(fields, at, end - at))
         if out.size:
             right = window(matrix, (0, width >> 1, width))
-            _multiply(run, right, False, False, window(out, place), room)
+            _multiply(run, right, False, False, window(out, place), room, token)
         if sums.size:
-            _multiply(window(partners, place), run, True, first > start, total, room)
-    raw[0] = 0  # the windows do not keep it alive
+            _multiply(window(partners, place), run, True, first > start, total, room, token)
 
 
 @kernel
@@ -105,15 +107,16 @@ def multiply(
     copy: Array,
     board: Array,
     parts: int,
+    token: Array,
 ) -> None:
     """The complex `out = fields @ matrix` and `sums = partners.T @ fields`, and `copy = fields`.
 
     What is empty is left out. Each of the crew's `parts` must have a granule of samples.
     """
     others = np.empty((parts - 1, sums.size), sums.dtype)
-    given = fields, matrix, out, partners, sums, copy, others
-    share_out(board, closure(_multiply_share, given), parts)
-    add_rows(others, window(sums, (0, sums.size)))
+    given = fields, matrix, out, partners, sums, copy, others, token
+    share_out(board, _multiply_share, given, parts, token)
+    add_rows(others, window(sums, (0, sums.size)), token)
 
 
 @kernel

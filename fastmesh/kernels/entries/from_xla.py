@@ -11,6 +11,7 @@ import numpy as np
 
 from _fastmesh import Array
 from _fastmesh.xla.abi import ATTRIBUTE, BUFFERS, MESSAGE
+from ...parallel.tokens import never_cancelled
 from ...simd.jit import allocating, inline
 from ...simd.views import words_at
 from ..blocks import ensemble
@@ -87,7 +88,7 @@ def work(address: int) -> int:
     light = ensemble.Light(
         x.reshape(shape), y.reshape(shape), delta.reshape(shape), slopes, gamma.reshape(shape)
     )
-    ensemble.run(chips, light, 0, header.chips, False)
+    ensemble.run(chips, light, 0, header.chips, False, never_cancelled())
     if header.pulling:
         _deliver(call, header, _GRADIENT, gradient)
         _deliver(call, header, _GAMMA, gamma)

@@ -9,9 +9,12 @@ import math
 import numpy as np
 
 from _fastmesh import Array
+from ...parallel.tokens import is_cancelled
 from ...simd.access import LANES, load_complex, spread, store_woven
 from ...simd.jit import inline, kernel
 from ...simd.vector import compose, conj, mul_add
+
+_SHORT = 32  # so few rotations in a row are not worth asking the token
 
 
 @inline
@@ -52,7 +55,7 @@ def _set(blocks: Array, mzi: int, p: complex, q: complex) -> None:
 
 @inline
 def _clements(
-    u: Array, offsets: Array, blocks: Array, diagonal: Array, ps: Array, qs: Array
+    u: Array, offsets: Array, blocks: Array, diagonal: Array, ps: Array, qs: Array, token: Array
 ) -> None:
     """Clear the lower triangle one diagonal at a time, from the two sides in turn.
 
@@ -61,6 +64,8 @@ def _clements(
     """
     n = len(u)
     for i in range(n - 1):
+        if i >= _SHORT and is_cancelled(token):
+            return
         if i % 2 == 0:
             for j in range(i + 1):
                 row, port = u[n - 1 - j], i - j
@@ -89,17 +94,19 @@ def _clements(
 
 
 @kernel
-def clements(stack: Array, offsets: Array, blocks: Array, diagonals: Array) -> None:
+def clements(stack: Array, offsets: Array, blocks: Array, diagonals: Array, token: Array) -> None:
     ps, qs = np.empty(stack.shape[1], np.complex128), np.empty(stack.shape[1], np.complex128)
     for chip in range(len(stack)):
-        _clements(stack[chip], offsets, blocks[chip], diagonals[chip], ps, qs)
+        _clements(stack[chip], offsets, blocks[chip], diagonals[chip], ps, qs, token)
 
 
 @inline
-def _reck(transposed: Array, offsets: Array, blocks: Array, diagonal: Array) -> None:
+def _reck(transposed: Array, offsets: Array, blocks: Array, diagonal: Array, token: Array) -> None:
     """Gather each row of the matrix, last first, onto its diagonal."""
     n = len(transposed)
     for last in range(n - 1, -1, -1):
+        if last >= _SHORT and is_cancelled(token):
+            return
         for port in range(last):
             upper, lower = transposed[port, : last + 1], transposed[port + 1, : last + 1]
             keep, clear = _unit(lower[last], upper[last])
@@ -110,6 +117,6 @@ def _reck(transposed: Array, offsets: Array, blocks: Array, diagonal: Array) -> 
 
 
 @kernel
-def reck(transposes: Array, offsets: Array, blocks: Array, diagonals: Array) -> None:
+def reck(transposes: Array, offsets: Array, blocks: Array, diagonals: Array, token: Array) -> None:
     for chip in range(len(transposes)):
-        _reck(transposes[chip], offsets, blocks[chip], diagonals[chip])
+        _reck(transposes[chip], offsets, blocks[chip], diagonals[chip], token)

@@ -65,4 +65,3 @@ def look_back(gates: Gates, phases: Array, fields: Array, weights: Array, slopes
         for at in range(len(slopes) * WIDTH):
             place = at // WIDTH * records + first + at % WIDTH * LANES
             store(slopes, place, LANES, load(found, at * LANES, LANES))
-    room[0, 0, 0, 0, 0] = 0  # the windows do not keep it alive

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from _fastmesh import Array
+from ...parallel.tokens import is_cancelled
 from ...simd.access import lanes_of, load, store
 from ...simd.buffers import clear
 from ...simd.jit import inline, kernel, routine
@@ -25,6 +26,8 @@ MESH, SELECT, DIAGONAL, DROPOUT = range(-4, 0)
 
 GATHER, FORWARD, SCORE, BACKWARD, INPUT_ADJOINT, UPDATE = (1 << bit for bit in range(6))
 """The parts of a step."""
+
+_STEPS_PER_CHECK = 16  # of the token: the smallest networks take only a microsecond for a step
 
 OPERATION = np.dtype(
     [
@@ -220,13 +223,10 @@ def _gather(plan: Plan, arena: Array, feed: Feed, start: int, rows: int) -> None
             _copy(source, k * width, together * width, arena, place + row * width)
 
 
-@kernel
-def run(plan: Plan, parts: int, arena: Array, feed: Feed, learner: Learner, output: Array) -> int:
-    """Do these parts of each step, and give the number of steps in which all stayed finite.
-
-    Unless it is empty, `output` receives that of the network. Without `GATHER`, the input is in
-    its place in the arena.
-    """
+@inline
+def _run(
+    plan: Plan, parts: int, arena: Array, feed: Feed, learner: Learner, output: Array, token: Array
+) -> int:
     (state, gradient, values, settings, first_step), batches = learner, feed.batches
     parameters, last = window(state, (0, state.shape[1])), plan.operations[len(plan.operations) - 1]
     for step in range(len(batches)):
@@ -241,6 +241,9 @@ def run(plan: Plan, parts: int, arena: Array, feed: Feed, learner: Learner, outp
         if parts & BACKWARD:
             clear(gradient)
         for first in range(batches[step, LOW], high, plan.chunk):
+            is_due = first > batches[step, LOW] or step % _STEPS_PER_CHECK == _STEPS_PER_CHECK - 1
+            if is_due and is_cancelled(token):
+                return step
             rows = min(plan.chunk, high - first)
             chunk = _Chunk(parameters, onward(feed.noise, batches[step, DRAWS]), total, first, rows)
             if parts & GATHER:
@@ -272,3 +275,15 @@ def run(plan: Plan, parts: int, arena: Array, feed: Feed, learner: Learner, outp
         if parts & UPDATE and not update(settings, rate, first_step + step, gradient, state):
             return step
     return len(batches)
+
+
+@kernel
+def run(
+    plan: Plan, parts: int, arena: Array, feed: Feed, learner: Learner, output: Array, token: Array
+) -> int:
+    """Do these parts of each step, and give the number of steps in which all stayed finite.
+
+    Unless it is empty, `output` receives that of the network. Without `GATHER`, the input is in
+    its place in the arena. A helper does the work, so that its many views count no references.
+    """
+    return _run(plan, parts, arena, feed, learner, output, token)

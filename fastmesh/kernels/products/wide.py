@@ -9,6 +9,7 @@ hold, and eight loads for twelve multiply-adds.
 from typing import TypeAlias
 
 from _fastmesh import Array
+from ...parallel.tokens import is_cancelled
 from ...simd.access import (
     lanes_of,
     load_complex,
@@ -129,12 +130,16 @@ def _split_right(b: Array, start: int, column: int, right: Array) -> None:
 
 
 @routine
-def multiply(a: Array, b: Array, outer: bool, add: bool, out: Array, room: Array) -> None:
+def multiply(
+    a: Array, b: Array, outer: bool, add: bool, out: Array, room: Array, token: Array
+) -> None:
     """Set `out` to `a @ b`, or if `outer` to `a.T @ b`; or `add` that to it."""
     (rows, width), lanes = out.shape, lanes_of(out)
     for top in range(0, rows, _ROWS):
         part = window(out, (top * width, min(_ROWS, rows - top), width))
         for start in range(0, len(b), _DEPTH):
+            if is_cancelled(token):
+                return
             right = window(room, (3 * _PLANE, min(_DEPTH, len(b) - start)))
             _split_left(a, outer, top, start, len(right), room)
             for column in range(0, width >> 1, 2 * lanes):

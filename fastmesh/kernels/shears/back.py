@@ -1,12 +1,13 @@
 """The way back of a gradient: it undoes the shears, and takes the sums that `unfold` needs."""
 
 from _fastmesh import Array
+from ...parallel.relay import Relay, next_leg, report, wait
+from ...parallel.tokens import is_cancelled
 from ...simd.access import add_sums, lanes_of, spread_pair, zeros_of
 from ...simd.jit import inline, kernel
 from ...simd.vector import Vec, conj, mul_add, power
 from ...simd.views import window
 from ..circuit import Circuit
-from ..relay import Relay, next_leg, report, wait
 from . import unfold
 from .chunks import edge, next_cut
 from .fold import Program
@@ -96,6 +97,7 @@ def retreat(
     adjoint: Array,
     gradient: Array,
     relay: Relay,
+    token: Array,
 ) -> None:
     """Go back through panels `stop − 1` to `start`, and set their gradients.
 
@@ -112,8 +114,11 @@ def retreat(
         while cut.reached:
             last, cut = cut, next_cut(circuit, program, panel, relay, cut, True)
             mzis, ports = (first, cut.mzi, last.mzi), (cut.reached, last.reached)
-            wait(relay, leg, circuit.n - cut.left)
+            if not wait(relay, leg, circuit.n - cut.left, token):
+                return
             for base in range(0, state.size, state.size // len(state)):
+                if base and is_cancelled(token):
+                    return
                 if state.shape[2] == TILE_WIDTH:  # a constant width lets LLVM unroll the rows
                     _unshear(circuit, program, mzis, full, adjoint, base, tally.per_mzi)
                 else:

@@ -5,9 +5,9 @@ A leg's mark is the number of ports that it is done with, from the edge at which
 
 from typing import NamedTuple
 
+from ...parallel.relay import Relay
 from ...simd.jit import inline
 from ..circuit import LAG, PAIRS, Circuit, column_of, entry, listed
-from ..relay import Relay
 from .fold import Program
 from .strips import STRIP_MZIS, strips_of
 from .tiles import mzis_of

@@ -23,6 +23,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from _fastmesh import Array
+from ...parallel.sharing import publish, published
+from ...parallel.tokens import is_cancelled
 from ...simd.access import (
     LANES,
     lane_numbers,
@@ -36,7 +38,6 @@ from ...simd.access import (
 )
 from ...simd.buffers import LINE, aligned, clear
 from ...simd.jit import allocating, inline, kernel
-from ...simd.sharing import publish, published
 from ...simd.trig import two_phasors
 from ...simd.vector import Vec, absolute, conj, power, select
 from ..cell import matrix_of
@@ -233,7 +234,7 @@ def _list_column(
 
 
 @kernel
-def fold(circuit: Circuit, program: Program, part: int, parts: int) -> None:
+def fold(circuit: Circuit, program: Program, part: int, parts: int, token: Array) -> None:
     """Complete a program. Any number of threads may do so at once, and none waits for another.
 
     Each starts on its own share of the panels, and then does whatever is still missing, last
@@ -245,6 +246,8 @@ def fold(circuit: Circuit, program: Program, part: int, parts: int) -> None:
         panel = low + turn if low + turn < high else (high - 1 - turn) % count
         if published(program.done, panel):
             continue
+        if is_cancelled(token):  # the sweeps see that too, before they read the table
+            return
         start, stop = program.panels[panel], program.panels[panel + 1]
         cursors, origin = begin_panel(circuit, start, stop, work)
         if panel == count - 1:  # it has no MZIs, so its turn goes to the first panel's diagonal

@@ -5,11 +5,11 @@ from typing import TypeAlias
 import numpy as np
 
 from _fastmesh import Array
+from ...parallel.relay import Relay, next_leg, report, wait
 from ...simd.access import lanes_of
 from ...simd.jit import VECTOR_BYTES, inline, kernel
 from ...simd.vector import Vec, mul_add
 from ..circuit import Circuit
-from ..relay import Relay, next_leg, report, wait
 from .chunks import edge, next_cut
 from .fold import CHAIN, SWAP_INPUTS, Program
 from .strips import STRIP_MZIS
@@ -117,7 +117,13 @@ def _shear(
 
 @kernel
 def advance(
-    circuit: Circuit, program: Program, start: int, stop: int, state: Array, relay: Relay
+    circuit: Circuit,
+    program: Program,
+    start: int,
+    stop: int,
+    state: Array,
+    relay: Relay,
+    token: Array,
 ) -> None:
     """Carry fields forward through panels `start` to `stop − 1`: `u += a·v`, `v += b·u`.
 
@@ -132,7 +138,8 @@ def advance(
         )
         while cut.left < circuit.n:
             last, cut = cut, next_cut(circuit, program, panel, relay, cut, False)
-            wait(relay, leg, cut.reached * (panel > start))
+            if not wait(relay, leg, cut.reached * (panel > start), token):
+                return
             scale(program, panel, (last.reached, cut.reached), state, base)
             if width == TILE_WIDTH:  # a constant width lets LLVM unroll the rows
                 _shear(circuit, program, last.mzi, cut.mzi, state, base, TILE_WIDTH)
@@ -143,7 +150,9 @@ def advance(
 
 
 @kernel
-def transpose(circuit: Circuit, program: Program, adjoint: Array, relay: Relay) -> None:
+def transpose(
+    circuit: Circuit, program: Program, adjoint: Array, relay: Relay, token: Array
+) -> None:
     """Carry adjoint fields backward through the whole mesh: `u += b·v`, `v += a·u`."""
     pitch, panels, leg = 2 * lanes_of(adjoint), program.done.size, next_leg(relay, -1)
     row = adjoint.shape[2] * pitch
@@ -152,7 +161,8 @@ def transpose(circuit: Circuit, program: Program, adjoint: Array, relay: Relay) 
         cut = edge(circuit, program, panel, True)
         while cut.reached:
             last, cut = cut, next_cut(circuit, program, panel, relay, cut, True)
-            wait(relay, leg, (circuit.n - cut.left) * (panel < panels - 1))
+            if not wait(relay, leg, (circuit.n - cut.left) * (panel < panels - 1), token):
+                return
             for mzi in range(last.mzi - 1, cut.mzi - 1, -1):
                 a, b = shears_of(program, mzi)
                 out_u, out_v, row_u, row_v = rows_of(circuit, program, mzi, base, row)

@@ -1,6 +1,7 @@
 """The power at every shifter, summed over the samples, from one sweep of the shears."""
 
 from _fastmesh import Array
+from ...parallel.tokens import is_cancelled
 from ...simd.access import add_sums, lanes_of, zeros_of
 from ...simd.jit import inline, kernel
 from ...simd.vector import Vec, compose, conj, imag, mul_add, power, real
@@ -66,7 +67,9 @@ def _weigh(state: Array, base: int, row: int, per_port: Array) -> None:
 
 
 @kernel
-def powers(circuit: Circuit, program: Program, backward: bool, state: Array, out: Array) -> None:
+def powers(
+    circuit: Circuit, program: Program, backward: bool, state: Array, out: Array, token: Array
+) -> None:
     """Carry fields through the whole mesh, and set `Σ|A|²` over the samples for each shifter."""
     tile_size = state.size // state.shape[0]
     row, count = tile_size // circuit.n, program.panels.size - 1
@@ -76,6 +79,8 @@ def powers(circuit: Circuit, program: Program, backward: bool, state: Array, out
         first, last = mzis_of(circuit, program, panel)
         unfold.reset(tally, last - first)
         for base in range(0, state.size, tile_size):
+            if is_cancelled(token):
+                return
             if backward:
                 _watch(circuit, program, panel, True, state, base, sums)
                 _weigh(state, base, row, per_port)

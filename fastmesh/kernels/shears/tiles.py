@@ -10,6 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from _fastmesh import Array
+from ...parallel.tokens import is_cancelled
 from ...simd.access import lanes_of, load_split, spread_pair, store_split
 from ...simd.jit import also_compiled, inline, kernel
 from ...simd.transposing import transpose
@@ -22,6 +23,8 @@ Rows: TypeAlias = tuple[int, int, int, int]
 
 TILE_WIDTH = 8
 """The most vectors in a row. They share the cost of loading an MZI and of summing lanes."""
+
+_TILES_PER_CHECK = 8  # to copy one tile of a small mesh takes only a few times as long as a check
 
 PAGE, ADJOINT_SHIFT = 4096, 2560
 """In bytes. A load waits for any recent store to an address that looks alike within its page. The
@@ -45,9 +48,11 @@ def _squares(state: Array, tile: int, vector: int, port: int) -> tuple[Square, S
 
 
 @kernel
-def pack(fields: Array, state: Array) -> None:
+def pack(fields: Array, state: Array, token: Array) -> None:
     n, lanes = state.shape[1], lanes_of(state)
     for tile in range(state.shape[0]):
+        if tile % _TILES_PER_CHECK == _TILES_PER_CHECK - 1 and is_cancelled(token):
+            return
         for vector in range(state.shape[2]):
             first, done = (tile * state.shape[2] + vector) * lanes, 0
             while first + lanes <= len(fields) and done + lanes // 2 <= n:
@@ -64,9 +69,11 @@ def pack(fields: Array, state: Array) -> None:
 
 
 @kernel
-def unpack(state: Array, fields: Array) -> None:
+def unpack(state: Array, fields: Array, token: Array) -> None:
     n, lanes = state.shape[1], lanes_of(state)
     for tile in range(state.shape[0]):
+        if tile % _TILES_PER_CHECK == _TILES_PER_CHECK - 1 and is_cancelled(token):
+            return
         for vector in range(state.shape[2]):
             first, done = (tile * state.shape[2] + vector) * lanes, 0
             while first + lanes <= len(fields) and done + lanes // 2 <= n:

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from _fastmesh import Array, checks
-from ...engine import methods, threads
+from ...engine import methods
 from ...engine.sweeps import aligned
 from ...kernels.blocks import single
 from ...kernels.blocks.interference import BEAMS
 from ...kernels.network import losses, steps
 from ...kernels.network.steps import Feed, Learner
 from ...mesh import Mesh, hardware_of
+from ...parallel import cancellation, threads
 from ...simd.access import LANES
 from ..activations import has_formula
 from ..layer import Dropout, Layer, Select
@@ -200,7 +201,8 @@ class Chain:
         order, drawn = np.concatenate([_NO_ORDER, *orders]), np.concatenate([NO_NOISE, *noise])
         parts = steps.GATHER | steps.FORWARD | steps.SCORE | steps.BACKWARD | steps.UPDATE
         feed = Feed(*data, order, drawn, batches)
-        return steps.run(plan, parts, arena, feed, learner, self.nothing) == len(batches)
+        done = cancellation.call(steps.run, plan, parts, arena, feed, learner, self.nothing)
+        return done == len(batches)
 
     def one_step(
         self,
@@ -221,7 +223,8 @@ class Chain:
         def task(part: int) -> Array:
             (plan, arena), result = spaces[part], np.zeros(self.size + 1)
             feed = Feed(*data, rows, noise, _one_batch(total, shares[part]))
-            steps.run(plan, parts, arena, feed, Learner(state, result[1:], result[:1]), out)
+            learner = Learner(state, result[1:], result[:1])
+            cancellation.call(steps.run, plan, parts, arena, feed, learner, out)
             return result
 
         result = threads.total(threads.run(task, len(shares)))
@@ -241,7 +244,8 @@ class Chain:
 
         def run(parts: int, gradient: Array) -> None:
             learner = Learner(state, gradient, np.zeros(1))
-            steps.run(plan, parts | steps.INPUT_ADJOINT, arena, feed, learner, self.nothing)
+            parts |= steps.INPUT_ADJOINT
+            cancellation.call(steps.run, plan, parts, arena, feed, learner, self.nothing)
 
         def pullback(delta: Array) -> tuple[Array, Array]:
             fields(plan.adjoints[0], self.widths[-1])[...] = delta

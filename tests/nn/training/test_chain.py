@@ -192,7 +192,7 @@ def test_every_way_of_running_gives_the_same_run(batch_size, threads, rng, monke
     assert np.array_equal(train(layers, validation=(x, targets), callbacks=[id]), whole)
     assert_close(train([x if type(x) is fm.Dropout else InPython(x) for x in layers]), whole, 1e-7)
     monkeypatch.setenv("FASTMESH_NUM_THREADS", str(threads))
-    monkeypatch.setattr("fastmesh.engine.threads.THREAD_WORK", 1)
+    monkeypatch.setattr("fastmesh.parallel.threads.THREAD_WORK", 1)
     monkeypatch.setattr(epochs, "_MOST_WORK", 0)
     assert_close(train(layers), whole, 0 if threads == 1 else 1e-7)
 

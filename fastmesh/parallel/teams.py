@@ -9,8 +9,8 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from ..kernels.relay import ALONE, FINISHED, new_relay
-from . import threads
+from . import cancellation, threads
+from .relay import ALONE, FINISHED, new_relay
 
 _WORTH = 1.3  # cores that a team must get
 _REST, _LONGEST_REST = 16, 0.2  # after it twice got fewer: times the call's length, and seconds
@@ -22,21 +22,19 @@ class _Record:
 
 
 def run(team: int, legs: int, chunk: int, kernel: Callable[..., None], *given: Any) -> None:
-    """Run a kernel whose last argument is a relay."""
+    """Run a kernel whose last two arguments are a relay and a cancellation token."""
     if team == 1:
-        return kernel(*given, ALONE)
+        return cancellation.call(kernel, *given, ALONE)
     start = time.perf_counter()
     if start < _Record.resting_until or legs == 1:
-        return kernel(*given, new_relay(legs, FINISHED))
+        return cancellation.call(kernel, *given, new_relay(legs, FINISHED))
     relay = new_relay(legs, chunk)
 
     def task(_: int) -> float:
         before = time.thread_time()
-        try:
-            kernel(*given, relay)
-        except BaseException:
-            relay.marks[:] = FINISHED  # nobody is left waiting for this thread's leg
-            raise
+        cancellation.call(
+            kernel, *given, relay
+        )  # a thread that fails cancels those that wait for it
         return time.thread_time() - before
 
     worked, end = sum(threads.run(task, min(team, legs))), time.perf_counter()

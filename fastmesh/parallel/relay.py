@@ -16,7 +16,8 @@ import numpy as np
 
 from _fastmesh import Array
 from ..simd.jit import allocating, inline
-from ..simd.sharing import count_up, nap, publish, published
+from .sharing import count_up, nap, publish, published
+from .tokens import is_cancelled
 
 FINISHED = 2**40
 _APART = 16  # counters, so that no two share a pair of cache lines
@@ -50,13 +51,16 @@ def next_leg(relay: Relay, last: int) -> int:
 
 
 @inline
-def wait(relay: Relay, leg: int, mark: int) -> None:
-    """Until the leg before this one has come so far."""
+def wait(relay: Relay, leg: int, mark: int, token: Array) -> bool:
+    """Until the leg before this one has come so far. False means that the call is cancelled."""
     spins = 0
     while relay.chunk and leg and published(relay.marks, leg * _APART) < mark:
         spins += 1
         if spins > _SPINS:  # the other thread may need this core
+            if is_cancelled(token):
+                return False
             nap()
+    return not is_cancelled(token)
 
 
 @inline

@@ -17,11 +17,10 @@ from hypothesis import strategies as st
 from support import assert_close, field, run_python, scrambled
 
 import fastmesh as fm
-from fastmesh.engine import threads
 from fastmesh.engine.products import products
-from fastmesh.kernels import crew
+from fastmesh.parallel import crew, threads
+from fastmesh.parallel.tokens import never_cancelled
 from fastmesh.simd.jit import allocating
-from fastmesh.simd.sharing import closure
 
 
 @pytest.fixture
@@ -150,7 +149,7 @@ def test_a_part_without_memory_fails_the_call():
 
     @njit(nogil=True)
     def run(sizes, done, board):
-        crew.share_out(board, closure(_allocate, (sizes, done)), len(sizes))
+        crew.share_out(board, _allocate, (sizes, done), len(sizes), never_cancelled())
 
     with pytest.raises(MemoryError, match="no memory"):
         run(np.array([1, 1, 2**60, 1]), done := np.zeros(4), threads.summon(4, 0))

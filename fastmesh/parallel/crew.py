@@ -9,12 +9,15 @@ The caller waits only for parts that a helper has begun. So any number may help,
 with none it does all. A part's result does not depend on who runs it.
 """
 
+from typing import Any
+
 import numpy as np
 
 from _fastmesh import Array
-from ..simd.jit import allocating, also_compiled, inline, kernel
-from ..simd.sharing import (
+from ..simd.jit import also_compiled, inline, kernel
+from .sharing import (
     adopt_mode,
+    closure,
     count_up,
     give_way,
     nap,
@@ -23,9 +26,11 @@ from ..simd.sharing import (
     run_closure,
     save_mode,
 )
+from .tokens import is_cancelled
 
-_NEXT, _CODE, _DATA, _DONE, _FAILED, _MODE = range(6)
-"""`_NEXT` counts up to 0: it is minus the number of the next part."""
+_NEXT, _CODE, _DATA, _DONE, _FAILED, _IN_USE, _MODE = range(7)
+"""`_NEXT` counts up to 0: it is minus the number of the next part. A call finds the board `_IN_USE`
+if it comes from a signal's handler that another call is running."""
 
 DUE, LEFT = 32, 33
 """1 from when Python has counted its helpers until the task is up; and how many have gone home."""
@@ -62,22 +67,37 @@ def _take_part(board: Array) -> bool:
     return True
 
 
-@allocating
-def share_out(board: Array, task: tuple[int, int], parts: int) -> None:
-    """Run all parts of a `closure`. A task can fail in one way alone: for want of memory."""
+@inline
+def _with_helpers(board: Array, task: tuple[int, int], parts: int, token: Array) -> bool:
+    """Whether any part failed."""
     board[_CODE], board[_DATA], board[_DONE], board[_FAILED] = task[0], task[1], 0, 0
-    if parts > 1:
-        save_mode(board, _MODE)
-        publish(board, _NEXT, 1 - parts)
-        publish(board, DUE, 0)
+    board[_IN_USE] = 1
+    save_mode(board, _MODE)
+    publish(board, _NEXT, 1 - parts)
+    publish(board, DUE, 0)
     failed, spins = not run_closure(task[0], task[1], 0), 0
     while _take_part(board):
         pass
     while published(board, _DONE) < parts - 1:
         spins += 1
         if spins > _SPINS:  # a helper may need this core
+            is_cancelled(token)  # which lets Ctrl-C reach the helpers
             nap()
-    if failed or board[_FAILED]:
+    board[_IN_USE] = 0
+    return failed or board[_FAILED] != 0
+
+
+@inline
+def share_out(board: Array, helper: Any, given: Any, parts: int, token: Array) -> None:
+    """Run `helper(given, part)` for all parts. It can fail in one way alone: for want of memory."""
+    task = closure(helper, given)
+    failed = False
+    if parts > 1 and not board[_IN_USE]:
+        failed = _with_helpers(board, task, parts, token)
+    else:
+        for part in range(parts):
+            failed |= not run_closure(task[0], task[1], part)
+    if failed:
         raise MemoryError("a thread has no memory for its work arrays; use a smaller batch")
 
 
@@ -99,8 +119,10 @@ def serve(board: Array, offers: Array, seen: int) -> None:
 
 
 @inline
-def add_rows(rows: Array, total: Array) -> None:
+def add_rows(rows: Array, total: Array, token: Array) -> None:
     """The other parts' sums, in a fixed order."""
     for part in range(len(rows)):
+        if is_cancelled(token):
+            return
         for at in range(total.size):
             total[np.uint64(at)] += rows[np.uint64(part), np.uint64(at)]

@@ -10,8 +10,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from _fastmesh import floats
-from .access import address_of
-from .vector import call
+from ..simd.access import address_of
+from ..simd.vector import call
 
 
 @intrinsic
@@ -87,11 +87,14 @@ _TASK = ir.FunctionType(ir.IntType(32), [_WORD, _WORD])
 def closure(typing: Any, task: Any, given: Any) -> Any:
     """Two addresses, by which any thread can run the helper `task(given, part)`.
 
-    They hold until the calling kernel returns. They keep no array of `given` alive.
+    They hold until the function that took them returns. That must be an `inline` helper with
+    `given` as an argument, or Numba would free the arrays of `given` first (see `views`).
     """
     inner = task.get_call_type(typing, (given, types.intp), {})
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if context.enable_nrt:
+            raise TypeError("a closure must be taken in a helper that counts no references")
         compiled = task.dispatcher.overloads[inner.args]
         context.add_linking_libs([compiled.library])
         data = cgutils.alloca_once_value(builder, values[1])

@@ -22,7 +22,8 @@ def test_many_threads_share_a_mesh(rng):
 
 
 def test_kernels_release_the_gil():
-    found = pkgutil.walk_packages(fm.kernels.__path__, "fastmesh.kernels.")
+    packages = fm.kernels, fm.parallel
+    found = [m for p in packages for m in pkgutil.walk_packages(p.__path__, f"{p.__name__}.")]
     modules = [importlib.import_module(module.name) for module in found]
     options = [f.targetoptions for m in modules for f in vars(m).values() if hasattr(f, "py_func")]
     assert len(options) > 20
@@ -97,7 +98,7 @@ def test_one_thread_means_that_no_other_works():
 
 
 def test_an_error_on_a_worker_reaches_the_caller():
-    from fastmesh.engine.threads import run
+    from fastmesh.parallel.threads import run
 
     started = threading.Event()
 
@@ -110,3 +111,78 @@ def test_an_error_on_a_worker_reaches_the_caller():
     with pytest.raises(MemoryError, match="part 1"):
         run(task, 2)
     assert run(lambda part: part, 5) == [0, 1, 2, 3, 4]
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="forks")
+@pytest.mark.slow
+def test_a_fork_waits_for_another_thread_to_compile(tmp_path):
+    code = """
+        import os, signal, threading, warnings, numpy as np
+        from numba.core import event
+        from fastmesh.kernels.entries.from_python import copy_within, is_within
+
+        class Started(event.Listener):
+            on_start = on_end = lambda *_: compiling.set()
+
+        warnings.simplefilter("ignore", DeprecationWarning)
+        compiling, ones = threading.Event(), np.ones(2)
+        event.register("numba:run_pass", Started())
+        threading.Thread(target=is_within, args=(ones, 1.0)).start()
+        compiling.wait()
+        if not (child := os.fork()):
+            signal.alarm(300)
+            os._exit(int(not copy_within(ones, 1.0, ones.copy())))
+        other = threading.Thread(target=copy_within, args=(ones, 1.0, ones.copy()))
+        other.start()  # the parent has given the compiler up again
+        other.join()
+        print(os.waitpid(child, 0)[1])
+    """
+    assert run_python(code, NUMBA_CACHE_DIR=str(tmp_path)).strip() == "0"
+
+
+def test_a_cached_property_takes_no_lock_that_a_child_could_inherit():
+    from _fastmesh.threads import cached_property
+
+    both = threading.Barrier(2, timeout=300)
+
+    class Table:
+        @cached_property
+        def arrival(self):
+            return both.wait()
+
+    with ThreadPoolExecutor(2) as pool:
+        assert sorted(pool.map(lambda table: table.arrival, [Table(), Table()])) == [0, 1]
+
+
+@pytest.mark.parametrize("when", ["before the import", "before the first call", "after it"])
+@pytest.mark.slow
+def test_under_gevent_calls_return_and_keep_nothing(when):
+    pytest.importorskip("gevent")
+    code = f"""
+        import faulthandler, gc, weakref, gevent.monkey
+        faulthandler.dump_traceback_later(600, exit=True)
+        def patch(now):
+            if now == {when!r}:
+                gevent.monkey.patch_all()
+
+        patch("before the import")
+        import numpy as np, fastmesh as fm
+        from fastmesh.parallel import threads
+        threads.cores = lambda: 4
+        mesh = fm.clements(128, seed=0)
+        def work():
+            x = np.eye(128, dtype=complex)
+            assert np.allclose(mesh.backward(mesh(x).conj()), x)
+            return weakref.ref(x), weakref.ref(gamma := mesh.backward(x)), gamma.sum()
+
+        patch("before the first call")
+        first = work()[2]
+        patch("after it")
+        found = [job.get() for job in [gevent.spawn(work) for _ in range(50)]]
+        assert {{sum for *_, sum in found}} == {{first}}
+        assert (threads._pool.workers > 0) == ({when!r} == "after it")
+        if not threads._pool.workers:  # real workers drop their jobs when they get to them
+            gc.collect()
+            assert not any(held() is not None for *refs, _ in found for held in refs)
+    """
+    run_python(code, FASTMESH_NUM_THREADS="4")

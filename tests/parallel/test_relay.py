@@ -1,19 +1,19 @@
 """Threads that share a mesh must give the bits of one thread, however they interleave."""
 
 import threading
-import time
 
 import numpy as np
 import oracle
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from numba import njit
 from support import check, field, scrambled
 
 import fastmesh as fm
-from fastmesh.engine import methods, teams, threads
-from fastmesh.kernels import relay
+from fastmesh.engine import methods
 from fastmesh.mesh import hardware_of
+from fastmesh.parallel import relay, teams, threads
 
 
 @pytest.fixture
@@ -96,33 +96,37 @@ def test_sixteen_threads_hold_one_gradient(n, batch, monkeypatch):
     assert team >= 12
 
 
+@njit(nogil=True)
+def wait_for_the_leg_before(shared, token):
+    return relay.wait(shared, 1, 1, token)
+
+
 def test_a_thread_that_fails_leaves_no_other_waiting(crew):
     ended, started = [], threading.Event()
 
-    def kernel(shared):
+    def kernel(_, token):
         if threading.current_thread() is threading.main_thread():
             assert started.wait(60)
             raise MemoryError("in a leg")
         started.set()
-        for _ in range(6000):
-            if shared.marks[-1] == relay.FINISHED:
-                return ended.append(True)
-            time.sleep(0.01)
+        ended.append(wait_for_the_leg_before(relay.new_relay(2, 16), token))
 
     with pytest.raises(MemoryError, match="in a leg"):
         teams.run(2, 2, 16, kernel)
-    assert ended
+    assert ended == [False]
 
 
 @pytest.mark.skipif(not teams._HAS_CLOCK, reason="needs a thread's time")
-@pytest.mark.parametrize("batch", [1, 30])
-def test_a_team_that_gets_no_second_core_rests(crew, monkeypatch, batch, rng):
+@pytest.mark.parametrize(("batch", "tiled"), [(1, False), (30, True)])
+def test_a_team_that_gets_no_second_core_rests(crew, monkeypatch, batch, tiled, rng):
     crew(2)
+    monkeypatch.setattr(methods, "is_tiled", lambda *_: tiled)
+    monkeypatch.setattr(methods, "split", lambda *_: (tiled, [slice(0, batch)], 2))
     mesh, (x, delta) = scrambled(fm.clements(150), rng, 0.1, 0.05), field(rng, 2, batch, 150)
     expected = results(mesh, x, delta)
     for name in ("_WORTH", "_REST", "_LONGEST_REST"):
         monkeypatch.setattr(teams, name, 1e6)
     np.testing.assert_equal(results(mesh, x, delta), expected)
     ran = []
-    teams.run(2, 9, 16, ran.append)
+    teams.run(2, 9, 16, lambda shared, _: ran.append(shared))
     assert [shared.chunk for shared in ran] == [relay.FINISHED]

@@ -2,10 +2,12 @@
 
 Numba's own threading layers are not used: one aborts in a forked child, and another when
 two threads call it. This pool starts on first use and sleeps between calls. A worker either runs
-a task in Python, or joins the *crew* of a kernel that shares out its own work (`kernels/crew.py`).
+a task in Python, or joins the *crew* of a kernel that shares out its own work (`crew.py`).
+Where no real thread can be started, as under gevent, the caller does all parts itself.
 """
 
 import contextlib
+import contextvars
 import functools
 import math
 import os
@@ -13,14 +15,15 @@ import threading
 import time
 from collections.abc import Callable
 from queue import SimpleQueue
+from threading import Lock  # bound now, in case gevent replaces it while workers run
 from typing import Any, TypeVar
 
 import numpy as np
 
 from _fastmesh import Array, floats
 from _fastmesh.cgroup import cores
-from _fastmesh.threads import chosen, variable
-from ..kernels import crew
+from _fastmesh.threads import are_real, chosen, variable
+from . import cancellation, crew
 
 T = TypeVar("T")
 
@@ -77,11 +80,13 @@ def total(parts: list[Array]) -> Array:
 class _Job:
     """One part of a call. Whoever takes `claim` runs it. A Future costs several times more."""
 
-    __slots__ = ("claim", "error", "mode", "part", "result", "running", "task")
+    __slots__ = ("claim", "error", "mode", "part", "result", "running", "task", "token")
 
-    def __init__(self, task: Callable[[int], Any], part: int, mode: floats.Mode) -> None:
-        self.task, self.part, self.mode = task, part, mode
-        self.claim, self.running = threading.Lock(), threading.Lock()
+    def __init__(
+        self, task: Callable[[int], Any], part: int, mode: floats.Mode, token: Array
+    ) -> None:
+        self.task, self.part, self.mode, self.token = task, part, mode, token
+        self.claim, self.running = Lock(), Lock()
         self.error: BaseException | None = None
 
     def run_for_another(self) -> None:
@@ -90,9 +95,11 @@ class _Job:
             if self.claim.acquire(blocking=False):
                 try:
                     floats.adopt(self.mode)
+                    cancellation.shared_token.set(self.token)
                     self.result = self.task(self.part)
                 except BaseException as error:
                     self.error = error
+                    cancellation.cancel(self.token)
 
     def wait(self) -> Any:
         with self.running:
@@ -117,11 +124,11 @@ class _Crew(threading.local):
 class _Pool:
     def __init__(self) -> None:
         self.jobs: SimpleQueue[Callable[[], None]] = SimpleQueue()
-        self.workers, self.growing = 0, threading.Lock()
+        self.workers, self.growing = 0, Lock()
         self.crew, self.offers = _Crew(), np.zeros(1, np.int64)
 
     def grow(self, workers: int) -> None:
-        if self.workers < workers:
+        if self.workers < workers and are_real():
             with self.growing, contextlib.suppress(RuntimeError):  # no thread can be started
                 while self.workers < min(workers, cores() - 1):
                     threading.Thread(target=self._work, name="fastmesh", daemon=True).start()
@@ -175,17 +182,28 @@ def run(task: Callable[[int], T], parts: int) -> list[T]:
     """`[task(0), …, task(parts − 1)]`. The caller does whatever no worker has started."""
     if parts == 1:
         return [task(0)]
-    mode = floats.current()
-    jobs = [_Job(task, part, mode) for part in range(parts)]
+    # However this ends, the token does not outlast the copy of the context.
+    return contextvars.copy_context().run(_run_parts, task, parts)
+
+
+def _run_parts(task: Callable[[int], T], parts: int) -> list[T]:
+    mode, token = floats.current(), cancellation.current_token()
+    cancellation.shared_token.set(token)
+    jobs = [_Job(task, part, mode, token) for part in range(parts)]
     try:
         _pool.offer(jobs[1:])
         own = {job.part: task(job.part) for job in jobs if job.claim.acquire(blocking=False)}
         return [own[job.part] if job.part in own else job.wait() for job in jobs]
-    except BaseException:
+    except BaseException as error:
         # Nothing more starts, and nothing is left running: the arrays may be another library's.
+        cancellation.cancel(token)
         for job in [job for job in jobs if not job.claim.acquire(blocking=False)]:
             with job.running:
                 pass
+        errors = [error, *(job.error for job in jobs if job.error is not None)]
+        cause = next((e for e in errors if not isinstance(e, cancellation.Cancelled)), error)
+        if cause is not error:
+            raise cause from None
         raise
 
 

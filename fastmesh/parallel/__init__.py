@@ -1,0 +1,1 @@
+"""Running work on threads, and ending it early. No photonics."""

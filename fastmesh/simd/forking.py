@@ -1,0 +1,33 @@
+"""Making `fork` wait while another thread compiles.
+
+A child has only the thread that forked. It would inherit LLVM half way through its work, and locks
+that nobody is left to release, so its own first call would never return. The forking thread
+therefore takes those locks first, and both processes release them afterwards.
+"""
+
+import functools
+import os
+from typing import Any
+
+from llvmlite.binding import ffi
+from numba.core.compiler_lock import global_compiler_lock
+
+from _fastmesh import interrupts
+
+
+def _acquire(locks: list[Any]) -> None:
+    with interrupts.deferred():
+        for lock in locks:
+            lock.acquire()
+
+
+def wait_for_compiler() -> None:
+    """Arrange that for all later forks of this process."""
+    if not hasattr(os, "register_at_fork"):
+        return
+    # In the order in which Numba takes them. It has no public name for either.
+    holders = global_compiler_lock, getattr(ffi.lib, "_lock", None)
+    locks = [holder._lock for holder in holders if holder and hasattr(holder, "_lock")]
+    os.register_at_fork(before=functools.partial(interrupts.cleaning_up, _acquire, locks))
+    for lock in locks:  # `release` is not Python code, so no signal's handler can come before it
+        os.register_at_fork(after_in_parent=lock.release, after_in_child=lock.release)
