@@ -2,7 +2,8 @@
 
 The operator's generality costs several times a small mesh. And after each of PyTorch's own copies
 of a large batch, its threads spin on the cores that ours need, so NumPy makes the copies here.
-Whatever more the way back turns out to need, it asks of the operator.
+Whatever more the way back turns out to need, it asks of the operator. A caller must not be able to
+tell the two paths apart, so `tests/interop/test_torch_paths.py` runs one table through both.
 """
 
 import weakref
@@ -12,8 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from _fastmesh.tensors import view
 from ..kernels.entries.from_python import is_within
-from ..mesh import Mesh, assemble, engine_of, hardware_of
+from ..mesh import Mesh, assemble, copied_phases, engine_of, hardware_of
 from ..simd.trig import PHASE_LIMIT
 from ._torch_operator import Holder, is_dual, is_plain, pulled
 
@@ -30,48 +32,62 @@ def serves(mesh: Mesh, p: Any, x: Any) -> bool:
     return p.dtype in (torch.float64, torch.float32) and _TYPES.get(x.dtype) is mesh.dtype.type
 
 
-def _set(mesh: Mesh, p: Tensor) -> Mesh:
-    """Without a copy: the way back checks that `p` is unchanged."""
-    phases = np.asarray(p.detach().numpy(), float, "C")
-    phases = phases if phases.flags.aligned else phases.copy()
-    return assemble(hardware_of(mesh), phases, mesh.dtype, is_within(phases, PHASE_LIMIT))
-
-
 class _Pass(torch.autograd.Function):
-    """Gives `y`, and the graph's own copy of `x`, so that the caller may change theirs in place.
+    """Gives `y`, and the graph's own copies of `p` and `x`, so that the caller may change theirs.
 
-    That copy holds the pullback, which is thus freed with the saved tensors.
+    The copies are outputs because a second derivative must reach `p` and `x` through them. That of
+    `x` holds the pullback, which is thus freed with the saved tensors.
     """
 
     @staticmethod
-    def forward(ctx: Any, mesh: Mesh, p: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        rows = np.array(x.numpy(), order="C")
+    def forward(ctx: Any, mesh: Mesh, p: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        hardware = hardware_of(mesh)
+        phases, in_range = copied_phases(view(p))
+        engine = engine_of(assemble(hardware, phases.view(), mesh.dtype, in_range))
+        rows = np.array(view(x), order="C")
         holder = rows.view(Holder)
-        y, holder.holds = engine_of(_set(mesh, p)).vjp(rows)
-        ctx.mesh, ctx.holder, copy = mesh, weakref.ref(holder), torch.from_numpy(holder)
+        y, holder.holds = engine.vjp(rows)
+        copies = torch.from_numpy(phases), torch.from_numpy(holder)
+        ctx.hardware, ctx.number, ctx.holder = hardware, hardware.number, weakref.ref(holder)
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(p, copy)
-        return torch.from_numpy(y), copy
+        ctx.save_for_backward(*copies)
+        return torch.from_numpy(y), *copies
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor | None, by_copy: Tensor | None) -> tuple[Any, ...]:
-        (p, x), holder = ctx.saved_tensors, ctx.holder()
+    def backward(ctx: Any, grad: Any, by_own_p: Any, by_own_x: Any) -> tuple[Any, ...]:
+        """The last two are the gradients by the copies, which only a higher derivative has."""
         if grad is None:
-            return None, None, by_copy
-        if holder is None or torch.is_grad_enabled() or not is_plain(grad) or is_dual(grad):
-            y = _set(ctx.mesh, p)(x.numpy(force=True))
-            number = torch.tensor([hardware_of(ctx.mesh).number], device="cpu")
-            by_p, by_x = pulled(number, p, x, torch.from_numpy(y), grad)
-        else:
-            delta = np.conjugate(grad.numpy(force=True), order="C")
-            gradient, gamma = holder.holds(delta)
+            return None, by_own_p, by_own_x
+        p, x = ctx.saved_tensors
+        if _suits_pullback(grad) and (holder := ctx.holder()) is not None:
+            gradient, gamma = holder.holds(np.conjugate(view(grad), order="C"))
             by_p, by_x = torch.from_numpy(gradient), None
             if ctx.needs_input_grad[2]:
                 by_x = torch.from_numpy(np.conjugate(gamma, out=gamma))
-        return None, by_p, by_x if by_copy is None else by_x + by_copy
+        else:
+            by_p, by_x = pulled(ctx.number, p, x, grad)
+        return None, _sum(by_p, by_own_p), _sum(by_x, by_own_x)
+
+
+def _suits_pullback(grad: Tensor) -> bool:
+    """Whether nothing traces or differentiates the way back."""
+    if torch.compiler.is_compiling() or torch.is_grad_enabled():
+        return False
+    return is_plain(grad) and not is_dual(grad)
+
+
+def _sum(first: Tensor | None, second: Tensor | None) -> Tensor | None:
+    """None stands for zeros."""
+    if first is None or second is None:
+        return second if first is None else first
+    return first + second
 
 
 def fields(mesh: Mesh, p: Tensor, x: Tensor) -> Tensor:
     if torch.is_grad_enabled() and (p.requires_grad or x.requires_grad):
         return _Pass.apply(mesh, p, x)[0]
-    return torch.from_numpy(_set(mesh, p)(x.numpy()))
+    phases = np.require(
+        view(p), float, ["C", "A"]
+    )  # no way back will read them, so they need no copy
+    tuned = assemble(hardware_of(mesh), phases, mesh.dtype, is_within(phases, PHASE_LIMIT))
+    return torch.from_numpy(tuned(view(x)))

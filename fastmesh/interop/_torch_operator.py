@@ -19,6 +19,7 @@ from torch.autograd.forward_ad import unpack_dual
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from _fastmesh.mapping import stacked
+from _fastmesh.tensors import refuse_batched, view
 from ..mesh import Hardware
 from . import _calculus, _state
 from ._host import Operation
@@ -43,7 +44,7 @@ def _ticket(number: Tensor) -> Tensor:
 
 def _operate(name: str, flaws: str, arguments: list[Tensor]) -> list[Tensor]:
     """The first arguments are the ticket and the state. `flaws` has its words apart by spaces."""
-    state, *arrays = [tensor.numpy(force=True) for tensor in arguments[1:]]
+    state, *arrays = map(view, arguments[1:])
     hardware, chips = Hardware.numbered(int(arguments[0])), []
     if state.size and state.ndim == 1:
         hardware = _state.hardware_in(hardware, state)
@@ -58,16 +59,22 @@ def _is_watched(tensors: Sequence[Tensor]) -> bool:
     return is_in_torch_dispatch_mode() or not {*map(type, tensors)} <= {Tensor, torch.nn.Parameter}
 
 
+def _is_transformed() -> bool:
+    """Whether a transform of `torch.func` is at work, or `torch.jit.trace`."""
+    return torch._C._are_functorch_transforms_active() or torch.jit.is_tracing()
+
+
 def is_dual(tensor: Tensor) -> bool:
     return unpack_dual(tensor).tangent is not None
 
 
 def is_plain(*tensors: Tensor) -> bool:
     """Whether they are just numbers in memory, and no tracer or transform is at work."""
-    if _is_watched(tensors) or torch._C._are_functorch_transforms_active():
+    if _is_watched(tensors) or _is_transformed():
         return False
     return all(
-        t.is_cpu and torch._C._has_storage(t) and t.data_ptr() and not t.is_neg() for t in tensors
+        t.is_cpu and torch._C._has_storage(t) and t.data_ptr() and not (t.is_neg() or t.is_nested)
+        for t in tensors
     )
 
 
@@ -81,16 +88,27 @@ def _fake_results(name: str, flaws: str, arguments: list[Tensor]) -> list[Tensor
     return [model.new_empty(shape) for model, shape in zip(models, shapes, strict=True)]
 
 
+@torch.compiler.allow_in_graph
+def _ticket_of(number: Tensor) -> Tensor:
+    return (torch.ops.fastmesh.ticket.default if _is_watched([number]) else _ticket)(number)
+
+
+@torch.compiler.allow_in_graph  # compiled autograd traces the way back, and must stop here
 def _apply(flaws: str, chip: Sequence[Tensor], name: str, *arguments: Tensor) -> Sequence[Tensor]:
     """`chip` is the ticket and the state."""
     return tuple(_Operate.apply(name, flaws, *chip, *arguments))
 
 
-def pulled(number: Tensor, p: Tensor, x: Tensor, y: Tensor, grad: Tensor) -> list[Any]:
+def pulled(number: int, p: Tensor, x: Tensor, grad: Tensor) -> list[Any]:
     """The gradients by `p` and `x` of `y = W x`, on this hardware, with their own derivatives."""
-    chip, delta = (_ticket(number), p.new_empty(0)), _conjugate(grad)
-    assert delta is not None
-    return [*map(_conjugate, _apply("", chip, "pull", p, x, y, delta))]
+    chip = _ticket_of(torch.full((1,), number, device="cpu")), p.new_empty(0)
+    (y,) = _apply("", chip, "fields", p.detach(), x.detach())
+    return [*map(_conjugate, _apply("", chip, "pull", p, x, y, _adjoint(grad)))]
+
+
+def _adjoint(grad: Tensor | None) -> Any:
+    """Of a gradient that PyTorch passes back. That of an embedding can be sparse."""
+    return _conjugate(grad.to_dense() if grad is not None and grad.is_sparse else grad)
 
 
 def _conjugate(tensor: Tensor | None) -> Tensor | None:
@@ -127,6 +145,7 @@ class _Operate(torch.autograd.Function):
     @staticmethod
     def forward(*inputs: Any) -> tuple[Tensor, ...]:
         name, flaws, *tensors = inputs
+        refuse_batched(*tensors)
         # A tensor of zeros may have no memory at all. The dispatcher gives it some.
         if not _is_watched(tensors) and all(t.data_ptr() or not t.numel() for t in tensors):
             return tuple(_operate(name, flaws, tensors))
@@ -149,7 +168,7 @@ class _Operate(torch.autograd.Function):
         (name, flaws), (ticket, state, *arguments) = ctx.name_and_flaws, ctx.saved_tensors
         if ctx.needs_input_grad[3]:
             raise NotImplementedError(_FIXED)
-        apply, given = functools.partial(_apply, flaws, (ticket, state)), [*map(_conjugate, grads)]
+        apply, given = functools.partial(_apply, flaws, (ticket, state)), [*map(_adjoint, grads)]
         y, wanted = arguments.pop() if ctx.keeps_y else None, ctx.needs_input_grad[4:]
         if y is not None and wanted[0] and given[0] is not None:
             found = [*apply("pull", *arguments, y.detach(), *given)]
@@ -205,9 +224,9 @@ vars(_Operate.forward)["__signature__"] = inspect.signature(_Operate.forward)
 
 def is_own(hardware: Hardware, state: Tensor) -> bool:
     """Whether it describes this hardware, and no transform or derivative concerns it."""
-    if torch._C._are_functorch_transforms_active() or state.requires_grad:
+    if _is_transformed() or state.requires_grad:
         return False
-    return not is_dual(state) and _state.describes(hardware, state.numpy())
+    return not is_dual(state) and _state.describes(hardware, view(state))
 
 
 @torch.compiler.allow_in_graph
@@ -216,5 +235,7 @@ def fields(number: Tensor, state: Tensor, flaws: str, p: Tensor, x: Tensor) -> T
     watched = _is_watched([state, p, x])
     if not watched and state.numel() and is_own(Hardware.numbered(int(number)), state):
         state = state[:0]  # so that the way back need not read it again
+    elif state.numel():
+        state = state.clone()  # the graph's own, as are `p` and `x`
     ticket = (torch.ops.fastmesh.ticket.default if watched else _ticket)(number)
     return _apply(flaws, (ticket, state), "fields", p, x)[0]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from _fastmesh import Array, checks
+from _fastmesh import Array, checks, tensors
 from ..mesh import Mesh, assemble, hardware_of, is_single
 from . import _state, _torch_eager
 from ._host import FLAWS, check_shapes
@@ -18,15 +18,12 @@ __all__ = ["MeshModule", "propagate"]
 
 
 def _check(name: str, tensor: Any) -> None:
-    if not isinstance(tensor, torch.Tensor):
-        raise TypeError(f"{name} must be a torch.Tensor, got {type(tensor).__name__}")
-    if not tensor.is_cpu:
-        raise ValueError(f"{name} is on {tensor.device}, but fastmesh runs on the CPU; use .cpu()")
+    tensors.check(name, tensor, "fastmesh")
 
 
 def _view(name: str, tensor: Any) -> Array:
     _check(name, tensor)
-    return np.asarray(tensor.numpy(force=True))
+    return tensors.view(tensor)
 
 
 def propagate(
@@ -47,7 +44,9 @@ def propagate(
     - `backward` frees all that the operator keeps.
     - A graph from `torch.export` runs only in its own process, while the mesh exists, and not under
       `torch.func`.
-    - `vectorize=True` in `torch.autograd.functional` raises; use `torch.func.jacrev` or `hessian`.
+    - A gradient is that of the forward pass, however its tensors are changed before `backward`.
+    - `vectorize=True` and `is_grads_batched=True` in `torch.autograd` raise; use `torch.func`.
+    - Sparse, nested and quantized tensors raise.
     """
     checks.instance("mesh", mesh, Mesh, "clements(n)")
     given = zip(FLAWS, (splitter_error, loss_db), strict=True)
@@ -79,9 +78,12 @@ def _propagate(
     chip = chip or (_number_of(mesh), torch.empty(0, device="cpu"))
     parts = [a.expand(hardware.shapes[name]).flatten() for name, a in flaws.items()]
     p = torch.cat([phases, *parts]) if parts else phases
-    p = p if p.dtype == torch.float32 else p.double()
-    # The graph gets its own x and y, so that the caller may change theirs in place.
+    # The graph gets its own p, x and y, so that the caller may change theirs in place. PyTorch's
+    # check for such changes misses those made through `.data`, NumPy or a fused optimizer.
     recorded = torch.is_grad_enabled() and (p.requires_grad or x.requires_grad)
+    recorded = recorded or torch.jit.is_tracing()  # a trace may be run with a graph later
+    real = torch.float32 if p.dtype == torch.float32 else torch.float64
+    p = p.to(real, copy=recorded and not parts)
     rows = x.to(torch.complex64 if is_single(mesh) else torch.complex128, copy=recorded)
     flat = x.dim() == 2
     y = fields(*chip, " ".join(flaws), p, rows if flat else rows.reshape(-1, x.shape[-1]))
@@ -119,7 +121,7 @@ class MeshModule(torch.nn.Module):
         self._mesh, self._number = mesh, _number_of(mesh)
 
     def _add_buffer(self) -> None:
-        state = torch.from_numpy(_state.packed(hardware_of(self._mesh)))
+        state = torch.tensor(_state.packed(hardware_of(self._mesh)), device="cpu")
         self.register_buffer("_extra_state", state, persistent=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -7,6 +7,7 @@ from .core import (
     Mesh,
     assemble,
     checked_mesh,
+    copied_phases,
     engine_of,
     from_phases,
     from_settings,

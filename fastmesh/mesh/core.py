@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,19 +11,20 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from _fastmesh import Array, checks
 from _fastmesh.checks import frozen
-from ..engine import threads
 from ..engine.propagator import Propagator
 from ..kernels.circuit import Circuit
 from ..kernels.entries.from_python import copy_within
+from ..parallel import threads
 from ..simd.trig import PHASE_LIMIT
 from . import layout as layouts
 from .architecture import Architecture, architecture
 from .cells import cell_named
 from .hardware import Hardware
+from .no_matmul import NoMatmul
 from .settings import read_table, table_of
 
 
-class Mesh:
+class Mesh(NoMatmul):
     """Columns of Mach-Zehnder interferometers and a phase screen, with the matrix `W`.
 
     Make one with `clements`, `reck`, `butterfly` or `from_columns`. It never changes: the `with_`
@@ -33,7 +35,7 @@ class Mesh:
     `ValueError`, and a bad type `TypeError`.
     """
 
-    __slots__ = ("_engine", "_hardware", "_phases")
+    __slots__ = ("__weakref__", "_engine", "_hardware", "_phases")
     _engine: Propagator
     _hardware: Hardware
     _phases: Array
@@ -99,21 +101,38 @@ class Mesh:
     def with_phases(self, phases: ArrayLike) -> Mesh:
         """The same hardware with other phases."""
         checked = checks.vector("phases", phases, self._phases.size)
-        owned, in_range = _copied(np.ascontiguousarray(checked, np.float64))
+        owned, in_range = copied_phases(checked)
         return assemble(self._hardware, owned, self._engine.dtype, in_range)
 
     def with_hardware(
         self,
-        splitter_error: ArrayLike = 0.0,
-        loss_db: ArrayLike = 0.0,
-        phase_offset: ArrayLike = 0.0,
+        splitter_error: ArrayLike | None = None,
+        loss_db: ArrayLike | None = None,
+        phase_offset: ArrayLike | None = None,
     ) -> Mesh:
         """The same phases on other hardware. An argument left out is reset to ideal.
 
         `splitter_error` (radians) broadcasts to (n_mzi, couplers), `loss_db` to (depth, n), and
         `phase_offset` (radians) to the phases.
+
+        A call that sets one of these and so drops another gives a warning. Pass the mesh's own
+        values to keep them, or 0 to reset them. A call with no arguments resets all in silence.
         """
-        hardware = Hardware(self._hardware.architecture, splitter_error, loss_db, phase_offset)
+        given = {"splitter_error": splitter_error, "loss_db": loss_db, "phase_offset": phase_offset}
+        values = [0.0 if value is None else value for value in given.values()]
+        hardware = Hardware(self._hardware.architecture, *values)
+        left_out = [name for name, value in given.items() if value is None]
+        tables = self._hardware.splitters, self._hardware.transmission, self._hardware.offsets
+        dropped = [
+            n for n, table in zip(given, tables, strict=True) if table.size and n in left_out
+        ]
+        if dropped and len(left_out) < len(given):
+            keeping = ", ".join(f"{name}=mesh.{name}" for name in dropped)
+            warnings.warn(
+                f"with_hardware resets what it is not given, so this mesh loses its "
+                f"{' and '.join(dropped)}; pass {keeping} to keep that, or 0 to reset it",
+                stacklevel=2,
+            )
         return assemble(hardware, self._phases, self.dtype)
 
     def settings(self) -> Array:
@@ -220,8 +239,9 @@ class Mesh:
         return self._engine.readings(rows, adjoint).reshape(*shape[:-1], shifters)
 
 
-def _copied(phases: Array) -> tuple[Array, bool]:
-    """And whether they are in range. For one sample, this is a third of the work."""
+def copied_phases(given: Array) -> tuple[Array, bool]:
+    """A float64 copy, and whether it is in range. For one sample, this is a third of the work."""
+    phases = np.ascontiguousarray(given, np.float64)
     owned = np.empty(phases.size)
     if phases.size < 2 * threads.THREAD_WORK:
         return owned, copy_within(phases, PHASE_LIMIT, owned)

@@ -18,6 +18,7 @@ from ..simd.trig import PHASE_LIMIT
 from .architecture import Architecture
 from .core import Mesh, assemble, hardware_of
 from .hardware import check_loss, gains_of, in_range
+from .no_matmul import NoMatmul
 
 
 def _stacked(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Array:
@@ -59,7 +60,7 @@ def chip_sweep(
     return ChipSweep(Chips(*form, elements, offsets, phases, angles, gains), count)
 
 
-class Ensemble:
+class Ensemble(NoMatmul):
     """K chips of one design. What is given has a leading axis K; the rest comes from `mesh`.
 
     Like a mesh it never changes. `chips[k]` is one of its meshes.

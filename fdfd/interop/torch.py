@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from _fastmesh import tensors
 from _fastmesh.mapping import stacked
 from ..ports.lines import Port
 from ..simulation import Simulation, numbered
@@ -42,7 +43,7 @@ def _check_replay(sim: Simulation, wavelength: float) -> None:
 def _operate(name: str, number: int, setting: list[float], arguments: list[Tensor]) -> list[Tensor]:
     if name == "solve" and setting[0] and (sim := numbered(number)):
         _check_replay(sim, setting[0])
-    arrays = [tensor.numpy(force=True) for tensor in arguments]
+    arrays = [*map(tensors.view, arguments)]
     return [*map(torch.from_numpy, Operation(name, number, tuple(setting))(arrays))]
 
 
@@ -59,6 +60,7 @@ class _Operate(torch.autograd.Function):
 
     @staticmethod
     def forward(name: str, number: int, setting: Any, *arguments: Tensor) -> tuple[Tensor, ...]:
+        tensors.refuse_batched(*arguments)
         with torch._C._AutoDispatchBelowAutograd():
             return tuple(torch.ops.fdfd.operate.default(name, number, setting, arguments))
 
@@ -81,7 +83,7 @@ class _Operate(torch.autograd.Function):
             raise NotImplementedError(REFUSAL)
         if grads[0] is not None:
             other = "push" if name == "pull" else "pull"
-            found = _Operate.apply(other, *rest, state, grads[0].conj())[0].sum_to_size(ctx.shape)
+            found = _apply(other, *rest, state, grads[0].conj())[0].sum_to_size(ctx.shape)
             found = found.real if ctx.is_real else found.conj().resolve_conj()
         marks = [] if name == "solve" else [state.new_zeros(()).expand_as(state)]
         return None, None, None, None, *marks, found
@@ -119,9 +121,9 @@ torch.library.register_fake("fdfd::operate", _fake_results, lib=_library)
 
 
 @torch.compiler.allow_in_graph
-def _solve(number: int, setting: tuple[float, ...], wavelength: Tensor, eps: Tensor) -> Any:
+def _apply(name: str, number: int, setting: Any, *arguments: Tensor) -> Any:
     """The compiler's front end cannot follow a `jvp` rule. Its back end traces this whole."""
-    return _Operate.apply("solve", number, setting, wavelength, eps)[0]
+    return _Operate.apply(name, number, setting, *arguments)
 
 
 def s_matrix(
@@ -138,16 +140,15 @@ def s_matrix(
         wavelength: A number, a list or a tensor, whose axes come first in the result. `sim` then
             stays as it is. Without one, `sim` is updated to `eps`, and gives its own wavelength.
     """
-    if not isinstance(eps, Tensor):
-        raise TypeError(f"eps must be a torch.Tensor, got {type(eps).__name__}")
+    tensors.check("eps", eps, "fdfd")
     number, setting = setting_of(sim, eps.shape, ports, wavelength is None)
     at = setting[0] if wavelength is None else wavelength
     if not isinstance(at, Tensor):
         at = torch.as_tensor(np.array(at), device="cpu")
     if at.is_complex():
         raise TypeError(f"wavelength must be real, got complex values ({at.dtype})")
-    for name, tensor in (("eps", eps), ("wavelength", at)):
-        if tensor.device.type != "cpu":
-            raise ValueError(f"{name} is on {tensor.device}, but fdfd runs on the CPU; use .cpu()")
+    tensors.check("wavelength", at, "fdfd")
     eps = eps.to(torch.promote_types(eps.dtype, torch.float32))
-    return _solve(number, setting, at.double(), eps[(None,) * at.dim()])
+    return _apply(
+        "solve", number, setting, at.to(torch.float64, copy=True), eps[(None,) * at.dim()]
+    )[0]

@@ -36,7 +36,7 @@ def test_module_against_the_dense_model(dtype, tolerance, rng):
     assert_close(tensor.grad.numpy(force=True).T, oracle.backward(mesh, delta)[0], tolerance)
 
 
-def test_contiguous_tensors_reach_the_kernels_uncopied(monkeypatch):
+def test_without_a_graph_contiguous_tensors_reach_the_kernels_uncopied(monkeypatch):
     from fastmesh.engine.propagator import Propagator
 
     mesh, seen = fm.clements(20), []
@@ -48,19 +48,13 @@ def test_contiguous_tensors_reach_the_kernels_uncopied(monkeypatch):
 
         return spy
 
-    for name in ("forward", "vjp"):
-        monkeypatch.setattr(Propagator, name, spying(getattr(Propagator, name)))
+    monkeypatch.setattr(Propagator, "forward", spying(Propagator.forward))
     phases, x = (
         torch.tensor(mesh.phases, requires_grad=True),
         torch.ones(30, 20, dtype=torch.cdouble),
     )
     propagate(mesh, phases.detach(), x)
-    y = propagate(mesh, phases, x)
-    assert seen[:3] == [phases.data_ptr(), x.data_ptr(), phases.data_ptr()]
-    with torch.no_grad():
-        phases += 1
-    with pytest.raises(RuntimeError, match="inplace"):
-        y.abs().sum().backward()
+    assert seen == [phases.data_ptr(), x.data_ptr()]
 
 
 @pytest.mark.parametrize("way", ["plain", "again", "checkpoint", "copied", "graph"])
