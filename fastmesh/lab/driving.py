@@ -62,6 +62,15 @@ class Heating:
         return heat
 
 
+def bytes_needed(design: Mesh, inputs: int, channels: int) -> int:
+    """The memory of a descent on so many columns of the matrix.
+
+    Most of it is the Jacobian of every entry by every phase, which is held up to four times.
+    """
+    entries, unknowns = design.n * inputs, design.phases.size + 2 * design.n
+    return 64 * (entries + design.n) * unknowns + 16 * channels * (channels + unknowns)
+
+
 def is_powers(target: Array) -> bool:
     return bool(target.dtype.kind != "c" and target.min() >= 0)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,22 +16,19 @@ from ..mesh import Mesh, hardware_of
 from ..mesh.core import from_phases
 from . import verdict as verdicts
 from .model import Misfit
-from .records import Records, checked_heaters, checked_limits, checked_records
+from .needs import check_memory, check_records, usual_records
+from .records import Records, checked_heaters, checked_limits, checked_records, shares_of
 from .refining import Fit
 from .start import Start
 from .twin import Twin
 from .verdict import NOTABLE, Verdict
 
-FEWEST, _KEPT_BACK, _MOST_KEPT_BACK = 12, 0.1, 300
+_KEPT_BACK, _MOST_KEPT_BACK = 0.1, 300
+_DARK_HELPS = 0.95  # of the error without them, below which the dark levels are kept
 _UNLIT = 0.03  # of the usual light, below which a record says nothing
 _WILD_DRIVE = 20
 _ROUNDS, _STEPS = 8, 40
 _EFFORT, _ATTEMPTS = 400, (3, 16)  # starts times shifters; and the fewest and most starts
-
-
-def usual_records(design: Mesh) -> int:
-    """Enough to find the offsets of a chip with little noise."""
-    return max(100, 4 * design.phases.size, design.phases.size * design.depth // 4)
 
 
 def _sane(drives: Array) -> Array:
@@ -51,12 +49,10 @@ class _Problem:
                 "powers are mostly negative; if they are in dB, pass 10 ** (powers / 10)"
             )
         usable = np.flatnonzero((light > _UNLIT * np.percentile(light, 75)) & _sane(records.drives))
-        if len(usable) < FEWEST:
-            raise ValueError(
-                f"a fit needs {FEWEST} records with light, but there are {len(usable)}"
-            )
+        check_records(design, len(usable), f"there are {len(usable)}")
         squares, ports = records.drives[usable] ** 2, records.ports[usable]
-        powers = records.powers[usable] / np.median(light[usable])
+        self.power_unit = np.median(light[usable])
+        powers = records.powers[usable] / self.power_unit
         self.ranges, self.middle = np.ptp(squares, axis=0), squares.mean(axis=0)
         if not self.ranges.any():
             raise ValueError("drives are the same in every record; set them at random")
@@ -73,6 +69,8 @@ class _Problem:
         arrays = heat, heat**2 - self.skew * heat - self.level, ports, powers
         count = int(np.clip(_KEPT_BACK * len(usable), 4, _MOST_KEPT_BACK))
         back, rest = np.split(rng.permutation(len(usable)), [count])
+        self.rows = usable[np.concatenate([rest, back])]
+        """The places among the records of those that are fitted, and then of those kept back."""
         self.kept_back, self.fitted, self.all = (
             Misfit(design, *(array[rows] for array in arrays)) for rows in (back, rest, slice(None))
         )
@@ -121,37 +119,78 @@ def _best_fit(
     return best
 
 
+def _twin_of(problem: _Problem, fit: Fit, limits: Array, records: Records) -> Twin:
+    """The fit as it stands, in the units of the records. It is not judged yet."""
+    design, model = problem.all.design, fit.model
+    offsets, gains, bends = problem.in_drives(fit)
+    chip = from_phases(hardware_of(design).architecture, 0 * offsets)
+    errors = model.errors.reshape(design.splitter_error.shape)
+    chip = chip.with_hardware(errors, design.loss_db, offsets)
+    transmission = model.efficiency.clip(0) / model.efficiency.max()
+    transmission[verdicts.dead_detectors(fit)] = 0
+    lasers = abs(problem.all.laser_powers(model)) * model.efficiency.max() * problem.power_unit
+    by_input = [lasers[problem.all.ports == port] for port in range(design.n)]
+    inputs = np.array([np.median(own if own.size else lasers) for own in by_input])
+    found = chip, fit.heaters, limits, gains, bends, transmission
+    dark = {"dark_levels": model.dark * problem.power_unit, "input_powers": inputs + 1e-300}
+    return Twin(*found, np.nan, "", {}, records, (), **dark)
+
+
+def _without_dark_levels(twin: Twin) -> Twin:
+    n = twin.design.n
+    return replace(twin, dark_levels=np.zeros(n), input_powers=np.ones(n))
+
+
+def _distances(twin: Twin, rows: Array) -> Array:
+    """`½ Σ |p − q|` between `twin.powers` and each of these records."""
+    drives, ports, powers = (part[rows] for part in twin.records)
+    return np.asarray(abs(twin.powers(drives, ports) - shares_of(powers)).sum(axis=1) / 2)
+
+
+def _stated_error(problem: _Problem, twin: Twin, verdict: Verdict) -> tuple[float, bool]:
+    """The error of `twin.powers` on the records kept back, and whether the dark levels stay."""
+    tame, kept_back = verdict.tame, np.arange(len(problem.rows)) >= problem.fitted.count
+    whole, bare = (_distances(each, problem.rows) for each in (twin, _without_dark_levels(twin)))
+    has_dark = bool(whole[tame].mean() < _DARK_HELPS * bare[tame].mean())
+    counted = tame & kept_back if (tame & kept_back).any() else kept_back
+    return float((whole if has_dark else bare)[counted].mean()), has_dark
+
+
+def _advice(twin: Twin, verdict: Verdict) -> str:
+    design, ports = twin.design, twin.records.ports
+    advice = verdicts.advice(verdict, len(ports) < 2 * usual_records(design))
+    if twin.dark_levels.any() and not 0.5 < twin.error / (verdict.error + 1e-300) < 2:
+        advice += (
+            " The detectors have dark levels, whose share depends on the laser's power; the light "
+            f"alone is {verdict.error:.2%} off."
+        )
+    if left_out := len(ports) - verdict.tame.sum():
+        advice += f" Left out as dark or wild: {left_out} of {len(ports)} records."
+    if unlit := sorted({*range(design.n)} - {*ports.tolist()}):
+        advice += f" These inputs were never lit, and the twin may be wrong for them: {unlit}."
+    dead = np.flatnonzero(twin.transmission == 0)
+    return advice + "".join(f" The detector of output {port} is dead." for port in dead)
+
+
 def fitted(
     design: Mesh, heaters: Array, limits: Array, records: Records, rng: Any, shown: bool
 ) -> tuple[Twin, Verdict]:
-    size = design.phases.size
-    work = 40 * (size + design.splitter_error.size) ** 2 + 40 * size * len(records.ports)
-    checks.memory(work + 400 * size * len(heaters), "this fit", "use a smaller design")
+    """The twin is judged on the records that were kept back, and then learns from those too."""
     with blas.limited(1), _progress.bar(shown, unit="attempt") as bar:  # our threads call BLAS
         problem = _Problem(design, heaters, records, rng)
         fit, verdict = _best_fit(problem, design, heaters, rng, bar)
+        error, has_dark = _stated_error(problem, _twin_of(problem, fit, limits, records), verdict)
         fit.round(problem.all, _STEPS, with_links=False)  # the links stay those that were judged
-    (offsets, gains, bends), (odd, dead) = (
-        problem.in_drives(fit),
-        verdicts.suspects(fit, problem.all),
-    )
-    errors = fit.model.errors.reshape(design.splitter_error.shape)
-    transmission = fit.model.efficiency.clip(0) / fit.model.efficiency.max()
-    transmission[dead] = 0
-    advice = verdicts.advice(verdict, len(records.ports) < 2 * usual_records(design))
-    if left_out := verdict.wild + len(records.ports) - problem.all.count:
-        advice += f" Left out as dark or wild: {left_out} of {len(records.ports)} records."
-    if unlit := sorted({*range(design.n)} - {*records.ports.tolist()}):
-        advice += f" These inputs were never lit, and the twin may be wrong for them: {unlit}."
-    advice += "".join(f" The detector of output {port} is dead." for port in dead)
-    chip = from_phases(hardware_of(design).architecture, 0 * offsets)
-    chip = chip.with_hardware(errors, design.loss_db, offsets)
-    found = chip, heaters, limits, gains, bends, transmission
-    return Twin(*found, verdict.error, advice, odd, records), verdict
+        twin = _twin_of(problem, fit, limits, records)
+    twin = replace(twin if has_dark else _without_dark_levels(twin), error=error)
+    own_gains = twin.gains[heaters, np.arange(len(heaters))]
+    suspects = verdicts.suspects(fit, problem.ranges, own_gains)
+    return replace(twin, advice=_advice(twin, verdict), suspects=suspects), verdict
 
 
-def warn_if_poor(twin: Twin) -> None:
-    if not twin.error < NOTABLE:
+def warn_if_poor(twin: Twin, verdict: Verdict) -> None:
+    """Large dark levels would flatter `twin.error`, so that of the light counts too."""
+    if not (twin.error < NOTABLE and verdict.error < NOTABLE):
         message = f"the twin is {twin.error:.1%} off on records that it was not fitted to."
         warnings.warn(f"{message} {twin.advice}", stacklevel=3)
 
@@ -172,8 +211,9 @@ def fit_twin(
     A warning comes with it if its `error` is 2% or more.
 
     Each record may have its own laser power, and each detector a dark level. Records with no light,
-    and a few wild ones, are left out, and a tenth is kept back for the `error`. Of the crosstalk,
-    only what the records show clearly is kept.
+    and a few wild ones, are left out, and a tenth is kept back for the `error`. Of the crosstalk
+    and the dark levels, only what the records show clearly is kept. Under a twentieth of the usual
+    number of records is refused.
 
     Finding the offsets is the hard part. Each `exp(i·offset)` is first replaced by a mean inside
     the unit circle, and these are grown from 0, where light takes a random walk. A poor fit is
@@ -192,12 +232,12 @@ def fit_twin(
     """
     places = checked_heaters(design, heaters)
     records = checked_records(design.n, len(places), drives, ports, powers)
-    if len(records.ports) < FEWEST:
-        raise ValueError(f"a fit needs at least {FEWEST} records, got {len(records.ports)}")
+    check_records(design, len(records.ports), f"there are {len(records.ports)}")
+    check_memory(design, len(places), len(records.ports))
     if limits is None:
         sane = records.drives[_sane(records.drives)]
         limits = sane.min(axis=0, initial=1e30), sane.max(axis=0, initial=-1e30)
     bounds, rng = checked_limits(limits, len(places)), checks.generator(seed)
-    twin = fitted(design, places, bounds, records, rng, _progress.wanted(progress))[0]
-    warn_if_poor(twin)
+    twin, verdict = fitted(design, places, bounds, records, rng, _progress.wanted(progress))
+    warn_if_poor(twin, verdict)
     return twin

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,12 +12,34 @@ from numpy.typing import ArrayLike
 from _fastmesh import Array, Seed, checks
 from .. import _progress
 from ..mesh import Mesh
-from .fitting import FEWEST, fitted, usual_records, warn_if_poor
+from .fitting import fitted, warn_if_poor
+from .needs import FEWEST, check_memory, check_records, usual_records
 from .records import Records, checked_heaters, checked_limits, checked_records
 from .twin import Twin
 
 _MOST_GROWTH = 8
 _FRUITLESS_FITS = 2
+
+
+class _Log:
+    """Records in arrays that are allocated beforehand, so handing them over takes no memory."""
+
+    def __init__(self, earlier: Records) -> None:
+        self.arrays, self.count = [*earlier], len(earlier.ports)
+
+    def make_room(self, count: int) -> None:
+        larger = [np.empty((count, *array.shape[1:]), array.dtype) for array in self.arrays]
+        for new, old in zip(larger, self.records(), strict=True):
+            new[: self.count] = old
+        self.arrays = larger
+
+    def append(self, *record: Any) -> None:
+        for array, value in zip(self.arrays, record, strict=True):
+            array[self.count] = value
+        self.count += 1
+
+    def records(self) -> Records:
+        return Records(*(checks.frozen(array[: self.count]) for array in self.arrays))
 
 
 def _random_drives(limits: Array, rng: np.random.Generator) -> Array:
@@ -40,7 +64,8 @@ def measure_twin(
     """A model of a live chip, as `fit_twin` gives it, from as many records as help.
 
     Whatever exception ends the run, Ctrl-C too, has all `records` so far as an attribute. The chip
-    is left at the last drives that were measured.
+    is left at the last drives that were measured. No record is taken for a fit that would not have
+    the memory, or that would have far too few.
 
     Args:
         measure: `measure(drives, port)` sets the drives, lights that input, waits for the chip to
@@ -56,46 +81,51 @@ def measure_twin(
     places, n = checked_heaters(design, heaters), design.n
     if not callable(measure):
         raise TypeError(f"measure must be a function of the drives and a port, got {measure!r}")
-    bounds, rows = checked_limits(limits, len(places)), []
+    bounds = checked_limits(limits, len(places))
     if (bounds[0] == bounds[1]).all():
         raise ValueError("limits leave no channel any range")
+    parts: list[Any] = [np.empty((0, len(places))), np.empty(0, int), np.empty((0, n))]
     if records is not None:
-        if len(parts := checks.listed("records", records, "drives, ports and powers")) != 3:
+        parts = checks.listed("records", records, "drives, ports and powers")
+        if len(parts) != 3:
             raise ValueError("records must be the three arrays of drives, ports and powers")
-        rows = [*zip(*checked_records(n, len(places), *parts), strict=True)]
+    log = _Log(checked_records(n, len(places), *parts))
     tolerance, entropy = checks.positive("tolerance", tolerance), checks.entropy(seed)
-    count, shown = usual_records(design), _progress.wanted(progress)
-    most = _MOST_GROWTH * count if most is None else checks.integer("most", most, FEWEST)
-
-    def taken() -> Records:
-        drives = np.reshape([row[0] for row in rows], (-1, len(places)))
-        ports, powers = [row[1] for row in rows], np.reshape([row[2] for row in rows], (-1, n))
-        return checked_records(n, len(places), drives, np.array(ports, int), powers)
+    usual, shown = usual_records(design), _progress.wanted(progress)
+    most = _MOST_GROWTH * usual if most is None else checks.integer("most", most, FEWEST)
 
     def take(count: int) -> None:
-        with _progress.bar(shown, total=count, initial=len(rows), unit="record") as bar:
-            for number in range(len(rows), count):
+        log.make_room(count)
+        with _progress.bar(shown, total=count, initial=log.count, unit="record") as bar:
+            for number in range(log.count, count):
                 drives = _random_drives(bounds, np.random.default_rng([entropy, number]))
                 name, reading = "the result of measure", measure(drives.copy(), number % n)
-                powers = checks.finite(name, checks.vector(name, reading, n)).astype(float)
-                rows.append((drives, number % n, powers))
+                log.append(drives, number % n, checks.finite(name, checks.vector(name, reading, n)))
                 bar.update()
 
     try:
+        count = max(min(usual, most), log.count)
+        check_memory(design, len(places), count)
+        check_records(design, count, f"most is {most}")
         best, fruitless = np.inf, 0
         while True:
-            take(min(count, most))
-            twin, verdict = fitted(
-                design, places, bounds, taken(), np.random.default_rng(entropy), shown
-            )
-            fruitless, best = fruitless + (twin.error > 0.85 * best), min(best, twin.error)
-            done = twin.error <= tolerance or verdict.limit in ("noise", "nothing")
-            if done or len(rows) >= most or fruitless == _FRUITLESS_FITS:
+            take(count)
+            rng = np.random.default_rng(entropy)
+            twin, verdict = fitted(design, places, bounds, log.records(), rng, shown)
+            error_now = max(twin.error, verdict.error)
+            fruitless, best = fruitless + (error_now > 0.85 * best), min(best, error_now)
+            done = error_now <= tolerance or verdict.limit in ("noise", "nothing")
+            if done or count >= most or fruitless == _FRUITLESS_FITS:
                 break
-            count = 2 * len(rows)
-        warn_if_poor(twin)
+            count = min(2 * count, most)
+            try:
+                check_memory(design, len(places), count)
+            except MemoryError as refusal:
+                warnings.warn(f"no more records are taken, since {refusal}", stacklevel=2)
+                break
+        warn_if_poor(twin, verdict)
     except BaseException as error:
-        error.records = taken()  # type: ignore[attr-defined]
-        error.add_note(f"Its .records has the {len(rows)} so far. To go on, pass it as records=.")
+        error.records = log.records()  # type: ignore[attr-defined]
+        error.add_note(f"Its .records has the {log.count} so far. To go on, pass it as records=.")
         raise
     return twin

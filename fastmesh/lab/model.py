@@ -94,6 +94,10 @@ class Misfit:
         )
         return found[..., 0], found[..., 1]
 
+    def laser_powers(self, model: Model) -> Array:
+        """For each record, the factor on the model's powers that fits its readings best."""
+        return self.blocks.rows(self._of(model, lambda own: own.laser))
+
     def __call__(self, model: Model, variance: float) -> tuple[float, Array, Array, Array]:
         """Minus the log-likelihood, and its slopes by what is shared, the bends and coupling."""
         size, tail = len(model.offsets), _TAIL * self.design.n

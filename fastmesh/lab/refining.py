@@ -43,6 +43,11 @@ class Fit:
     def gains(self) -> Array:
         return np.asarray(self.model.coupling.T[self.links.own.T])
 
+    @property
+    def seen(self) -> Array:
+        """For each channel, whether its gain comes from the records more than from the prior."""
+        return np.asarray(self.gain_errors < 0.5 * _GAIN_WIDTH * self.gain)
+
     def _measure_noise(self, misfit: Misfit) -> None:
         free = misfit.design.n - 1
         squares = np.sum(misfit.compared(self.model)[1] ** 2, axis=1)
@@ -118,5 +123,5 @@ class Fit:
             self.means[name] += shift
             squares = np.sum((excess - shift * known[name]) ** 2) + (self.widths[name] / 2) ** 2
             self.widths[name] = float(np.sqrt(squares / (count + 1)).clip(1e-3, 0.2))
-        if (seen := self.gain_errors < 0.5 * _GAIN_WIDTH * self.gain).any():
-            self.gain = max(float(np.median(self.gains[seen])), 1.0)
+        if self.seen.any():
+            self.gain = max(float(np.median(self.gains[self.seen])), 1.0)

@@ -14,9 +14,9 @@ from _fastmesh import Array, Seed, checks
 from ..engine import blas
 from ..kernels.gates import lit
 from ..mesh import Mesh
-from .driving import Heating, is_idle, nearest_drives, unseen
+from .driving import Heating, bytes_needed, is_idle, nearest_drives, unseen
 from .model import gates_of
-from .records import Blocks, Records, checked_settings
+from .records import Blocks, Records, checked_settings, shares_of
 
 _NOTABLE = 0.01
 
@@ -41,7 +41,8 @@ class Twin:
     transmission: Array
     """Of each output with its detector, relative to the best. It is 0 for a dead one."""
     error: float
-    """The mean of `½ Σ |p − q|` on records that were kept back. It includes their noise."""
+    """The mean of `½ Σ |p − q|` between `powers` and the shares that were read, on records that
+    were kept back. It includes their noise."""
     advice: str
     """Whether more records, less noise or another design would help; and any dead detector."""
     suspects: dict[int, str]
@@ -50,8 +51,21 @@ class Twin:
     """The drives, ports and powers that it was fitted to."""
     names: tuple[str, ...] = field(default=())
     """Of the channels, if it came from a log with a header."""
+    dark_levels: Array = field(default_factory=lambda: np.empty(0))
+    """What each detector reads without light, in the units of the records. All are 0 unless the
+    records show them clearly."""
+    input_powers: Array = field(default_factory=lambda: np.empty(0))
+    """For each input, the usual power of its light at the outputs, in those units and before their
+    `transmission`. It weighs the light against the dark levels, and is 1 if there are none."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickles of format version 4 have no dark levels."""
+        Twin.__init__(self, **state)
 
     def __post_init__(self) -> None:
+        for name, default in (("dark_levels", 0.0), ("input_powers", 1.0)):
+            if not np.size(getattr(self, name)):
+                object.__setattr__(self, name, np.full(self.design.n, default))
         for own in fields(self):
             if isinstance(value := getattr(self, own.name), np.ndarray):
                 checks.frozen(value)
@@ -64,7 +78,10 @@ class Twin:
         return np.asarray((drives**2 + self.bends * drives**4) @ self.gains.T)
 
     def powers(self, drives: ArrayLike, ports: ArrayLike) -> Array:
-        """What the detectors read, as shares that sum to 1: (records, n), or (n,) for one."""
+        """What the detectors read, as shares that sum to 1: (records, n), or (n,) for one.
+
+        That includes their dark levels. For the light alone, use `mesh`.
+        """
         n, design = self.design.n, self.design
         drives, ports = checked_settings(n, len(self.heaters), drives, ports)
         shape = np.broadcast_shapes(drives.shape[:-1], ports.shape)
@@ -82,8 +99,8 @@ class Twin:
 
         lit_ports = np.broadcast_to(ports, shape).ravel()
         seen = Blocks(10 * design.n_mzi, np.atleast_2d(phases), lit_ports).rows(shone)
-        seen = seen * self.transmission
-        return np.asarray(seen / (seen.sum(axis=1, keepdims=True) + 1e-300)).reshape(*shape, n)
+        light = seen * self.transmission * self.input_powers[lit_ports, None]
+        return shares_of(light + self.dark_levels).reshape(*shape, n)
 
     def mesh(self, drives: ArrayLike) -> Mesh:
         """The chip at these drives. The outputs' transmissions are loss after its last column."""
@@ -122,10 +139,10 @@ class Twin:
         """The drives within the limits that come nearest to `target`, with little heat.
 
         `target` has a row for each output, and a column for each of the first inputs. If it is real
-        and has no negative entry, it holds the powers that the detectors should read, and the error
-        is their mean `½ Σ |p − q|`. Otherwise it holds amplitudes, and the error is that of
-        `fastmesh.program`, for the best phases at the ports and without their transmissions.
-        A warning gives an error above 1%.
+        and has no negative entry, it holds the powers that the detectors should read above their
+        dark levels, and the error is their mean `½ Σ |p − q|`. Otherwise it holds amplitudes, and
+        the error is that of `fastmesh.program`, for the best phases at the ports and without their
+        transmissions. A warning gives an error above 1%.
 
         No heater gets a whole turn more than it needs, and those that only turn a port's phase stay
         cold. Give amplitudes with no negative entry as a complex array.
@@ -144,6 +161,9 @@ class Twin:
             )
         if not (lit_by := wanted.any(axis=0)).all():
             raise ValueError(f"column {lit_by.argmin()} of target is all zeros")
+        inputs = max(wanted.shape[1], len(np.unique(self.records.ports)))
+        size = bytes_needed(self.design, inputs, len(self.heaters))
+        checks.memory(size, "programming this twin", "use fastmesh.program on twin.design")
         self._warn_of_guesses(wanted)
         heating = Heating(self.heaters, self.limits, self.gains, self.bends)
         with blas.limited(1):

@@ -18,15 +18,17 @@ _WILD, _MOST_WILD = 30, 0.12  # times the usual squared error; and the share of 
 _DIM = 30  # per cent of the readings, in which a wrong phase hardly shows
 _EXACT = 1e-4
 _ODD_GAIN, _DEAD = 0.3, 0.1  # of the usual gain or efficiency
+_MANY = 1 / 3  # of the heaters: more are unlikely to be broken
 
 
 class Verdict(NamedTuple):
     error: float
+    """Of the light alone, without the dark levels, on the records that were kept back."""
     limit: Literal["nothing", "noise", "records", "model"]
     noise: float
     """The share of the error that the detectors' noise alone would give."""
-    wild: int
-    """The records that no figure counts."""
+    tame: Array
+    """For the fitted records and then the others, whether it counts. Wild ones do not."""
 
     @property
     def is_settled(self) -> bool:
@@ -71,7 +73,7 @@ def judged(fit: Fit, fitted: Misfit, kept_back: Misfit) -> Verdict:
     old, fresh = tame & ~fresh, tame & fresh if (tame & fresh).any() else fresh
     own, new = (np.mean(residual[rows] ** 2) * n / (n - 1) for rows in (old, fresh))
     error, floor = _distance(seen[fresh], residual[fresh]), _floor(seen[old], residual[old])
-    rest = float(min(np.sqrt(floor / (new + 1e-300)), 1)), int(np.sum(~tame))
+    rest = float(min(np.sqrt(floor / (new + 1e-300)), 1)), tame
     if error < _EXACT:
         return Verdict(error, "nothing", *rest)
     if own > 2.5 * floor:
@@ -100,15 +102,42 @@ def advice(verdict: Verdict, scarce: bool) -> str:
     return f"The model does not explain the chip. {more} {causes}."
 
 
-def suspects(fit: Fit, fitted: Misfit) -> tuple[dict[int, str], list[int]]:
-    """What is odd about each such heater, by channel; and the dead detectors."""
-    gains, odd = fit.gains / fit.gain, {}
-    doubts = fit.gain_errors / fit.gain
-    for channel in np.flatnonzero(abs(gains - 1) > np.maximum(_ODD_GAIN, 4 * doubts)):
-        gain = gains[channel]
-        odd[int(channel)] = "dead" if abs(gain) < _DEAD else f"{gain:.0%} of the usual gain"
-    for channel in np.flatnonzero(fitted.spreads[0] == 0):
-        odd[int(channel)] = "never changed in the records, so its gain is unknown"
+def _odd_gains(gains: Array, errors: Array, seen: Array) -> dict[int, float]:
+    """By channel, the gains that are clearly far from the median of those `seen`, over it."""
+    gains = abs(gains)  # with its offset and its gain both negated, an MZI splits light as before
+    usual = np.median(gains[seen]) if seen.any() else 0.0
+    if usual <= 0:
+        return {}
+    is_odd = seen & (abs(gains - usual) > np.maximum(_ODD_GAIN * usual, 4 * errors))
+    return {int(channel): gains[channel] / usual for channel in np.flatnonzero(is_odd)}
+
+
+def suspects(fit: Fit, ranges: Array, first_gains: Array) -> dict[int, str]:
+    """What is odd about each heater that is unlike the others, by channel.
+
+    Heaters are compared by their phase per squared drive, which does not depend on how far each was
+    driven. If that makes many of them odd, the channels have their own units or resistances, and
+    are compared by the phase that each spans in the records instead.
+
+    Args:
+        ranges: Of each channel's squared drives in the records.
+        first_gains: Each heater's phase per squared drive, near a drive of 0.
+    """
+    seen, units = fit.seen & (ranges > 0), np.where(ranges > 0, ranges, 1)
+    errors = fit.gain_errors / units
+    odd, at_first = (_odd_gains(gains, errors, seen) for gains in (fit.gains / units, first_gains))
+    by_span = _odd_gains(fit.gains, fit.gain_errors, seen)
+    if len(odd) > max(_MANY * seen.sum(), len(by_span)):
+        odd = by_span
+    else:
+        # Equal heaters that bend have other mean gains over other ranges, but one gain near 0.
+        odd = {channel: gain for channel, gain in odd.items() if channel in at_first}
+    found = {c: "dead" if g < _DEAD else f"{g:.0%} of the usual gain" for c, g in odd.items()}
+    for channel in np.flatnonzero(ranges == 0).tolist():
+        found[channel] = "never changed in the records, so its gain is unknown"
+    return dict(sorted(found.items()))
+
+
+def dead_detectors(fit: Fit) -> list[int]:
     efficiency = fit.model.efficiency
-    dead = np.flatnonzero(efficiency < _DEAD**2 * np.median(efficiency))
-    return dict(sorted(odd.items())), dead.tolist()
+    return [*np.flatnonzero(efficiency < _DEAD**2 * np.median(efficiency)).tolist()]

@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 from ..kernels.cell import COUPLER
 from ..lab.driving import is_idle
+from ..lab.records import shares_of
 from ..lab.twin import Twin
 from ..mesh import hardware_of
 from .mesh import draw_values
@@ -18,8 +19,7 @@ def draw_twin(twin: Twin) -> Figure:
     fit, chip = figure.subplots(1, 2, width_ratios=(1, 2.1))
     design, architecture = twin.design, hardware_of(twin.design).architecture
     drives, ports, powers = (part[: _MOST_POINTS // design.n] for part in twin.records)
-    powers = powers * (twin.transmission > 0)
-    shares = powers / (abs(powers).sum(axis=1, keepdims=True) + 1e-300)
+    shares = shares_of(powers)
     fit.axline((0, 0), slope=1, color="0.7", linewidth=0.8, zorder=0)
     fit.plot(twin.powers(drives, ports).ravel(), shares.ravel(), ".", markersize=2, alpha=0.5)
     fit.set(

@@ -18,7 +18,7 @@ from ..nn.layer import Layer
 from ..nn.result import FitResult
 from .records import Reader, Writer
 
-FORMAT, VERSION = "fastmesh", 4
+FORMAT, VERSION = "fastmesh", 5
 SIZE_LIMIT = 4 * 2**30
 
 

@@ -3,7 +3,7 @@
 The names here are the file format. They must not follow renamings in the code.
 
 A file is an NPZ archive. Its array `manifest` holds UTF-8 JSON: `{"format": "fastmesh", "version":
-4, "content": record}`. A file has the oldest version that can describe it. A record has a `type`
+5, "content": record}`. A file has the oldest version that can describe it. A record has a `type`
 and the fields below. Those in *italics* name another array of the archive.
 
 - `mesh`: `layout`, `n`, `depth`, `dtype`, *phases*, *splitter_error*, *loss_db*; the last two
@@ -23,7 +23,7 @@ and the fields below. Those in *italics* name another array of the archive.
   *bias*. The input is `(x − centre) @ matrix + bias`, scaled to power 1.
 - `twin` (version 4): the mesh record `design`; *heaters*, *limits*, *gains*, *bends*,
   *transmission*; its records as *drives*, *ports* and *powers*; `error`, `advice`, `names`, and
-  `suspects` as pairs of a channel and a text.
+  `suspects` as pairs of a channel and a text. Version 5 adds *dark_levels* and *input_powers*.
 """
 
 import math
@@ -57,6 +57,7 @@ _PLAIN: dict[str, tuple[type, tuple[str, ...]]] = {
 
 _COLUMNS = ("names", "places", "label_name", "label_place", "width")
 _TWIN_ARRAYS = ("heaters", "limits", "gains", "bends", "transmission")
+_DARK_ARRAYS = ("dark_levels", "input_powers")
 _LOG = ("drives", "ports", "powers")
 _BUILT = ("mesh", "ensemble", "network", "linear", "checkpoint", "classifier", "twin")
 
@@ -127,6 +128,9 @@ class Writer:
         if type(thing) is Twin:
             record, self.version = {"type": "twin", "design": self.record(thing.design, where)}, 4
             record |= {name: self._array(getattr(thing, name)) for name in _TWIN_ARRAYS}
+            if thing.dark_levels.any() or (thing.input_powers != 1).any():
+                record |= {name: self._array(getattr(thing, name)) for name in _DARK_ARRAYS}
+                self.version = 5
             record |= dict(zip(_LOG, map(self._array, thing.records), strict=True))
             record |= {"error": thing.error, "advice": thing.advice, "names": thing.names}
             return record | {"suspects": [*thing.suspects.items()]}
@@ -244,4 +248,8 @@ class Reader:
         if not fitting or passed.min() < 0 or passed.max() != 1 or not len(records.ports):
             raise ValueError("the parts of the twin do not fit together")
         judged = checks.not_negative("error", record["error"]), advice, suspects
-        return Twin(design, heaters, limits, gains, bends, passed, *judged, records, names)
+        dark: dict[str, Any] = {}
+        if any(name in record for name in _DARK_ARRAYS):
+            dark = {name: self._vector(name, record[name], design.n) for name in _DARK_ARRAYS}
+            checks.positive("input_powers", dark["input_powers"].min())
+        return Twin(design, heaters, limits, gains, bends, passed, *judged, records, names, **dark)

@@ -1,6 +1,7 @@
 """Programming a twin, judged on the true chip; and measuring one live."""
 
 import dataclasses
+import tracemalloc
 
 import numpy as np
 import oracle
@@ -8,7 +9,10 @@ import pytest
 from scipy.stats import unitary_group
 
 import fastmesh as fm
+from _fastmesh import checks
 from benchmarks.report.lab import LabChip
+from fastmesh.lab import driving, measuring, verdict
+from fastmesh.lab.records import Records
 
 
 def pair(design, records=400, **options):
@@ -125,3 +129,61 @@ def test_a_run_on_the_wrong_design_ends_and_warns():
     with pytest.warns(UserWarning, match="another design"):
         twin = fm.measure_twin(fm.reck(4), chip.measure, (0, 10), most=250)
     assert len(twin.records.ports) == 250
+
+
+def test_a_run_that_could_not_be_fitted_takes_no_record(monkeypatch):
+    monkeypatch.setattr(checks, "free_memory", lambda: 2**30)
+    with pytest.raises(MemoryError, match="a fit to 2,000 records would need") as refusal:
+        fm.measure_twin(fm.clements(128), pytest.fail, (0, 5), most=2000)
+    assert not len(refusal.value.records.ports)
+    with pytest.raises(ValueError, match=r"at least 409 records.* most is 100"):
+        fm.measure_twin(fm.clements(32), pytest.fail, (0, 5), most=100)
+
+
+def test_a_run_that_has_no_memory_to_go_on_gives_its_twin(monkeypatch):
+    def check_memory(design, channels, records):
+        if records > 100:
+            raise MemoryError("it would need more")
+
+    chip = LabChip(fm.clements(3), 0)
+    monkeypatch.setattr(measuring, "check_memory", check_memory)
+    monkeypatch.setattr(verdict, "_floor", lambda *_: 0.0)  # so that noise is never the limit
+    with pytest.warns(UserWarning, match="no more records are taken, since it would need more"):
+        twin = fm.measure_twin(fm.clements(3), chip.measure, (0, 10), tolerance=1e-9)
+    assert (len(twin.records.ports), chip.error(twin) < 0.003) == (100, True)
+
+
+def test_to_hand_over_the_records_takes_no_memory():
+    taken = []
+
+    def measure(drives, port):
+        if len(taken) == 500:
+            tracemalloc.start()
+            raise MemoryError
+        taken.append(drives)
+        return np.ones(16)
+
+    with pytest.raises(MemoryError) as failure:
+        fm.measure_twin(fm.clements(16), measure, (0, 5))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert np.array_equal(failure.value.records.drives, taken)
+    assert peak < np.array(taken).nbytes / 10
+
+
+def test_programming_checks_its_memory_first_and_keeps_to_it(monkeypatch):
+    design, rng = fm.clements(12, seed=0), np.random.default_rng(0)
+    log = Records(rng.random((12, 144)), np.arange(12), np.ones((12, 12)))
+    parts = np.arange(144), np.outer([0, 5], np.ones(144)), 0.3 * np.eye(144), np.zeros(144)
+    twin = fm.Twin(design, *parts, np.ones(12), 0.0, "", {}, log)
+    for target in (design.matrix(), abs(design.matrix()) ** 2):
+        twin.program(target)  # which compiles
+        tracemalloc.start()
+        twin.program(target)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        assert 0.4 < peak / driving.bytes_needed(design, 12, 144) < 1
+    monkeypatch.setattr(checks, "ALWAYS_FITS", 0)
+    monkeypatch.setattr(checks, "free_memory", lambda: 10**6)
+    with pytest.raises(MemoryError, match="programming this twin would need"):
+        twin.program(target)

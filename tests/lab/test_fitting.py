@@ -1,5 +1,6 @@
 """Twins from logs. The chips are simulated by the ensemble kernels, which the fit does not use."""
 
+import dataclasses
 import pickle
 
 import numpy as np
@@ -121,8 +122,47 @@ def test_drift_dark_current_and_wild_or_unlit_records(rng):
 
     chip = LabChip(fm.clements(6), 2)
     twin = twin_of(chip, 300, spoil)
-    assert max(chip.error(twin), twin.error) < 0.005
+    assert max(chip.error(dataclasses.replace(twin, dark_levels=np.zeros(6))), twin.error) < 0.005
+    assert_close(twin.dark_levels, np.full(6, 4e-12), 0.1)
     assert "14 of 300 records" in twin.advice
+
+
+@pytest.mark.parametrize(
+    ("dark", "drift"),
+    [([0.02, 0, 0.01, 0.02], 1), ([-0.02, 0, 0.01, -0.03], 1), ([0.04, 0.05, 0.03, 0.04], 2)],
+)
+def test_the_stated_error_is_that_of_its_powers(dark, drift, tmp_path):
+    chip = LabChip(fm.clements(4), 0)
+
+    def log(count):
+        drives, ports, powers = chip.log(count)
+        return drives, ports, 1e-3 * (powers * chip.rng.uniform(1, drift, (count, 1)) + dark)
+
+    fm.save(tmp_path / "twin", fm.fit_twin(fm.clements(4), *log(1000)))
+    twin, (drives, ports, powers) = fm.load(tmp_path / "twin"), log(2000)
+    misses = twin.powers(drives, ports) - powers / powers.sum(axis=1, keepdims=True)
+    assert abs(misses).sum(axis=1).mean() / 2 == pytest.approx(twin.error, rel=0.2)
+    assert twin.error < 0.003 * drift**2
+    assert ("the light alone" in twin.advice) == (drift > 1)
+    assert_close(twin.dark_levels, 1e-3 * np.array(dark), 0.05)
+
+
+@pytest.mark.parametrize("bend", [0, -0.0015])
+@pytest.mark.parametrize("weak", [False, True])
+def test_only_odd_heaters_are_blamed_whatever_their_ranges(weak, bend):
+    chip, highest = LabChip(fm.clements(4), 1), np.full(16, 10.0)
+    highest[[0, 5, 8, 12]] = 30, 5, 3, 4  # that at a port cannot be seen at all
+    chip.bends[:] = bend
+    chip.gains[1:, 0] = 0
+    chip.gains[:, 6] *= 0.5 if weak else 1
+    drives, ports = highest * np.sqrt(chip.rng.random((400, 16))), np.arange(400) % 4
+    twin = fm.fit_twin(fm.clements(4), drives, ports, chip.measure(drives, ports))
+    assert twin.suspects.keys() == ({6} if weak else set())
+
+
+def test_far_too_few_records_are_refused():
+    with pytest.raises(ValueError, match=r"at least 409 records.* there are 12; .* about 8,192"):
+        fm.fit_twin(fm.clements(32), np.eye(12, 1024), range(12), np.eye(12, 32))
 
 
 def test_an_overflow_code_among_the_drives_sets_no_limit():
@@ -170,6 +210,7 @@ def test_some_shifters_have_no_heater_and_channels_have_their_own_units(rng):
     twin = fm.fit_twin(
         fm.clements(5), drives[:300, heaters] * units, ports[:300], powers[:300], heaters=heaters
     )
+    assert not twin.suspects
     light = chip.light(drives, ports)
     assert_close(
         twin.powers(drives[:, heaters] * units, ports), light / light.sum(1)[:, None], 0.02

@@ -96,6 +96,22 @@ def test_version_4_twins_still_open():
     for twin in (fm.load(FIXTURES / "v4-twin.npz"), pickled):
         assert_close(twin.powers(np.arange(9), [0, 1, 2]), expected["powers"])
         assert (twin.suspects, twin.names[0], len(twin.records.ports)) == ({4: "dead"}, "V0", 60)
+        assert (twin.dark_levels.tolist(), twin.input_powers.tolist()) == ([0] * 3, [1] * 3)
+
+
+def test_version_5_twins_still_open():
+    expected = json.loads((FIXTURES / "v5-expected.json").read_text())
+    pickled = pickle.loads((FIXTURES / "v5-twin.pkl").read_bytes())
+    for twin in (fm.load(FIXTURES / "v5-twin.npz"), pickled):
+        assert_close(twin.powers(np.arange(9), [0, 1, 2]), expected["powers"])
+        assert twin.dark_levels.tolist() == expected["dark_levels"]
+
+
+@pytest.mark.parametrize("version", [4, 5])
+def test_a_twin_needs_version_5_only_for_dark_levels(version, tmp_path):
+    fm.save(tmp_path / "twin", fm.load(FIXTURES / f"v{version}-twin.npz"))
+    with np.load(tmp_path / "twin") as archive:
+        assert json.loads(archive["manifest"].tobytes())["version"] == version
 
 
 PLAIN, THREE, SHIFTED = fm.reck(3), fm.reck(3, cell="3-mzi"), fm.reck(3).with_hardware(0, 0, 1)
