@@ -52,11 +52,22 @@ def _numbers(path: Path) -> list[int]:
     return [int(word) for word in words] if all(word.isdecimal() for word in words) else []
 
 
-def free_memory() -> int:
-    """Bytes that the machine and our groups can still give us."""
+def _room_under_ulimit() -> Iterator[int]:
+    """What `ulimit -v` and `ulimit -d` leave. Only Linux holds a process to both."""
     import psutil
 
-    free = int(psutil.virtual_memory().available)
+    if psutil.LINUX:
+        process = psutil.Process()
+        for kind, counted in ((psutil.RLIMIT_AS, "vms"), (psutil.RLIMIT_DATA, "data")):
+            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                yield limit - getattr(process.memory_info(), counted)
+
+
+def free_memory() -> int:
+    """Bytes that the machine, our groups and the process's own limits can still give us."""
+    import psutil
+
+    free = min([int(psutil.virtual_memory().available), *_room_under_ulimit()])
     for folder in _folders("memory"):
         pairs = (line.split() for line in _lines(folder / "memory.stat"))
         stat = {pair[0]: int(pair[1]) for pair in pairs if len(pair) == 2 and pair[1].isdecimal()}

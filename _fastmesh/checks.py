@@ -43,6 +43,24 @@ def fraction(name: str, value: Any) -> float:
     return float(value)
 
 
+def _advice_on(value: Any) -> str | None:
+    """For a tensor that NumPy cannot read, or a list of them: one that is traced, or on a GPU."""
+    while isinstance(value, (list, tuple)) and value:
+        value = value[0]
+    libraries = {kind.__module__.partition(".")[0] for kind in type(value).__mro__}
+    if "torch" in libraries:
+        return (
+            "is a PyTorch tensor that NumPy cannot read. For gradients, use fastmesh.interop.torch "
+            "or fdfd.interop.torch; for its values alone, pass tensor.numpy(force=True)"
+        )
+    if libraries & {"jax", "jaxlib"}:
+        return (
+            "is a JAX array that NumPy cannot read. Under jit, grad or vmap, use "
+            "fastmesh.interop.jax or fdfd.interop.jax"
+        )
+    return None
+
+
 def numeric(name: str, value: Any) -> Array:
     """An array of real or complex numbers, not copied if it is one already."""
     if type(value) is not np.ndarray:
@@ -52,6 +70,10 @@ def numeric(name: str, value: Any) -> Array:
             value = np.asarray(value)
         except ValueError as error:
             raise ValueError(f"{name} must be a rectangular array: {error}") from None
+        except (TypeError, RuntimeError) as error:
+            if (advice := _advice_on(value)) is None:
+                raise
+            raise TypeError(f"{name} {advice}") from error
     if value.dtype.kind not in "biufc":
         raise TypeError(f"{name} must hold numbers, got an array of dtype {value.dtype}")
     return value
@@ -181,6 +203,8 @@ def exact(name: str, value: Any, shape: tuple[int, ...]) -> Array:
 
 
 def _readable(size: float) -> str:
+    if size >= 2**64:  # an integer can be past the range of floats
+        return "over 16 EiB"
     return f"{size / 2**30:,.1f} GiB" if size >= 2**30 else f"{size / 2**20:.0f} MiB"
 
 

@@ -3,6 +3,7 @@
 import argparse
 import math
 import os
+import reprlib
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -25,12 +26,12 @@ def flag_type(kind: type, allowed: Callable[[Any], bool], expected: str) -> Call
                 return value
         except ValueError:
             pass
-        raise argparse.ArgumentTypeError(f"expected {expected}, got {text!r}")
+        raise argparse.ArgumentTypeError(f"expected {expected}, got {reprlib.repr(text)}")
 
     return convert
 
 
-count = flag_type(int, lambda value: value >= 1, "a whole number from 1")
+count = flag_type(int, lambda value: 1 <= value < 2**63, "a whole number from 1, below 2^63")
 whole = flag_type(int, lambda value: value >= 0, "a whole number from 0")
 positive = flag_type(float, lambda value: 0 < value < math.inf, "a positive number")
 amount = flag_type(float, lambda value: 0 <= value < math.inf, "a number from 0")
@@ -69,7 +70,10 @@ def main(parser: argparse.ArgumentParser, argv: Sequence[str] | None, warning: s
     except BrokenPipeError:  # the reader, such as head, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except (ValueError, OSError, MemoryError, ImportError, FloatingPointError) as error:
+    except MemoryError as error:  # Python's own has no message
+        note(parser.prog, f"error: {str(error) or 'out of memory; use a smaller size or batch'}")
+        return 1
+    except (ValueError, OSError, ImportError, FloatingPointError) as error:
         note(parser.prog, f"error: {error}")
         return 1
     except KeyboardInterrupt:

@@ -37,6 +37,9 @@ class TrimResult:
     Without loss it is `conj(adjoint)`.
     """
 
+    def __repr__(self) -> str:
+        return "<TrimResult {}×{} cells>".format(*self.adjoint_gradient.shape)
+
     @property
     def similarity(self) -> float:
         """The cosine of the angle between the two maps, or NaN if one is zero."""

@@ -27,6 +27,9 @@ class Classifier:
     """Of one example: (features,), or (height, width)."""
     _columns: Columns | None
 
+    def __repr__(self) -> str:
+        return f"<Classifier of {len(self.classes)} classes, for examples of shape {self.shape}>"
+
     @property
     def features(self) -> tuple[str, ...] | None:
         """The names of the features, if the training file had them."""

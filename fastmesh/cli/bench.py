@@ -5,6 +5,7 @@ import contextlib
 import itertools
 import json
 import platform
+import time
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -13,17 +14,17 @@ from tqdm import tqdm
 
 from _fastmesh import checks, command
 from .. import __version__
-from ..engine.threads import thread_count
 from ..mesh.cells import CELLS
+from ..parallel.threads import thread_count
 from ..simd.jit import VECTOR_BYTES
 from ..timing import passes, reports, upgrade
-from ..timing.clock import compare
+from ..timing.clock import compare, seconds_queued
 from . import console
 
 _PASSES = 5  # over all cases, so that each meets the machine in several moods
 _SLOWER = 3  # the exit code
 _DEFAULTS = {"layout": "clements", "cell": "mzi", "dtype": "complex128"}
-_ROW = "{:>6} {:>6} {:>11} {:>8} {:>11} {:>8} {:>11}"
+_ROW = "{:>6} {:>6} {:>11} {:>8} {:>11} {:>8} {:>11} {:>7}"
 
 
 def _list_of_counts(text: str) -> list[int]:
@@ -70,11 +71,18 @@ def _machine() -> dict[str, Any]:
     }
 
 
+def _check_memory(size: int, n: int, batch: int) -> None:
+    checks.memory(size, f"timing n={n}, batch={batch}", "choose smaller --sizes or --batch")
+
+
 def _measure(n: int, batch: int, arguments: argparse.Namespace) -> dict[str, Any]:
-    checks.memory(90 * n * n + 160 * n * batch, f"timing n={n}, batch={batch}", "choose less")
+    _check_memory(passes.bytes_needed(n, batch, arguments.layout, with_dense=True), n, batch)
     made = passes.passes(n, batch, arguments.layout, arguments.cell, arguments.dtype)
     calls, seconds = {f"{name}_seconds": made[name] for name in made}, arguments.seconds / _PASSES
-    return reports.probed(calls, seconds) | compare(calls, 1, seconds)
+    found = reports.probed(calls, seconds)
+    waited, start = seconds_queued(), time.perf_counter()
+    found |= compare(calls, 1, seconds)
+    return found | {"waited": seconds_queued() - waited, "elapsed": time.perf_counter() - start}
 
 
 def _cases(arguments: argparse.Namespace, earlier: dict[str, Any] | None) -> list[tuple[int, int]]:
@@ -111,12 +119,16 @@ def _table(report: dict[str, Any]) -> str:
     ]
     lines += [
         "",
-        _ROW.format("n", "batch", "forward ms", "/ dense", "vjp ms", "/ dense", "dense ms"),
+        _ROW.format(
+            "n", "batch", "forward ms", "/ dense", "vjp ms", "/ dense", "dense ms", "spread"
+        ),
     ]
     for row in report["results"]:
         forward, vjp, dense = (1e3 * row[f"{key}_seconds"] for key in ("forward", "vjp", "dense"))
         cells = f"{forward:.3f}", f"{forward / dense:.2f}", f"{vjp:.3f}", f"{vjp / dense:.2f}"
-        lines.append(_ROW.format(row["n"], row["batch"], *cells, f"{dense:.3f}"))
+        lines.append(
+            _ROW.format(row["n"], row["batch"], *cells, f"{dense:.3f}", f"{row['spread']:.0%}")
+        )
     return "\n".join(lines)
 
 
@@ -125,9 +137,13 @@ def _take_turns(python: str, arguments: argparse.Namespace) -> int:
     if arguments.workload and chosen:
         raise ValueError(f"--workload replaces the meshes, so leave out --{chosen[0]}")
     cases = _cases(arguments, None)
+    cases = cases if arguments.sizes or arguments.batch else [*upgrade.CASES]
+    for batch, n in cases:  # both sides hold a case at once
+        _check_memory(
+            2 * passes.bytes_needed(n, batch, arguments.layout, with_dense=False), n, batch
+        )
     workloads = upgrade.own_workloads(arguments.workload or []) or upgrade.mesh_workloads(
-        cases if arguments.sizes or arguments.batch else [*upgrade.CASES],
-        *(getattr(arguments, name) for name in _DEFAULTS),
+        cases, *(getattr(arguments, name) for name in _DEFAULTS)
     )
     report = _machine() | upgrade.compare(python, workloads, arguments.minutes)
     print(json.dumps(report) if arguments.json else upgrade.table(report))
@@ -160,5 +176,7 @@ def run(arguments: argparse.Namespace) -> int:
                 report["against"] = reports.summary(report, earlier)
             text = _table(report) + (reports.table(report) if earlier else "")
             print(json.dumps(report) if arguments.json else text)
+            if doubt := reports.doubt(report["results"]):
+                console.note(f"warning: {doubt}")
     console.write_pictures(arguments.out, {"scaling.png": scaling(report)})
     return _SLOWER if earlier and report["against"]["verdict"] == "slower" else 0

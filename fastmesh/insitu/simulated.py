@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from _fastmesh import Array, Seed, checks
+from _fastmesh.threads import cached_property
 from ..mesh import Mesh, engine_of, hardware_of, rows_of
 
 _POISSON_LIMIT = 1e12  # photon counts above this are drawn from a normal distribution
@@ -72,6 +72,11 @@ class SimulatedChip:
         self._backward = False
         self._measurements = 0
         self.set_phases(mesh.phases)
+
+    def __repr__(self) -> str:
+        """It does not show the flaws, which are to be learned by measuring."""
+        mesh, light = self._mesh, f", {self._photons:g} photons" * (self._photons < math.inf)
+        return f"<SimulatedChip {mesh.layout}, n={mesh.n}{light}, {self._measurements} pulses sent>"
 
     @property
     def n(self) -> int:

@@ -13,15 +13,16 @@ from _fastmesh import Array, checks
 from ..insitu.on_chip import OnChip
 from ..insitu.simulated import SimulatedChip
 from ..mesh import Mesh
+from ..mesh.no_matmul import NoMatmul
 from .layer import NO_PARAMETERS, Layer, Pullback
 
 T = TypeVar("T")
 
 
-class Network:
+class Network(NoMatmul):
     """Layers applied in order. A network is immutable, and is itself a layer."""
 
-    __slots__ = ("_bounds", "_layers")
+    __slots__ = ("__weakref__", "_bounds", "_layers")
 
     def __init__(self, layers: Iterable[Layer]) -> None:
         self._layers = tuple(checks.listed("layers", layers, "layers"))

@@ -6,6 +6,7 @@ span. Neighbouring waveguides bend toward each other at a coupler. Others are jo
 
 from __future__ import annotations
 
+import io
 from typing import Any
 
 import numpy as np
@@ -95,6 +96,14 @@ def _values(mesh: Mesh, color: str, x: Any, delta: Any) -> tuple[Array, str, str
     return gradient, "dL/dphase", "RdBu_r", Normalize(-limit, limit)
 
 
+class _NotebookFigure(Figure):
+    """Jupyter shows a plain `Figure` only once pyplot has drawn one. This shows in any kernel."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(image := io.BytesIO(), format="png")
+        return image.getvalue()
+
+
 def draw_mesh(
     mesh: Mesh,
     color: str = "phase",
@@ -126,7 +135,7 @@ def draw_values(
     """A value at each shifter, and on the same scale the power of `x` in the waveguides."""
     if axes is None:
         size = min(14, 3 + 0.9 * mesh.depth), min(9, 1.5 + 0.4 * mesh.n)
-        axes = Figure(figsize=size, dpi=120, layout="constrained").subplots()
+        axes = _NotebookFigure(figsize=size, dpi=120, layout="constrained").subplots()
     figure = axes.get_figure(root=True)
     assert figure is not None
     width, height = axes.get_position().size * figure.get_size_inches() * 72

@@ -28,7 +28,7 @@ def compare(
     return best
 
 
-def _queued() -> float:
+def seconds_queued() -> float:
     """Seconds that our threads have waited for a core. Only Linux tells."""
     total = 0
     with contextlib.suppress(OSError, IndexError):
@@ -40,8 +40,8 @@ def _queued() -> float:
 
 def one_call(workload: Callable[[], object]) -> tuple[float, float]:
     """Its seconds less any wait for a core, and its seconds on the clock."""
-    queued, own, start = _queued(), time.thread_time(), time.perf_counter()
+    queued, own, start = seconds_queued(), time.thread_time(), time.perf_counter()
     workload()
     clock, own = time.perf_counter() - start, time.thread_time() - own
     # Two threads can wait at once, but a call takes at least the caller's own work.
-    return max(clock - (_queued() - queued), min(own, clock)) or clock, clock
+    return max(clock - (seconds_queued() - queued), min(own, clock)) or clock, clock

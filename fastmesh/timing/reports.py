@@ -23,6 +23,7 @@ _BETWEEN_RUNS, _SHARE_OF_WAVERING = 0.015, 0.15
 _PROBE_ERROR = 0.3  # of the correction that it makes
 _UNKNOWN_SCATTER = 0.15  # of a single pass, or of a report from before version 0.3
 _SIGMAS = 2.5
+_MOST_SPREAD, _MOST_WAITING = 0.25, 0.1
 _MACHINE = "cpu", "threads", "vector_bits"
 _ROW = "{:>6} {:>6}  {:<8} {}"
 
@@ -49,8 +50,15 @@ def probed(calls: dict[str, Callable[[], object]], seconds: float) -> dict[str, 
 
 
 def row_of(passes: list[dict[str, Any]]) -> dict[str, float]:
-    """The best seconds, the rates that turn them into probes, and the relative errors of those."""
-    row = {key: min(one[key] for one in passes) for key in passes[0] if key.endswith("_seconds")}
+    """The best seconds, the rates that turn them into probes, and the relative errors of those.
+
+    `spread` is the most by which an operation's median pass was slower than its best. `waiting` is
+    the share of the time in which a thread was ready but had no core, summed over the threads.
+    """
+    times = {key: [one[key] for one in passes] for key in passes[0] if key.endswith("_seconds")}
+    row = {key: min(own) for key, own in times.items()}
+    row["spread"] = max(float(np.median(own)) / min(own) for own in times.values()) - 1
+    row["waiting"] = sum(one["waited"] for one in passes) / sum(one["elapsed"] for one in passes)
     wavering = np.concatenate([one["probes"] for one in passes]).std()
     for name in _OPERATIONS:
         logs = [one[name] for one in passes]
@@ -58,6 +66,18 @@ def row_of(passes: list[dict[str, Any]]) -> dict[str, float]:
         row[f"{name}_probe_rate"] = math.exp(np.mean(logs)) / row[f"{name}_seconds"]
         row[f"{name}_scatter"] = math.hypot(seen, _BETWEEN_RUNS + _SHARE_OF_WAVERING * wavering)
     return row
+
+
+def doubt(rows: list[dict[str, Any]]) -> str | None:
+    """Why these rows may be far off. A steady load slows all passes alike, and shows as waiting."""
+    spread, waiting = (max(row[key] for row in rows) for key in ("spread", "waiting"))
+    if waiting > _MOST_WAITING:
+        cause = f"threads waited for a core for {min(waiting, 1):.0%} of the time"
+    elif spread > _MOST_SPREAD:
+        cause = f"the passes of one size differ by {spread:.0%}"
+    else:
+        return None
+    return f"{cause}, so the machine is busy and the times may be far off; stop other work first"
 
 
 def read(path: Path) -> dict[str, Any]:

@@ -117,6 +117,10 @@ class MziMesh:
     coupler_length: float
     _platform: Platform
 
+    def __repr__(self) -> str:
+        (nx, ny), count = self.eps.shape, len(self.shifters)
+        return f"<MziMesh n={len(self.inputs)}, {count} shifters, {nx}×{ny} cells>"
+
     def simulation(self) -> Simulation:
         return Simulation(self.eps, self._platform.wavelength, self._platform.dl, _PML)
 

@@ -49,6 +49,9 @@ class SolvedLayout:
     ports: tuple[Port, ...]
     """Those of `simulation`. They lie on the leads, where close guides have joint modes."""
 
+    def __repr__(self) -> str:
+        return f"<SolvedLayout {len(self.wavelengths)} wavelengths, ports {', '.join(self.names)}>"
+
     @property
     def spectrum(self) -> tuple[Array, Array, tuple[str, ...]]:
         """For `fdfd.interop.sax.model(*result.spectrum)`."""

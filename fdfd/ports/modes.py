@@ -28,6 +28,10 @@ class Mode:
     order: int | None = None
     """The diffraction order of a plane wave, and None for a guided mode."""
 
+    def __repr__(self) -> str:
+        order = "" if self.order is None else f", order {self.order}"
+        return f"<Mode index {self.index:.6g}{order}, {len(self.profile)} cells>"
+
 
 class Section(NamedTuple):
     """A line of cells across a guide, as the equation of its modes sees it."""
