@@ -38,7 +38,7 @@ from .programming import correct, decompose, from_blocks, program
 from .storage import load, save
 from .studies import fit_many, monte_carlo
 
-__version__ = "0.5.1"
+__version__ = "0.6.0"
 
 __all__ = [
     "Abs",

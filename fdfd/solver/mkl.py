@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from _fastmesh.cgroup import cores
-from _fastmesh.threads import chosen
+from _fastmesh.threads import are_real, chosen
 
 _INTEL, _SEQUENTIAL, _GNU = 0, 1, 3  # as in mkl_service.h
 _RUNTIMES = {"TBB": "libtbb.so.12", "GNU": "libgomp.so.1"}
@@ -105,7 +105,7 @@ def call(threads: int, name: str, *arguments: Any) -> None:
     """Run an MKL routine on this many threads."""
     mkl, process = library(), os.getpid()
     inherited = _inherited_layer(process)
-    if inherited == _INTEL:
+    if inherited == _INTEL or (inherited == _GNU and not are_real()):
         threads = 1
 
     def work() -> None:

@@ -38,6 +38,27 @@ def test_pardiso_after_a_fork_whatever_came_first(first, solved_before, layer):
     run_python(code, FASTMESH_NUM_THREADS="2", **({"MKL_THREADING_LAYER": layer} if layer else {}))
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+@pytest.mark.slow
+def test_pardiso_after_a_fork_and_then_gevent():
+    """A coroutine is no new thread, so GNU OpenMP would wait for the parent's team."""
+    pytest.importorskip("torch")
+    pytest.importorskip("gevent")
+    code = """
+        import os, signal, numpy as np, torch, fdfd, gevent.monkey
+        torch.ones(10**7).sin()
+        def work():
+            return fdfd.Simulation(np.ones((120, 120))).solve(np.ones((120, 120))).sum()
+        here = work()
+        if not (child := os.fork()):
+            signal.alarm(300)
+            gevent.monkey.patch_all(ssl=False)
+            os._exit(int(abs(work() / here - 1) > 1e-9))
+        assert os.waitpid(child, 0)[1] == 0
+    """
+    run_python(code, FASTMESH_NUM_THREADS="2")
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="names a Linux library")
 def test_a_threading_layer_that_is_not_installed():
     code = """
