@@ -1,12 +1,14 @@
 import os
 from unittest import mock
 
+import numba
 import numpy as np
 import pytest
 import threadpoolctl
 from hypothesis import HealthCheck, settings
 
 from fastmesh.engine import methods
+from fastmesh.simd.jit import VECTOR_BYTES
 
 settings.register_profile(
     "quick",
@@ -58,10 +60,23 @@ def cli(capsys, tmp_path, monkeypatch):
 def pytest_addoption(parser):
     parser.addoption("--no-skips", action="store_true", help="count a skipped test as a failure")
     parser.addoption("--slow", action="store_true", help="also run the tests that are marked slow")
+    parser.addoption("--one-core", action="store_true", help="confine each worker to a single core")
+
+
+def pytest_report_header():
+    pruning = "on" if numba.config.LLVM_REFPRUNE_PASS else "off"
+    return f"fastmesh: {8 * VECTOR_BYTES}-bit vectors, LLVM's pruning of reference counts {pruning}"
 
 
 def pytest_configure(config):
-    if hasattr(config, "workerinput"):  # BLAS and OpenMP threads spin on the other workers' cores
+    # Our references in plain JAX take far longer to optimize than to run.
+    os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+    is_worker = hasattr(config, "workerinput")
+    if config.getoption("--one-core") and (is_worker or not config.getoption("numprocesses", 0)):
+        cores = sorted(os.sched_getaffinity(0))
+        number = int(config.workerinput["workerid"].removeprefix("gw")) if is_worker else 0
+        os.sched_setaffinity(0, [cores[number % len(cores)]])
+    if is_worker:  # BLAS and OpenMP threads spin on the other workers' cores
         import scipy.linalg  # noqa: F401
 
         threadpoolctl.threadpool_limits(1, "blas")

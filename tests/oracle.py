@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import weakref
 
 import numpy as np
 
@@ -27,8 +28,17 @@ def coupler(error):
 CELLS = {"mzi": "BTBF", "mzi-input": "FBTB", "3-mzi": "BTBFB", "symmetric": "BTfB"}
 
 
+_listed = weakref.WeakKeyDictionary()
+
+
 def elements(mesh):
     """(ports, matrix, number of the phase or None) for each element, in the order light meets."""
+    if mesh not in _listed:  # a mesh never changes, and a test asks several times
+        _listed[mesh] = _elements(mesh)
+    return _listed[mesh]
+
+
+def _elements(mesh):
     n, phases, count = mesh.n, mesh.phases, mesh.n_mzi
     named = mesh.layout != "columns"
     further = itertools.count(n + 2 * count)

@@ -9,20 +9,15 @@ from support import ROOT, run_program
 import fastmesh
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW = "full-wave", "embedding", "layouts", "torch-and-jax"
 SNIPPETS = {
     page: re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S) for page in PAGES
 }
 
 
 @pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in SLOW))
-        for page in PAGES
-        if SNIPPETS[page]
-    ],
+    "page", [page for page in PAGES if SNIPPETS[page]], ids=lambda page: page.name
 )
+@pytest.mark.slow
 def test_snippets_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run_program("\n".join(SNIPPETS[page]), page.name)

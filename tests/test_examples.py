@@ -45,6 +45,7 @@ def test_gradient_quality(tmp_path, monkeypatch):
     assert (tmp_path / "out.png").exists()
 
 
+@pytest.mark.slow
 def test_the_designed_bend_transmits():
     pytest.importorskip("torch")
     script = example("inverse_design")
@@ -69,6 +70,7 @@ def test_the_hybrid_model_trains_alike_in_torch():
     assert ours[1] > 0.85
 
 
+@pytest.mark.slow
 def test_the_hybrid_model_trains_alike_in_jax():
     jax = pytest.importorskip("jax")
     script = example("hybrid_jax")

@@ -57,6 +57,7 @@ def test_a_pickle_imports_all_that_it_names():
     run_python("import pickle; pickle.loads(b'cfastmesh.data.classifier\\nClassifier\\n.')")
 
 
+@pytest.mark.slow
 def test_every_released_name_can_be_unpickled():
     run_python(f"""
         import pickle

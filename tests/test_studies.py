@@ -61,6 +61,7 @@ def test_studies_on_threads_and_processes():
         assert_as_serial(studies(pool))
 
 
+@pytest.mark.slow
 def test_studies_on_a_dask_cluster_that_loses_a_worker(tmp_path):
     distributed = pytest.importorskip("distributed")
     fatal = fm.monte_carlo(

@@ -19,6 +19,7 @@ def blobs(rng):
     return rng.normal(size=(90, 4)) + 6 * np.eye(4)[y], y
 
 
+@pytest.mark.slow
 def test_demo_meets_the_paper(cli, tmp_path):
     code, out, _ = cli("demo")
     assert code == 0
@@ -124,6 +125,7 @@ def test_train_save_and_predict(cli, blobs):
         assert (code, message in err) == (1, True), err
 
 
+@pytest.mark.slow
 def test_images_train_well_with_no_flags(cli, tmp_path):
     from sklearn.datasets import load_digits
 
@@ -192,6 +194,7 @@ def test_labels_print_in_an_ascii_locale(blobs, tmp_path):
     assert "prediction,confidence" in out
 
 
+@pytest.mark.slow
 def test_each_hardware_flag_reaches_the_chip(cli, blobs):
     np.savez("a.npz", x=blobs[0], y=blobs[1])
 

@@ -232,6 +232,7 @@ def test_complex_targets(text, tmp_path):
 
 
 @pytest.mark.filterwarnings("default:the twin is")
+@pytest.mark.slow
 def test_from_a_log_to_drives(cli):
     chip, target = LabChip(fm.clements(4), 1), unitary_group.rvs(4, random_state=0)
     chip.gains[:, 14] = 0

@@ -137,6 +137,7 @@ def test_ctrl_c_in_pytorch():
     run_python(PRESSES + code)
 
 
+@pytest.mark.slow
 def test_ctrl_c_while_llvm_calls_back(tmp_path):
     """It does so to store machine code when it compiles, and to fetch that from the cache."""
     code = """

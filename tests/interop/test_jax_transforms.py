@@ -56,7 +56,9 @@ TRANSFORMS = {
 }
 
 
-@pytest.mark.parametrize("flaws", [(), ("splitter_error", "loss_db")])
+@pytest.mark.parametrize(
+    "flaws", [(), pytest.param(("splitter_error", "loss_db"), marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("name", TRANSFORMS)
 def test_transforms(name, flaws, rng):
     mesh = scrambled(fm.clements(3, 2), rng, 0.1, 1)
@@ -70,6 +72,7 @@ def test_transforms(name, flaws, rng):
 
 @pytest.mark.parametrize("flaws", [("splitter_error",), ("loss_db",)])
 @pytest.mark.parametrize("cell", oracle.CELLS)
+@pytest.mark.slow
 def test_hessian_products_on_any_architecture(cell, flaws, rng):
     mesh = scrambled(architecture("random", 5, cell, rng), rng, 0.1, 1)
     function = oracle.through_every_input(jnp, mesh, flaws, rng)
@@ -202,6 +205,7 @@ def test_a_compiled_program_outlives_its_mesh_and_simulation(rng, monkeypatch):
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="pins the process")
+@pytest.mark.slow
 def test_one_core_and_an_exit_with_work_under_way():
     output = run_python("""
         import faulthandler, os
@@ -233,6 +237,7 @@ def test_the_way_for_accelerators(rng, monkeypatch):
     assert_close(slope(mesh.phases), mesh.gradient(x, delta))
 
 
+@pytest.mark.slow
 def test_on_several_devices():
     code = """
         import jax, numpy as np, fastmesh as fm

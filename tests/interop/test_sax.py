@@ -68,6 +68,7 @@ def dense(sdict):
 
 
 @pytest.mark.parametrize("cell", ["mzi", "3-mzi"])
+@pytest.mark.slow
 def test_a_mesh_in_a_circuit(cell, sax, rng):
     mesh = scrambled(fm.clements(3, cell=cell), rng, 0.05, 0.5, offsets=True)
     netlist, inputs, outputs, couplings = from_parts(sax, mesh)
@@ -146,6 +147,7 @@ SPECTRA = {
 
 @pytest.mark.parametrize("name", SPECTRA)
 @pytest.mark.parametrize("wrap", [jax.jit, lambda f: f], ids=["jit", "eager"])
+@pytest.mark.slow
 def test_a_fast_phase_keeps_its_power(name, wrap):
     (points, exact), fine = SPECTRA[name], np.linspace(1.5, 1.6, 999)
     band = np.linspace(1.5, 1.6, points)

@@ -122,6 +122,7 @@ def test_s_matrix_gradcheck_and_no_solve_on_the_way_back(dtype):
 
 
 @pytest.mark.parametrize("order", ["torch, fastmesh, fdfd", "fdfd, fastmesh"])
+@pytest.mark.slow
 def test_import_order_does_not_matter(order):
     run_python(f"""
         import {order}

@@ -167,6 +167,7 @@ def test_opcheck_of_the_s_matrix(rng):
 
 
 @pytest.mark.parametrize("backend", ["aot_eager", "inductor"])
+@pytest.mark.slow
 def test_compile(backend, rng):
     x, weights = torch.tensor(field(rng, 2, 5, 4))
 
@@ -189,6 +190,7 @@ def test_compile(backend, rng):
 
 
 @pytest.mark.parametrize("transform", [func.grad, func.jacfwd, func.hessian])
+@pytest.mark.slow
 def test_compiled_transforms(transform, rng):
     mesh, x = fm.clements(3, seed=rng), torch.tensor(field(rng, 3))
     ours, theirs = (transform(lambda p, f=f: f(mesh, p, x)[0].real) for f in (propagate, plain))
@@ -319,6 +321,7 @@ def test_higher_derivatives_of_the_s_matrix_raise(name, transmission):
         ("clements", 70, 90, 0.1),
     ],
 )
+@pytest.mark.slow
 def test_first_derivatives_by_flaws_across_panels(layout, n, batch, loss_db, cell, rng):
     mesh = scrambled(architecture(layout, n, cell, rng), rng, 0.1, offsets=True)
     x, delta = torch.tensor(field(rng, 2, batch, n))

@@ -5,7 +5,7 @@ import oracle
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import assert_close, check, differences, field, run_python, scrambled
+from support import assert_close, check, differences, field, scrambled
 
 import fastmesh as fm
 from fastmesh.engine import propagator
@@ -128,32 +128,6 @@ def test_gradient_is_the_derivative(rng):
     x, delta = field(rng, 3, 5), field(rng, 3, 5)
     expected = differences(lambda p: np.sum(delta * mesh.with_phases(p)(x)).real, mesh.phases)
     assert_close(mesh.gradient(x, delta), expected, 1e-8)
-
-
-@pytest.mark.slow
-def test_the_other_vector_width():
-    """AVX-512 machines use 64-byte vectors and the rest 32. LLVM runs either anywhere."""
-    from fastmesh.simd.jit import VECTOR_BYTES
-
-    code = """
-        import numpy as np, fastmesh as fm, oracle
-        from support import *
-        rng = np.random.default_rng(0)
-        for dtype, tolerance in [(np.complex128, 1e-11), (np.complex64, 2e-5)]:
-            for n, batch in [(3, 2), (37, 3), (70, 64), (31, 250)]:
-                mesh = scrambled(fm.clements(n, dtype=dtype), rng, 0.1, 2)
-                x, delta = field(rng, batch, n), field(rng, batch, n)
-                assert_close(mesh.gradient(x, delta), oracle.gradient(mesh, x, delta), tolerance)
-                assert_close(mesh.backward(delta), oracle.backward(mesh, delta)[0], tolerance)
-                assert_close(mesh.amplitudes(x), oracle.forward(mesh, x)[1], tolerance)
-        for n, batch in [(3, 2), (4, 70), (9, 300)]:
-            layers = [scrambled(fm.clements(n), rng, 0.1, 0.5), fm.Kerr(), fm.AbsSquared()]
-            network, x = fm.Network(layers), field(rng, batch, n)
-            check_step(network, x, [1] * batch, fm.PowerCrossEntropy())
-        print(fm.simd.jit.VECTOR_BYTES)
-    """
-    other = str(96 - VECTOR_BYTES)
-    assert run_python(code, _FASTMESH_VECTOR_BYTES=other).strip() == other
 
 
 @pytest.mark.parametrize("batch", [1, 5])

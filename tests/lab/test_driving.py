@@ -124,6 +124,7 @@ def test_a_broken_run_goes_on_to_the_same_twin(fault, after):
     assert np.array_equal(resumed.gains, fm.measure_twin(fm.clements(3), measure, (0, 10)).gains)
 
 
+@pytest.mark.slow
 def test_a_run_on_the_wrong_design_ends_and_warns():
     chip = LabChip(fm.clements(4), 3)
     with pytest.warns(UserWarning, match="another design"):

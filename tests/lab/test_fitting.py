@@ -187,7 +187,8 @@ def test_broken_parts_are_named():
 
 
 @pytest.mark.filterwarnings("always:the twin is")
-@pytest.mark.parametrize(("n", "least"), [(4, 8), pytest.param(6, 7, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("n", "least"), [(4, 8), (6, 7)])
+@pytest.mark.slow
 def test_weak_uneven_and_bent_heaters(n, least, recwarn):
     """With more ports such a chip is sometimes missed, but never in silence."""
     errors = []
@@ -233,6 +234,7 @@ def test_without_noise_it_is_exact_and_repeats():
         (fm.clements(5), 900, 0.015, "Less noise"),
     ],
 )
+@pytest.mark.slow
 def test_a_poor_fit_warns_and_says_what_would_help(design, records, noise, advice):
     chip = LabChip(fm.clements(5), 7)
     chip.noise = noise

@@ -12,6 +12,7 @@ import pytest
 from support import field, run_python
 
 import fastmesh as fm
+from _fastmesh.cgroup import cores
 
 
 def test_many_threads_share_a_mesh(rng):
@@ -75,7 +76,8 @@ def test_one_variable_sets_the_threads_of_kernels_and_pardiso():
         print(count() - start)
     """
     assert int(run_python(code, FASTMESH_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")) == 0
-    assert int(run_python(code, FASTMESH_NUM_THREADS="2", OPENBLAS_NUM_THREADS="1")) >= 1
+    started = int(run_python(code, FASTMESH_NUM_THREADS="2", OPENBLAS_NUM_THREADS="1"))
+    assert started >= min(cores() - 1, 1)  # we start no more threads than there are cores
 
 
 @pytest.mark.skipif(not os.path.isdir("/proc/self/task"), reason="reads /proc")

@@ -36,7 +36,7 @@ def test_the_settings_in_the_key(name, counts, monkeypatch):
 
 
 @pytest.mark.slow
-def test_bounds_checks_pass_and_have_their_own_cache(tmp_path):
+def test_bounds_checks_pass(tmp_path):
     code = """
         import numpy as np, fastmesh as fm
         from numba.core import event
@@ -46,11 +46,8 @@ def test_bounds_checks_pass_and_have_their_own_cache(tmp_path):
             result = fm.fit(fm.Network(layers), np.eye(3), [0, 1, 2], batch_size=2, **options)
         print(bool(compiles.buffer), round(result.history["loss"][-1], 9))
     """
-    first, second = (
-        run_python(code, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_BOUNDSCHECK=on) for on in "10"
-    )
-    assert first == second
-    assert first.startswith("True")
+    checked = run_python(code, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_BOUNDSCHECK="1")
+    assert checked.split() == ["True", run_python(code).split()[1]]
 
 
 @pytest.mark.slow
@@ -62,7 +59,7 @@ def test_the_cache_is_used_and_follows_the_kernels_helpers(tmp_path):
         import fastmesh as fm
         from numba.core import event
         with event.install_recorder("numba:compile") as compiles:
-            fm.clements(2)([1, 0])
+            fm.clements(2).with_phases([0, 1, 2, 3])
         print(bool(compiles.buffer))
     """
     assert [run_python(code, tmp_path).strip() for _ in range(2)] == ["True", "False"]

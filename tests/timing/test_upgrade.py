@@ -62,6 +62,7 @@ def test_a_slowdown_of_one_function_among_two(against):
         ("def f(): os._exit(9)", "old/bin/python ended early, with code 9"),
     ],
 )
+@pytest.mark.slow
 def test_a_workload_that_fails_is_named(against, code, message):
     exit_code, out, err = against(code, "--workload", "mine.py:f")
     assert (exit_code, out) == (1, "")

@@ -106,6 +106,7 @@ def test_xor_on_a_coarse_grid(cli, tmp_path):
     assert (tmp_path / "fastmesh-output/fullwave-xor.png").exists()
 
 
+@pytest.mark.slow
 def test_a_twin_programs_it(device, mesh, rng):
     chip, design = mesh.make_chip(), fm.clements(2)
     twin, hadamard = fm.calibrate(chip, design), np.array([[1, 1], [1, -1]]) / np.sqrt(2)

@@ -58,6 +58,7 @@ def test_the_example_ring(gds, tmp_path):
     assert all((tmp_path / f"chip-{name}.png").exists() for name in ("fields", "spectrum"))
 
 
+@pytest.mark.slow
 def test_which_ends_become_ports(gds):
     teeth = [gdstk.rectangle((x, -0.3), (x + 0.16, 0.3), layer=1) for x in (0.8, 1.12)]
     taper = gdstk.Polygon([(0, -0.2), (2, -0.25), (2, 0.25), (0, 0.2)], layer=1)
@@ -79,6 +80,7 @@ def test_which_ends_become_ports(gds):
     assert "name the ends with --port" in gds()[2]
 
 
+@pytest.mark.slow
 def test_the_saved_spectrum_has_the_sign_of_sax(gds):
     pytest.importorskip("jax")
     from fdfd.interop.sax import model
@@ -90,6 +92,7 @@ def test_the_saved_spectrum_has_the_sign_of_sax(gds):
     assert complex(through) == pytest.approx(np.exp(2j * np.pi * index * 2 / 1.56), abs=0.06)
 
 
+@pytest.mark.slow
 def test_layers_are_merged(gds):
     written("chip.gds", *(gdstk.rectangle((0, 3 * k), (2, 3 * k + 0.5), layer=k) for k in (1, 2)))
     quick = *SLAB, "--dl", 0.04, "--band", 1.55, 1.55

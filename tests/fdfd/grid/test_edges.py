@@ -86,6 +86,7 @@ def error_of_a_cylinder(make, cells, index):
 
 
 @pytest.mark.parametrize(("index", "order"), [(1.5, 1.95), (3.5, 1.8)])
+@pytest.mark.slow
 def test_hz_is_second_order_on_a_cylinder(index, order):
     coarse, fine = (error_of_a_cylinder(devices.smooth, cells, index) for cells in (80, 240))
     assert np.log(coarse / fine) / np.log(3) > order

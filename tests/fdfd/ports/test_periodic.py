@@ -81,6 +81,7 @@ def every_order(sim, ports):
     st.sampled_from([devices.rasterize, devices.smooth]),
 )
 @pytest.mark.filterwarnings("ignore:diffraction order")
+@pytest.mark.slow
 def test_a_gratings_s_matrix_is_unitary(rows, bloch, polarization, make):
     sim, ports = grating(0.04 * rows, 40, make, polarization=polarization, bloch=(0, bloch))
     s = sim.s_matrix(every_order(sim, ports))
