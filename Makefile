@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 ASV := $(BIN)/asv
 COMMITS ?= 5
 # asv reinstalls the project for every commit; compiled kernels are kept outside the install.
-regress history: export NUMBA_CACHE_DIR := $(CURDIR)/.asv/numba
+history: export NUMBA_CACHE_DIR := $(CURDIR)/.asv/numba
 
 .PHONY: run test lint docs bench regress history machine
 

@@ -49,7 +49,8 @@ def with_commands(
     """Each module is a subcommand, with `add_arguments` and `run`."""
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for module in modules:
-        name, summary = module.__name__.rpartition(".")[2], module.__doc__
+        name = module.__name__.rpartition(".")[2]
+        summary = module.__doc__
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         module.add_arguments(command)
         command.set_defaults(run=module.run)

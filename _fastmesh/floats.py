@@ -7,17 +7,18 @@ import ctypes
 import sys
 from typing import Any, TypeAlias
 
-Mode: TypeAlias = Any
+FloatingPointMode: TypeAlias = Any
 
 _Environment = ctypes.c_int64 * 16  # larger than any platform's fenv_t
 _library = ctypes.PyDLL("ucrtbase" if sys.platform == "win32" else None)  # these keep the GIL
-GET, SET = _library.fegetenv, _library.fesetenv
+GET = _library.fegetenv
+SET = _library.fesetenv
 
 
-def current() -> Mode:
+def current() -> FloatingPointMode:
     GET(mode := _Environment())
     return mode
 
 
-def adopt(mode: Mode) -> None:
+def adopt(mode: FloatingPointMode) -> None:
     SET(mode)

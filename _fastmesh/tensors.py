@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 from torch.utils.dlpack import from_dlpack, to_dlpack
 
-from . import Array
+from . import Array, torch_private
 
 
 def check(name: str, tensor: object, package: str) -> None:
@@ -24,7 +24,7 @@ def check(name: str, tensor: object, package: str) -> None:
 
 def refuse_batched(*tensors: Tensor) -> None:
     """PyTorch's older `vmap` asks no rule of a custom function, and its tensors have no memory."""
-    if any(map(torch._C._functorch.is_legacy_batchedtensor, tensors)):
+    if any(map(torch_private.is_legacy_batched, tensors)):
         raise NotImplementedError(
             "is_grads_batched=True and vectorize=True are not supported; use torch.func.jacrev, "
             "jacfwd or hessian, or torch.func.vmap of torch.autograd.grad"

@@ -11,6 +11,8 @@ from contextvars import ContextVar
 from typing import TYPE_CHECKING
 
 _MOST = 1024
+"""A larger thread count is surely a mistake."""
+
 _of_task = ContextVar("threads of a task", default=0)
 _getenv = ctypes.PyDLL("ucrtbase" if sys.platform == "win32" else None).getenv
 _getenv.restype = ctypes.c_char_p

@@ -36,7 +36,7 @@ def _unpack(commit: str, target: Path) -> None:
 
 
 def main() -> int:
-    from .gate.verdict import UNDECIDED, verdict
+    from .gate.verdict import BROKEN, verdict
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("base")
@@ -61,10 +61,12 @@ def main() -> int:
         r"--bench=suite\.Gate",
         "--show-stderr",
     ]
-    subprocess.run(command, env=os.environ | {"FASTMESH_GATE": str(_FOLDER)}, stdout=sys.stderr)
+    # asv installs the project afresh for each commit, so the compiled kernels are kept outside it.
+    variables = {"FASTMESH_GATE": str(_FOLDER), "NUMBA_CACHE_DIR": str(_FOLDER.parent / "numba")}
+    subprocess.run(command, env=os.environ | variables, stdout=sys.stderr)
     if not (result := _FOLDER / "result.json").exists():
-        print("regress: CANNOT TELL, as asv could not compare the two commits; see above")
-        return UNDECIDED
+        print("regress: NOT COMPARED, as asv could not compare the two commits; see above")
+        return BROKEN
     code, text = verdict(json.loads(result.read_text()), head, base)
     print(f"\n{text}")
     return code

@@ -16,7 +16,7 @@ from fastmesh import __version__
 project, release = "fastmesh", __version__
 copyright = "2026 The fastmesh developers"
 root_doc = "README"
-include_patterns = ["README.md", "docs/*.md"]
+include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md"]
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinxarg.ext"]
 html_theme, html_title, html_copy_source = "furo", f"fastmesh {release}", False
 myst_heading_anchors = 3
@@ -83,7 +83,7 @@ def _contents(readme: str) -> str:
     rows = re.findall(r"^\| ([^|]+) \| (.*\(docs/.*)", readme.partition("\n## Manual")[2], re.M)
     return "".join(
         f"\n```{{toctree}}\n:hidden:\n:caption: {title}\n"
-        + "".join(f"{page}\n" for page in re.findall(r"\((docs/[\w-]+)\.md\)", links))
+        + "".join(f"{page}\n" for page in re.findall(r"\(([\w/-]+)\.md\)", links))
         + "```\n"
         for title, links in rows
     )

@@ -23,7 +23,7 @@ WAYS = [
     "copied to the chip",
     "copied, and corrected for the known errors",
     "trained in situ",
-    "programmed through a calibrated twin",
+    "programmed through a calibrated mesh",
 ]
 
 

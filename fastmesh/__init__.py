@@ -8,13 +8,13 @@ import typing as _typing
 
 from _fastmesh import modules as _modules
 from . import _released as _released
-from .insitu.calibration import calibrate
+from .calibration.amplitudes.measuring import calibrate
+from .calibration.powers.fitting import fit_twin
+from .calibration.powers.measuring import measure_twin
+from .calibration.powers.twin import Twin
 from .insitu.chip import Chip
 from .insitu.on_chip import OnChip, trim_gradient
 from .insitu.simulated import SimulatedChip
-from .lab.fitting import fit_twin
-from .lab.measuring import measure_twin
-from .lab.twin import Twin
 from .mesh import (
     Ensemble,
     Mesh,

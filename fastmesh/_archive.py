@@ -21,7 +21,8 @@ def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array:
         shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
         if dtype.hasobject:
             raise ValueError("it holds Python objects, which are never unpickled")
-        claimed, held = math.prod(shape) * dtype.itemsize, member.file_size - stream.tell()
+        claimed = math.prod(shape) * dtype.itemsize
+        held = member.file_size - stream.tell()
         if claimed != held or not dtype.itemsize:
             raise ValueError(f"its header claims {claimed:,} bytes, but it holds {held:,}")
         stream.seek(0)

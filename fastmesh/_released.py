@@ -1,21 +1,24 @@
-"""Modules that have moved, under the names by which released pickles know them."""
+"""Modules and classes that have moved, under the names by which released pickles know them."""
 
-import sys
+from _fastmesh.modules import keep_old_names
 
-from . import paper
-from .classifier import encoding, model
-from .insitu import rig
-from .kernels.entries import from_numba
-from .kernels.shears import fold
-
-sys.modules.update(
-    {
-        "fastmesh.data.classifier": model,
-        "fastmesh.data.encoding": encoding,
-        "fastmesh.data.paper": paper,
-        "fastmesh.nn.paper": paper,
-        "fastmesh.insitu.bench": rig,
-        "fastmesh.kernels.embedded": from_numba,
-        "fastmesh.kernels.fold": fold,
-    }
+keep_old_names(
+    "fastmesh",
+    moved={
+        "data.classifier": "classifier.model",
+        "data.encoding": "classifier.encoding",
+        "data.paper": "paper",
+        "nn.paper": "paper",
+        "insitu.bench": "insitu.measurement",
+        "insitu.rig": "insitu.measurement",
+        "insitu.calibration": "calibration.amplitudes.measuring",
+        "kernels.embedded": "kernels.entries.from_numba",
+        "kernels.fold": "kernels.shears.fold",
+        "lab": "calibration.powers",
+        "lab.fitting": "calibration.powers.fitting",
+        "lab.measuring": "calibration.powers.measuring",
+        "lab.records": "calibration.powers.records",
+        "lab.twin": "calibration.powers.twin",
+    },
+    renamed={"Bench": "MeasurementSetup", "Rig": "MeasurementSetup"},
 )

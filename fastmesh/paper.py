@@ -15,7 +15,8 @@ from .nn.optimizers import GradientDescent
 from .nn.result import FitResult
 from .nn.training.front import fit
 
-XOR_STEPS, RING_STEPS = 400, 4000
+XOR_STEPS = 400
+RING_STEPS = 4000
 RING_POWER = 10.0
 
 
@@ -35,7 +36,8 @@ def ring(count: int = 1000, seed: Seed = 0) -> tuple[Array, Array]:
     """Fields and noisy labels. The paper gives no distribution: ours is uniform on [−1, 1]²."""
     rng = generator(seed)
     points = rng.uniform(-1, 1, (count, 2))
-    radius, angle = np.hypot(*points.T), np.arctan2(points[:, 1], points[:, 0])
+    radius = np.hypot(*points.T)
+    angle = np.arctan2(points[:, 1], points[:, 0])
     bump = np.exp(-((radius - 0.6 - 0.15 * np.sin(2 * angle)) ** 2) / (2 * 0.2**2))
     return ring_fields(points), (bump + 0.1 * rng.random(count) > 0.5).astype(np.intp)
 
@@ -54,7 +56,8 @@ def ring_network(seed: Seed) -> Network:
 
 
 def train_xor(network: Network, x: Array, targets: Array, **options: Any) -> FitResult:
-    loss, optimizer = MeanSquaredError(), GradientDescent(0.08)
+    loss = MeanSquaredError()
+    optimizer = GradientDescent(0.08)
     return fit(network, x, targets, loss=loss, optimizer=optimizer, epochs=XOR_STEPS, **options)
 
 
@@ -65,5 +68,6 @@ def _ring_rate(step: int) -> float:
 
 
 def train_ring(network: Network, x: Array, labels: Array, **options: Any) -> FitResult:
-    loss, optimizer = SoftmaxCrossEntropy(), GradientDescent(_ring_rate)
+    loss = SoftmaxCrossEntropy()
+    optimizer = GradientDescent(_ring_rate)
     return fit(network, x, labels, loss=loss, optimizer=optimizer, epochs=RING_STEPS, **options)

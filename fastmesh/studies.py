@@ -20,16 +20,23 @@ from .nn.network import leaves, map_leaves
 from .nn.result import FitResult, TrainingDiverged
 from .nn.training.front import fit
 
-_MOST_TASKS, _MOST_TRIALS, _MOST_DRAWN = 256, 256, 2**17
+_MOST_TASKS = 256
+"""An executor gets about this many tasks, which is enough to balance its workers."""
+
+_MOST_TRIALS = 256
+"""The most trials in one task without an executor."""
+
+_MOST_DRAWN = 2**17
+"""The most parameters in one task, whose chips are all held at once."""
 
 
-class _Flaws(NamedTuple):
+class _Spreads(NamedTuple):
     splitter_error: float
     uneven_loss_db: float
     phase_noise: float
 
 
-def _fabricated(mesh: Mesh, flaws: _Flaws, rngs: list[np.random.Generator]) -> Iterator[Mesh]:
+def _fabricated(mesh: Mesh, spreads: _Spreads, rngs: list[np.random.Generator]) -> Iterator[Mesh]:
     """A chip from each generator. They are drawn together, so that they share their checks."""
     errors, loss, phases = (
         np.empty((len(rngs), *own.shape))
@@ -38,24 +45,27 @@ def _fabricated(mesh: Mesh, flaws: _Flaws, rngs: list[np.random.Generator]) -> I
     for trial, rng in enumerate(rngs):
         rng.standard_normal(out=errors[trial])
         rng.random(out=loss[trial])
-        if flaws.phase_noise:
+        if spreads.phase_noise:
             rng.standard_normal(out=phases[trial])
     return copies_of(
         mesh,
-        mesh.phases + flaws.phase_noise * phases if flaws.phase_noise else None,
-        mesh.splitter_error + flaws.splitter_error * errors,
-        mesh.loss_db + flaws.uneven_loss_db * loss if flaws.uneven_loss_db else None,
+        mesh.phases + spreads.phase_noise * phases if spreads.phase_noise else None,
+        mesh.splitter_error + spreads.splitter_error * errors,
+        mesh.loss_db + spreads.uneven_loss_db * loss if spreads.uneven_loss_db else None,
     )
 
 
 def _trials(
-    design: Layer, score: Callable[[Any], Any], flaws: _Flaws, entropy: int, job: range
+    design: Layer, score: Callable[[Any], Any], spreads: _Spreads, entropy: int, job: range
 ) -> list[Any]:
+    """The scores of the chips with the numbers in `job`. Each is drawn from its own number and the
+    `entropy`, so it does not matter which task has it.
+    """
     rngs = [np.random.Generator(np.random.PCG64([entropy, trial])) for trial in job]
     if isinstance(design, Mesh):
-        return [*map(score, _fabricated(design, flaws, rngs))]
+        return [*map(score, _fabricated(design, spreads, rngs))]
     layers = [
-        _fabricated(layer, flaws, rngs) if isinstance(layer, Mesh) else [layer] * len(job)
+        _fabricated(layer, spreads, rngs) if isinstance(layer, Mesh) else [layer] * len(job)
         for layer in leaves(design)
     ]
     return [score(_rebuilt(design, iter(chosen))) for chosen in zip(*layers, strict=True)]
@@ -89,9 +99,9 @@ def monte_carlo(
     if not callable(score):
         raise TypeError(f"score must be a function of a mesh or network, got {score!r}")
     trials = checks.integer("trials", trials, 1)
-    given = zip(_Flaws._fields, (splitter_error, uneven_loss_db, phase_noise), strict=True)
-    flaws = _Flaws(*(checks.not_negative(name, value) for name, value in given))
-    task = functools.partial(_trials, design, score, flaws, checks.entropy(seed))
+    given = zip(_Spreads._fields, (splitter_error, uneven_loss_db, phase_noise), strict=True)
+    spreads = _Spreads(*(checks.not_negative(name, value) for name, value in given))
+    task = functools.partial(_trials, design, score, spreads, checks.entropy(seed))
     size = _MOST_DRAWN // design.parameters.size  # of a task, whose chips are held together
     size = max(1, min(size, _MOST_TRIALS if executor is None else -(-trials // _MOST_TASKS)))
     jobs = [range(start, min(start + size, trials)) for start in range(0, trials, size)]

@@ -7,7 +7,7 @@ import typing as _typing
 
 from _fastmesh import modules as _modules
 from . import _released as _released
-from .doubts import AccuracyWarning
+from .accuracy import AccuracyWarning
 from .interference import TrimResult, trim
 from .ports.lines import Port
 from .simulation import Simulation

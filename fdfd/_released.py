@@ -1,12 +1,23 @@
 """Modules that have moved, under the names by which released pickles know them."""
 
-import sys
+from _fastmesh.modules import keep_old_names
 
-from .grid import media
-from .ports import modes
-from .sections import slab
-from .spectra import sweeping, touchstone
-
-_MOVED = {"media": media, "modes": modes, "sweeps": sweeping, "touchstone": touchstone}
-_MOVED["drawings.slab"] = slab
-sys.modules.update({f"fdfd.{name}": module for name, module in _MOVED.items()})
+keep_old_names(
+    "fdfd",
+    moved={
+        "devices.gds": "gds.polygons",
+        "devices.raster": "geometry.raster",
+        "devices.shapes": "geometry.shapes",
+        "devices.slab": "sections.slab",
+        "doubts": "accuracy",
+        "drawings": "gds",
+        "drawings.gds": "gds.polygons",
+        "drawings.planar": "gds.planar",
+        "drawings.slab": "sections.slab",
+        "media": "grid.media",
+        "modes": "ports.modes",
+        "sweeps": "spectra.sweeping",
+        "touchstone": "spectra.touchstone",
+    },
+    renamed={},
+)

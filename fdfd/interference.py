@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from _fastmesh import Array, checks
-from .doubts import doubt
+from .accuracy import warn
 from .grid import fields
 from .ports.lines import Port, lines_of
 from .ports.scattering import Ports
@@ -65,7 +65,8 @@ def _regions(bank: Ports) -> tuple[Array, Array]:
 
     A field jumps at its source, and behind a port the launched wave is absent by construction.
     """
-    clear, monitored = np.ones(bank.operator.shape, bool), np.zeros(bank.operator.shape, bool)
+    clear = np.ones(bank.operator.shape, bool)
+    monitored = np.zeros(bank.operator.shape, bool)
     monitored[bank.operator.interior] = True
     for line in bank.lines:
         line.cut(clear, slice(line.face - 1, line.face + 1))[...] = False
@@ -104,7 +105,8 @@ def trim_through(
         lines = near + [line for line in far if line.port not in place]
         fresh = iter(range(len(near), len(lines)))
         ends = [place[line.port] if line.port in place else next(fresh) for line in far]
-        bank, drives = Ports(operator, lines), np.zeros((2, len(lines)), complex)
+        bank = Ports(operator, lines)
+        drives = np.zeros((2, len(lines)), complex)
         drives[0, : len(near)] = checks.exact("x", x, (len(near),))
         np.add.at(drives[1], ends, checks.exact("delta", delta, (len(far),)))
         # Equal powers give the deepest fringes, so a tiny δ is not lost to rounding.
@@ -133,7 +135,7 @@ def trim_through(
         time_reversed=sizes[1] * time_reversed,
     )
     if sizes.all() and missed > _MOST_MISSED and not operator.eps.imag.any():
-        doubt(
+        warn(
             "trim",
             f"{missed:.0%} of the power of delta reaches no port and cannot be sent back, so "
             f"trim_gradient is {result.error:.0%} off; if it leaves in a guide or a diffraction "

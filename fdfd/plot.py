@@ -9,7 +9,7 @@ from matplotlib.patches import Rectangle
 from _fastmesh import Array
 from .devices import MziMesh
 from .devices.mzi import platform_of
-from .drawings.leads import Mounted
+from .gds.leads import Mounted
 from .interference import TrimResult
 from .simulation import Simulation
 
@@ -42,7 +42,8 @@ def draw_map(
 def trim_panels(device: MziMesh, result: TrimResult) -> Figure:
     """The six panels of the paper's Fig. 3."""
     figure = Figure(figsize=(14, 10), dpi=130, layout="constrained")
-    axes, dl = figure.subplots(6, 1, sharex=True), platform_of(device).dl
+    axes = figure.subplots(6, 1, sharex=True)
+    dl = platform_of(device).dl
     draw_device(axes[0], device, "(a) permittivity, with the phase shifters in blue")
     draw_map(axes[1], dl, result.original.real, "(b) original field, Re e: x enters at the left")
     draw_map(axes[2], dl, result.adjoint.real, "(c) adjoint field: δ enters at the right")
@@ -69,7 +70,8 @@ def agreement_against_loss(rows: list[tuple[float, float, float]]) -> Figure:
 
 def backscatter_panels(sim: Simulation, whole: TrimResult, partial: TrimResult) -> Figure:
     figure = Figure(figsize=(10, 8), dpi=130, layout="constrained")
-    axes, dl = figure.subplots(4, 1, sharex=True), sim.dl
+    axes = figure.subplots(4, 1, sharex=True)
+    dl = sim.dl
     _image(axes[0], dl, abs(whole.original) ** 2, "(a) intensity: x enters at the left")
     exact = whole.adjoint_gradient * (whole.trim_gradient != 0)
     limit = float(np.abs(exact).max())
@@ -86,7 +88,9 @@ def backscatter_panels(sim: Simulation, whole: TrimResult, partial: TrimResult) 
 
 def device_fields(device: Mounted, fields: Array, dl: float, name: str) -> Figure:
     """The field from each of the first ports, in the drawing's coordinates, turned if need be."""
-    x, y, (width, height) = device.origin.real, device.origin.imag, device.size
+    x = device.origin.real
+    y = device.origin.imag
+    width, height = device.size
     ends = [lead.end for lead in device.leads]
     name += f", turned by {np.degrees(device.angle):.3g}°" * bool(device.angle)
     columns = 2 if width < 2 * height and len(fields) > 1 else 1
@@ -95,7 +99,8 @@ def device_fields(device: Mounted, fields: Array, dl: float, name: str) -> Figur
     figure = Figure(figsize=(11, tall), dpi=130, layout="constrained")
     extent = x, x + width, y, y + height
     for k, field in enumerate(fields):
-        axes, title = figure.add_subplot(rows, columns, k + 1), f"{name}, from {ends[k].name}"
+        axes = figure.add_subplot(rows, columns, k + 1)
+        title = f"{name}, from {ends[k].name}"
         aspect = "equal" if width < 9 * height else "auto"
         draw_map(axes, dl, field.real, title, extent=extent, aspect=aspect)
         for ring in shapely.get_rings(shapely.get_parts(device.shape)):

@@ -56,7 +56,8 @@ class Simulation:
         array = cells_of(eps)
         if array.ndim != 2 or array.size == 0:
             raise ValueError(f"eps must have shape (nx, ny), with no empty axis, got {array.shape}")
-        wavelength, dl = checks.positive("wavelength", wavelength), checks.positive("dl", dl)
+        wavelength = checks.positive("wavelength", wavelength)
+        dl = checks.positive("dl", dl)
         px, py = (pml, pml) if isinstance(pml, numbers.Number) else checks.pair("pml", pml)
         layers = checks.integer("pml", px), checks.integer("pml", py)
         checks.choice("polarization", polarization, ("Ez", "Hz"))
@@ -124,7 +125,8 @@ class Simulation:
             if operator is not self._operator:
                 audit.check_sizes(operator)
                 audit.check_materials(operator)
-            matrix, self._loaded = operator.matrix(), None  # in case of Ctrl-C
+            matrix = operator.matrix()
+            self._loaded = None  # if Ctrl-C ends the update, the next call must repeat it
             self._solver.update(matrix)
             self._loaded = operator
         return operator

@@ -7,7 +7,7 @@ import pytest
 import threadpoolctl
 from hypothesis import HealthCheck, settings
 
-from fastmesh.engine import methods
+from fastmesh.engine import planning
 from fastmesh.simd.jit import VECTOR_BYTES
 
 settings.register_profile(
@@ -34,13 +34,17 @@ def rng():
     return np.random.default_rng(0)
 
 
-@pytest.fixture(params=["columns", "tiles", "dense"])
+@pytest.fixture(params=["columns", "shears", "products"])
 def method(request):
     """Every batch takes this way through a mesh, whatever its size."""
     way = request.param
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(methods, "is_tiled", lambda _, samples, __: way != "columns" and samples > 0)
-        patch.setattr(methods, "is_dense", lambda n, _, samples, __: way == "dense" and samples > n)
+        patch.setattr(
+            planning, "shears_pay", lambda _, samples, __: way != "columns" and samples > 0
+        )
+        patch.setattr(
+            planning, "products_pay", lambda n, _, samples, __: way == "products" and samples > n
+        )
         yield
 
 

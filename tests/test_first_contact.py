@@ -13,18 +13,18 @@ import fastmesh as fm
 import fdfd
 from fastmesh.interop.numba import forward, gradient, workspace
 
-FLAWS = "splitter_error", "loss_db", "phase_offset"
+FLAW_NAMES = "splitter_error", "loss_db", "phase_offset"
 
 
-@pytest.mark.parametrize("kept", FLAWS)
-@pytest.mark.parametrize("dropped", FLAWS)
+@pytest.mark.parametrize("kept", FLAW_NAMES)
+@pytest.mark.parametrize("dropped", FLAW_NAMES)
 def test_hardware_that_is_dropped_in_passing(dropped, kept):
     mesh = fm.clements(3).with_hardware(**{dropped: 0.1})
     with warnings.catch_warnings(record=True, action="always") as caught:
         changed = mesh.with_hardware(**{kept: 0.2})
         assert not getattr(mesh.with_hardware(), dropped).any()
         mesh.with_hardware(**{dropped: 0} | {kept: 0.2})
-    assert [name for name in FLAWS if getattr(changed, name).any()] == [kept]
+    assert [name for name in FLAW_NAMES if getattr(changed, name).any()] == [kept]
     assert len(caught) == (dropped != kept)
     assert all(f"{dropped}=mesh.{dropped}" in str(w.message) for w in caught)
     assert all(w.filename == __file__ for w in caught)

@@ -1,5 +1,6 @@
 """What earlier releases wrote still opens, and earlier manuals' programs still run."""
 
+import gzip
 import json
 import pickle
 
@@ -9,7 +10,7 @@ from support import ROOT, assert_close, run_program, run_python, small_device
 
 import fastmesh as fm
 import fdfd
-from fdfd.doubts import held_back
+from fdfd.accuracy import collected_warnings
 
 FIXTURES = ROOT / "tests/fixtures"
 PROGRAMS = {
@@ -69,6 +70,32 @@ def test_every_released_name_can_be_unpickled():
     """)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name",
+    ["fastmesh.lab.twin:Twin", "fdfd.drawings.planar:SolvedLayout", "fdfd.devices.gds:read_gds"],
+)
+def test_a_moved_name_can_be_the_first_that_a_process_imports(name):
+    module, attribute = name.split(":")
+    code = f"import pickle; print(pickle.loads(b'c{module}\\n{attribute}\\n.').__name__)"
+    assert run_python(code).strip() == attribute
+
+
+def test_pickles_whose_classes_have_moved():
+    from fastmesh.interop.numba import forward
+
+    things = pickle.loads(gzip.decompress((FIXTURES / "v4-pickles.pkl.gz").read_bytes()))
+    assert_close(things["on chip"](X), X @ things["matrix"].T)
+    assert_close(things["on chip"].gradient(X, X), fm.clements(3, seed=0).gradient(X, X), 1e-9)
+    forward(things["workspace"], things["phases"], X[:2], y := np.empty((2, 3), complex))
+    assert_close(y, X[:2] @ things["matrix"].T)
+    assert type(things["solved"]) is fdfd.devices.SolvedLayout
+    assert abs(things["solved"].s[0, 1, 0]) == pytest.approx(1, abs=0.02)
+    assert type(things["warning"]) is fdfd.AccuracyWarning
+    functions = fm.calibrate, fm.fit_twin, fm.measure_twin, fdfd.devices.solve_gds
+    assert things["functions"] == [*functions]
+
+
 def test_pickles_of_the_maxwell_solver():
     things, (sim, ports) = pickle.loads((FIXTURES / "v3-fdfd.pkl").read_bytes()), small_device()
     assert things["port"] == ports[0]
@@ -77,7 +104,7 @@ def test_pickles_of_the_maxwell_solver():
     fresh = {"smooth": (fdfd.devices.smooth, 4), "metal": (fdfd.devices.rasterize, -9 + 1j)}
     for name, (make, eps) in fresh.items():
         maps = things[name], make([(box, eps)], (0.6, 0.6), 0.1, 1)
-        with held_back():
+        with collected_warnings():
             old, new = (fdfd.Simulation(m, 1.55, 0.1, 0, "Hz").matrix().toarray() for m in maps)
         assert_close(old, new)
 

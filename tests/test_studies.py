@@ -122,9 +122,9 @@ def test_monte_carlo_phase_noise_and_what_the_design_had():
     design = fm.butterfly(8, cell="3-mzi", seed=0).with_hardware(0.1, 25.0)
 
     def changes(chip):
-        twin = design.with_phases(chip.phases).with_hardware(chip.splitter_error, chip.loss_db)
+        duplicate = design.with_phases(chip.phases).with_hardware(chip.splitter_error, chip.loss_db)
         assert np.array_equal(
-            chip.gradient(np.eye(8), np.eye(8)), twin.gradient(np.eye(8), np.eye(8))
+            chip.gradient(np.eye(8), np.eye(8)), duplicate.gradient(np.eye(8), np.eye(8))
         )
         return (
             np.mean((chip.phases - design.phases) ** 2),

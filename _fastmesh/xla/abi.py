@@ -9,7 +9,10 @@ from typing import Any
 KNOWN = [(0, minor) for minor in range(1, 6)]
 """Before adding a version, compare its header with the structures below."""
 
-METADATA, EXECUTE, BUFFER, STRING = 1, 3, 1, 4  # an extension, a stage, an operand, an attribute
+METADATA = 1  # a type of extension
+EXECUTE = 3  # a stage of a call
+BUFFER = 1  # a type of operand
+STRING = 4  # a type of attribute
 INVALID_ARGUMENT = 3
 
 MESSAGE, ATTRIBUTE, BUFFERS = range(3)

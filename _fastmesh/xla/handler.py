@@ -26,8 +26,12 @@ from .abi import ATTRIBUTE, BUFFERS, MESSAGE
 Work: TypeAlias = int | Callable[[int], None]
 """A C function's address, or a function of Python. Either takes the address of the array."""
 
-_WORD, _INT, _BYTE = ir.IntType(64), ir.IntType(32), ir.IntType(8)
+_WORD = ir.IntType(64)
+_INT = ir.IntType(32)
+_BYTE = ir.IntType(8)
 _MOST_TRIES = 16
+"""How often work in Python is started again, after a signal's handler has cut it short."""
+
 _CUT_SHORT = "this work of fastmesh or fdfd was interrupted again and again"
 _MISMATCH = "XLA passed fastmesh or fdfd structures that differ from its own header; reinstall jax"
 
@@ -35,7 +39,7 @@ _EXCEPTION = "kind", "value", "traceback"
 _State = abi.structure("State", **dict.fromkeys(("closed", "active", *_EXCEPTION), ctypes.c_int64))
 
 
-class _Builder(ir.IRBuilder):
+class _WordBuilder(ir.IRBuilder):
     """Writes a function from one word to one word. Addresses are words too."""
 
     def __init__(self, module: Any, name: str) -> None:
@@ -68,7 +72,9 @@ class _Builder(ir.IRBuilder):
     @contextmanager
     def repeat(self, count: Any) -> Iterator[Any]:
         """A loop, which gives its index."""
-        before, loop, after = self.block, self.append_basic_block(), self.append_basic_block()
+        before = self.block
+        loop = self.append_basic_block()
+        after = self.append_basic_block()
         self.cbranch(self.icmp_signed(">", count, _WORD(0)), loop, after)
         self.position_at_end(loop)
         yield (index := self.phi(_WORD))
@@ -108,19 +114,20 @@ class _Builder(ir.IRBuilder):
 
 def _write_raising(module: Any) -> Any:
     """A pending call of Python's, which raises the exception that was caught."""
-    code = _Builder(module, "raise")
+    code = _WordBuilder(module, "raise")
     code.run("PyErr_Restore", *(code.load(code.own(name)) for name in _EXCEPTION))
     code.store(_WORD(0), code.own("kind"))
     code.ret(_WORD(-1))
     return code.function
 
 
-def _write_call_of_python(code: _Builder, work: Callable[[int], None], call: Any) -> None:
+def _write_call_of_python(code: _WordBuilder, work: Callable[[int], None], call: Any) -> None:
     """The exception waits until the last try is over, and only the first one counts."""
     message = code.item(call, _WORD(MESSAGE))
     code.store(unfinished := code.text(_CUT_SHORT), message)
     lock = code.run("PyGILState_Ensure", result=_INT)
-    argument, caught = code.run("PyLong_FromVoidPtr", call), code.alloca(_WORD, len(_EXCEPTION))
+    argument = code.run("PyLong_FromVoidPtr", call)
+    caught = code.alloca(_WORD, len(_EXCEPTION))
     places = [code.gep(caught, [_WORD(index)]) for index in range(len(_EXCEPTION))]
     code.store(_WORD(0), places[0])
     with code.repeat(_WORD(_MOST_TRIES)), code.test(code.load(message), "==", unfinished):
@@ -137,13 +144,14 @@ def _write_call_of_python(code: _Builder, work: Callable[[int], None], call: Any
     code.run("PyGILState_Release", lock)
 
 
-def _write_preamble(code: _Builder, version: tuple[int, ...]) -> None:
+def _write_preamble(code: _WordBuilder, version: tuple[int, ...]) -> None:
     """Answer the question for our version, and check the frame of a call.
 
     With that question, older releases pass no `api` with which to make an error. XLA refuses a
     handler that leaves it unanswered.
     """
-    frame, numbers = code.argument, dict(zip(("major", "minor"), version, strict=True))
+    frame = code.argument
+    numbers = dict(zip(("major", "minor"), version, strict=True))
     extension = code.get(frame, abi.Frame, "extension_start")
     with (
         code.test(extension, "!=", 0),
@@ -164,9 +172,10 @@ def _write_preamble(code: _Builder, version: tuple[int, ...]) -> None:
     code.require(code.get(frame, abi.Frame, "stage"), "==", abi.EXECUTE)
 
 
-def _write_addresses(code: _Builder) -> Any:
+def _write_addresses(code: _WordBuilder) -> Any:
     """The array that the work gets."""
-    frame, sides = code.argument, ("arguments", "results")
+    frame = code.argument
+    sides = "arguments", "results"
 
     def entry(group: str, index: Any, kind: int) -> Any:
         kinds, values = (code.get(frame, abi.Frame, f"{group}.{n}") for n in ("types", "values"))
@@ -182,7 +191,8 @@ def _write_addresses(code: _Builder) -> Any:
     first = _WORD(BUFFERS)
     for side, count in zip(sides, counts, strict=True):
         with code.repeat(count) as index:
-            buffer, place = entry(side, index, abi.BUFFER), code.gep(call, [code.add(first, index)])
+            buffer = entry(side, index, abi.BUFFER)
+            place = code.gep(call, [code.add(first, index)])
             code.require(
                 code.get(buffer, abi.Buffer, "struct_size"), ">=", ctypes.sizeof(abi.Buffer)
             )
@@ -192,7 +202,10 @@ def _write_addresses(code: _Builder) -> Any:
 
 
 def _write_handler(module: Any, version: tuple[int, ...], work: Work) -> None:
-    code = _Builder(module, "handler")
+    """Write the function that XLA calls. It runs `work` unless the handler is closed, and passes on
+    any error's message.
+    """
+    code = _WordBuilder(module, "handler")
     _write_preamble(code, version)
     call = _write_addresses(code)
     code.atomic_rmw("add", code.own("active"), _WORD(1), "seq_cst")
@@ -213,7 +226,8 @@ class Handler:
 
     def __init__(self, version: tuple[int, ...], work: Work) -> None:
         self._work = work
-        module, words = ir.Module(), ir.ArrayType(_WORD, len(_State._fields_))
+        module = ir.Module()
+        words = ir.ArrayType(_WORD, len(_State._fields_))
         ir.GlobalVariable(module, words, "state").initializer = words(None)
         _write_handler(module, version, work)
         binding.initialize_native_target()

@@ -27,7 +27,7 @@ from . import abi
 from .abi import ATTRIBUTE, BUFFERS, MESSAGE
 from .handler import Handler, Work
 
-Operation: TypeAlias = Callable[[Sequence[Array]], Sequence[Array]]
+HostFunction: TypeAlias = Callable[[Sequence[Array]], Sequence[Array]]
 
 _VERSION = abi.declared_version(jax.ffi.include_dir())
 _PREFIX = struct.Struct("16sq")  # of a job's attribute: a hash of its pickle, and the length
@@ -35,12 +35,16 @@ _USUAL_MODE = floats.current()
 _LONG_CALL = 2**19
 """Numbers in its arguments and results. A mesh with fewer takes well under a second."""
 _BALLAST = 2048
+"""The length of an unused operand that is given to a long call, so that XLA takes the program as
+too large to run on the caller's thread.
+"""
+
 _Addresses = ctypes.POINTER(ctypes.c_int64)
 
 
 @dataclass(frozen=True)
-class _Job:
-    operation: Operation
+class _HostCall:
+    operation: HostFunction
     arguments: int
     buffers: list[tuple[tuple[int, ...], np.dtype[Any]]]
     """The shape and type of each argument, of any unused operand, and then of each result."""
@@ -56,13 +60,13 @@ class _Job:
             result[...] = values
 
 
-_jobs: weakref.WeakValueDictionary[bytes, _Job] = weakref.WeakValueDictionary()
+_jobs: weakref.WeakValueDictionary[bytes, _HostCall] = weakref.WeakValueDictionary()
 _messages: dict[int, Any] = {}  # each thread's last, which XLA copies after Python has returned
 _handlers: dict[str, Handler] = {}
 _registering = threading.Lock()
 
 
-def _job_at(attribute: int) -> _Job:
+def _job_at(attribute: int) -> _HostCall:
     """A program can still be running when JAX has dropped it, and with it the job."""
     key, length = _PREFIX.unpack(ctypes.string_at(attribute, _PREFIX.size))
     return _jobs.get(key) or pickle.loads(ctypes.string_at(attribute + _PREFIX.size, length))
@@ -71,7 +75,8 @@ def _job_at(attribute: int) -> _Job:
 def _work_in_python(address: int) -> None:
     """Tables and factors outlive the call, so they are not made in XLA's floating-point mode."""
     with interrupts.deferred():
-        call, theirs = ctypes.cast(address, _Addresses), floats.current()
+        call = ctypes.cast(address, _Addresses)
+        theirs = floats.current()
         try:
             floats.adopt(_USUAL_MODE)
             job = _job_at(call[ATTRIBUTE])
@@ -115,7 +120,7 @@ def lower_work(context: Any, operands: Sequence[Any], name: str, work: Work, dat
     return jax.ffi.ffi_lowering(name)(context, *operands, data=data)
 
 
-def lower(context: Any, *operands: Any, operation: Operation) -> Any:
+def lower(context: Any, *operands: Any, operation: HostFunction) -> Any:
     """For a program on the CPU."""
     if not is_known():
         warnings.warn(
@@ -131,7 +136,9 @@ def lower(context: Any, *operands: Any, operation: Operation) -> Any:
     return _lower_job(context, operands, operation, len(operands))
 
 
-def _lower_off_the_main_thread(context: Any, operands: Sequence[Any], operation: Operation) -> Any:
+def _lower_off_the_main_thread(
+    context: Any, operands: Sequence[Any], operation: HostFunction
+) -> Any:
     """Have XLA run the program on a thread of its own, while Python waits and can take Ctrl-C.
 
     It does so only if it counts over 1,000 operations, and it counts none for a handler. So the
@@ -149,17 +156,17 @@ def _lower_off_the_main_thread(context: Any, operands: Sequence[Any], operation:
     return _lower_job(calling, [*operands, *more], operation, len(operands))
 
 
-def _lower_job(context: Any, operands: Sequence[Any], operation: Operation, used: int) -> Any:
+def _lower_job(context: Any, operands: Sequence[Any], operation: HostFunction, used: int) -> Any:
     """The operation takes the first so many operands."""
     buffers = [(a.shape, np.dtype(a.dtype)) for a in (*context.avals_in, *context.avals_out)]
-    recipe = pickle.dumps(job := _Job(operation, used, buffers))
+    recipe = pickle.dumps(job := _HostCall(operation, used, buffers))
     key = hashlib.blake2b(recipe, digest_size=16).digest()
     context.module_context.add_keepalive(_jobs.setdefault(key, job))
     data = _PREFIX.pack(key, len(recipe)) + recipe
     return lower_work(context, operands, __name__, _work_in_python, data)
 
 
-def _lower_callback(context: Any, operands: Sequence[Any], operation: Operation) -> Any:
+def _lower_callback(context: Any, operands: Sequence[Any], operation: HostFunction) -> Any:
     """What `jax.pure_callback` lowers to, without its copies."""
 
     def call(*arguments: Any) -> Any:
@@ -170,7 +177,7 @@ def _lower_callback(context: Any, operands: Sequence[Any], operation: Operation)
     )[0]
 
 
-def lower_elsewhere(context: Any, *operands: Any, operation: Operation) -> Any:
+def lower_elsewhere(context: Any, *operands: Any, operation: HostFunction) -> Any:
     """For a program on an accelerator, whose arrays must first come to the host."""
     results = [jax.ShapeDtypeStruct(result.shape, result.dtype) for result in context.avals_out]
 

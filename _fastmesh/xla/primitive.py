@@ -61,7 +61,7 @@ def varying_alike(first: Any, second: Any) -> tuple[Any, Any]:
     return first + zeros[1].astype(first.dtype), second + zeros[0].astype(second.dtype)
 
 
-def _run_now(types: Callable[..., Any], *arguments: Any, operation: lowering.Operation) -> Any:
+def _run_now(types: Callable[..., Any], *arguments: Any, operation: lowering.HostFunction) -> Any:
     """This compiles nothing. The results lie where the arguments do."""
     results = operation([*map(np.asarray, arguments)])
     homes = [a.sharding for a in arguments if isinstance(a, jax.Array) and a.committed]

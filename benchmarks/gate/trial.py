@@ -32,7 +32,7 @@ def _dawdling(function, quickest={}):
 
 
 """
-_FORWARD = "                _forward(plan, arena, chunk)\n"
+_FORWARD = "                _forward(network, memory, chunk)\n"
 _CHIP = "                single.forward(mesh, fields, window(y, place))\n"
 
 # Each has the workload that should show it, a file, a text in it or None for its end, a new text.
@@ -59,9 +59,9 @@ FAULTS = {
     ),
     "threads: the way back runs on one": (
         "vjp",
-        "fastmesh/engine/propagator.py",
-        "sweep.pull_back(y, delta, gamma, gradient, parts)",
-        "sweep.pull_back(y, delta, gamma, gradient, 1)",
+        "fastmesh/engine/sweeps.py",
+        "*arrays, slot, parts)",
+        "*arrays, slot, 1)",
     ),
     "threads: ensembles run on one": (
         "ensemble",
@@ -78,8 +78,8 @@ FAULTS = {
     "memory: a spare array in a vjp": (
         "vjp",
         "fastmesh/engine/propagator.py",
-        "kept := np.empty_like(x), len(shares))",
-        "kept := np.empty((2, *x.shape), x.dtype)[0], len(shares))",
+        "kept = np.empty_like(x)\n        sweep =",
+        "kept = np.empty((2, *x.shape), x.dtype)[0]\n        sweep =",
     ),
     "memory: a solver keeps copies": (
         "Maxwell solves, 600×300",

@@ -3,10 +3,13 @@
 import itertools
 from typing import Any
 
-from fastmesh.timing.rounds import Change
+from fastmesh.timing.rounds import EXIT_CODES, Change
 from ..workloads import MAP, MAP_BATCHES, MAP_PORTS
 
-PASSED, FAILED, UNDECIDED = 0, 1, 3
+BROKEN = 1
+"""The exit code if something could not be run. All codes are those of
+`fastmesh bench --against`.
+"""
 
 
 def _problems(row: dict[str, Any]) -> list[str]:
@@ -43,12 +46,18 @@ def verdict(kinds: dict[str, dict[str, Any]], head: str, base: str) -> tuple[int
             if name not in MAP or row.get("verdict") != "ok":
                 lines.append(_line(name, row))
         lines += _map(rows)
+    all_rows = [row for rows in kinds.values() for row in rows.values()]
     if failed:
-        code, title = FAILED, f"FAILED ({'; '.join(failed)})"
+        is_broken = any(p.startswith("fails") for row in all_rows for p in row["problems"])
+        code = BROKEN if is_broken else EXIT_CODES["slower"]
+        title = f"FAILED ({'; '.join(failed)})"
     elif undecided:
-        code, title = UNDECIDED, f"CANNOT TELL ({'; '.join(undecided)}). Try a quieter machine"
-    elif not any("time" in row for rows in kinds.values() for row in rows.values()):
-        code, title = UNDECIDED, "CANNOT TELL, as the base runs no workload"
+        code = EXIT_CODES["cannot tell"]
+        title = f"CANNOT TELL ({'; '.join(undecided)}). Try a quieter machine"
+    elif not any("time" in row for row in all_rows):
+        code = BROKEN
+        title = "NOT COMPARED, as the base runs no workload"
     else:
-        code, title = PASSED, "passed"
+        code = EXIT_CODES["ok"]
+        title = "passed"
     return code, "\n".join([f"**Speed of {head[:7]} against {base[:7]}: {title}**", *lines])

@@ -1,7 +1,7 @@
 """What more threads gain: measured on two cores, and predicted for many.
 
-The prediction replays the relay that so many threads would run, from the times of its parts on one
-thread. It knows nothing of a node's memory bandwidth, or of the distance between its cores.
+The prediction replays the pipeline that so many threads would run, from the times of its parts on
+one thread. It knows nothing of a node's memory bandwidth, or of the distance between its cores.
 """
 
 import heapq
@@ -14,15 +14,14 @@ from unittest import mock
 
 import numpy as np
 
-from fastmesh.engine import methods, sweeps
-from fastmesh.kernels.columns.together import LEG_STEPS
+from fastmesh.engine import planning
+from fastmesh.kernels.columns.pipelined import STAGE_STEPS
 from fastmesh.kernels.shears.fold import PANEL_COLUMNS
 from fastmesh.kernels.shears.strips import STRIP_MZIS
-from fastmesh.parallel import cancellation, teams, threads
-from fastmesh.simd.access import LANES
+from fastmesh.parallel import cancellation, groups, threads
 from .. import workloads
 
-_WAKE = 2e-5  # seconds for each thread of a team, which take the GIL in turn
+_WAKE = 2e-5  # seconds for each thread of a group, which take the GIL in turn
 
 
 def on(count: int, call: Callable[[], Any]) -> Callable[[], Any]:
@@ -65,17 +64,19 @@ def peak(count: int, call: Callable[[], Any]) -> int:
 
 def parts_of(n: int, batch: int, count: int) -> tuple[float, list[tuple[float, int, float]], int]:
     """For one share of a vjp on `count` threads: the time of what one thread must do; the time,
-    legs and lag of each relay, the lag as a share of a leg; and the size of the team."""
-    tiled = methods.is_tiled(n * (n - 1) // 2, batch, "vjp")
-    split = on(
-        count, lambda: methods.split(tiled, n * (n - 1) // 2, batch, "vjp", LANES, batch, n)
-    )()
+    stages and lag of each pipeline, the lag as a share of a stage; and the size of the group."""
+    sizes = planning.Sizes(n, n, n * (n - 1) // 2, n * n, n, span=n)
+    split = on(count, lambda: planning.plan(sizes, 1, 16, batch, "vjp"))()
+    with_shears = split.family == "shears"
     vjp, found = workloads.mesh(n, split.shares[0].stop)["vjp"], []
 
-    def timed(_: int, legs: int, chunk: int, kernel: Any, *given: Any) -> None:
-        slant, start = PANEL_COLUMNS + 2 * STRIP_MZIS if tiled else LEG_STEPS, time.perf_counter()
-        cancellation.call(kernel, *given, teams.new_relay(legs, chunk))
-        found.append((time.perf_counter() - start, legs, min((chunk + slant) / (n + slant), 1)))
+    def timed(_: int, stages: int, chunk: int, kernel: Any, *given: Any) -> None:
+        slant, start = (
+            PANEL_COLUMNS + 2 * STRIP_MZIS if with_shears else STAGE_STEPS,
+            time.perf_counter(),
+        )
+        cancellation.call(kernel, *given, groups.new_pipeline(stages, chunk))
+        found.append((time.perf_counter() - start, stages, min((chunk + slant) / (n + slant), 1)))
 
     def spread(task: Any, parts: int) -> Any:
         start, results = time.perf_counter(), [*map(task, range(parts))]
@@ -83,10 +84,10 @@ def parts_of(n: int, batch: int, count: int) -> tuple[float, list[tuple[float, i
             found.append((time.perf_counter() - start, max(parts, n // PANEL_COLUMNS), 0.0))
         return results
 
-    alone = methods.Split(tiled, [slice(0, split.shares[0].stop)], split.team)
+    alone = split._replace(shares=split.shares[:1])
     with (
-        mock.patch.object(methods, "split", return_value=alone),
-        mock.patch.object(sweeps.teams, "run", timed),
+        mock.patch.object(planning, "plan", return_value=alone),
+        mock.patch.object(groups, "run", timed),
         mock.patch.object(threads, "run", spread),
     ):
         for _ in range(2):
@@ -97,28 +98,30 @@ def parts_of(n: int, batch: int, count: int) -> tuple[float, list[tuple[float, i
     gradient = np.ones(n * n)
     start = time.perf_counter()
     threads.total([gradient] * len(split.shares))
-    return serial + time.perf_counter() - start, found, split.team
+    return serial + time.perf_counter() - start, found, split.group_size
 
 
-def replay(seconds: float, legs: int, lag: float, team: int) -> float:
-    """Each leg starts on the first free thread, and no sooner than `lag` after the one before."""
-    free, start = [0.0] * min(team, legs), -lag
-    for _ in range(legs):
+def replay(seconds: float, stages: int, lag: float, group_size: int) -> float:
+    """Each stage starts on the first free thread, and no sooner than `lag` after the one before."""
+    free, start = [0.0] * min(group_size, stages), -lag
+    for _ in range(stages):
         start = max(heapq.heappop(free), start + lag)
         heapq.heappush(free, start + 1)
-    return (start + 1) * seconds / legs
+    return (start + 1) * seconds / stages
 
 
 def many_threads(n: int, batch: int) -> None:
     vjp = workloads.mesh(n, batch)["vjp"]
     cost = paired([on(1, vjp), on(16, vjp)], time.process_time, 3)[1]
     memory, text = peak(16, vjp) / peak(1, vjp), ""
-    serial, relays, _ = parts_of(n, batch, 16)
-    total = serial + sum(relay[0] for relay in relays)
-    chain = (serial + sum(replay(*relay, relay[1]) for relay in relays)) / total
+    serial, pipelines, _ = parts_of(n, batch, 16)
+    total = serial + sum(pipeline[0] for pipeline in pipelines)
+    chain = (serial + sum(replay(*pipeline, pipeline[1]) for pipeline in pipelines)) / total
     for count in (16, 64):
-        serial, relays, team = parts_of(n, batch, count)
-        spent = serial + sum(cost * replay(*relay, team) + _WAKE * team for relay in relays)
+        serial, pipelines, group_size = parts_of(n, batch, count)
+        spent = serial + sum(
+            cost * replay(*pipeline, group_size) + _WAKE * group_size for pipeline in pipelines
+        )
         text += f", {total / spent:.1f}× on {count} cores"
     print(
         f"vjp, n = {n}, B = {batch}, split 16 ways: {cost:.2f}× the processor time, {memory:.2f}× "
@@ -128,7 +131,7 @@ def many_threads(n: int, batch: int) -> None:
 
 
 if __name__ == "__main__":
-    teams._REST = 0  # a team that has only two cores between its sixteen threads would rest
+    groups._REST = 0  # a group that has only two cores between its sixteen threads would rest
     for size in [(1024, 64), (4096, 8), (4096, 64)]:
         many_threads(*size)
     for ports in (1024, 2048, 4096):

@@ -13,8 +13,8 @@ import numpy as np
 
 import fastmesh as fm
 from _fastmesh.cgroup import cores
-from fastmesh.engine import methods
-from fastmesh.simd.access import LANES
+from fastmesh.engine import planning
+from fastmesh.mesh import hardware_of
 from fastmesh.timing.clock import compare
 from .. import workloads
 from . import mesh_peers
@@ -89,22 +89,18 @@ def scaling() -> None:
         )
 
 
-def _method(n: int, batch: int, task: methods.Task) -> str:
-    count = n * (n - 1) // 2
-    if methods.is_dense(n, count, batch, task):
-        return "dense"
-    tiled = methods.is_tiled(count, batch, task)
-    _, shares, team = methods.split(tiled, count, batch, task, LANES, batch, n, tiled)
-    return f"{'tiles' if tiled else 'columns'} on {len(shares)}×{team}"
+def _method(n: int, batch: int, purpose: planning.Purpose) -> str:
+    plan = planning.plan(hardware_of(fm.clements(n)).architecture.sizes, 1, 16, batch, purpose)
+    if plan.family == "products":
+        return plan.family
+    return f"{plan.family} on {len(plan.shares)}×{plan.group_size}"
 
 
 def changes_of_method() -> None:
     """The time just after each change, over that just before it."""
-    for n, (name, task) in itertools.product(
-        (16, 64, 256), (("forward", "fields"), ("vjp", "vjp"))
-    ):
+    for n, name in itertools.product((16, 64, 256), ("forward", "vjp")):
         for batch in range(2, 20 * n):
-            before, after = (_method(n, size, task) for size in (batch - 1, batch))
+            before, after = (_method(n, size, name) for size in (batch - 1, batch))
             if before != after:
                 calls = [workloads.mesh(n, size)[name] for size in (batch - 1, batch)]
                 times = [[timeit.timeit(call, number=1) for call in calls] for _ in range(200)]
@@ -208,9 +204,9 @@ def calibration() -> None:
         for seed in range(1 + 19 * (n < 64)):
             true = workloads.unknown_chip(n, seed)
             chip, start = fm.SimulatedChip(true, photons=1e7, seed=seed), time.perf_counter()
-            twin = fm.calibrate(chip, fm.clements(n))
+            calibrated = fm.calibrate(chip, fm.clements(n))
             seconds, phases = time.perf_counter() - start, true.phases[::-1] * 1e3
-            w, model = (m.with_phases(phases).matrix() for m in (true, twin))
+            w, model = (m.with_phases(phases).matrix() for m in (true, calibrated))
             rows.append([chip.measurements, np.linalg.norm(model - w) / np.linalg.norm(w), seconds])
         pulses, error, _ = np.max(rows, axis=0)
         print(f"n = {n}: {pulses:.0f} pulses, {error:.2%} at worst, {np.median(rows, 0)[2]:.2f} s")

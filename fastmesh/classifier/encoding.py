@@ -27,9 +27,9 @@ class Encoder:
 
     def __call__(self, x: Array) -> Array:
         checks.memory(56 * len(x) * self.bias.size, "the input fields", "use fewer ports")
-        woven = np.ascontiguousarray(self.matrix).view(np.float64)
+        interleaved = np.ascontiguousarray(self.matrix).view(np.float64)
         with blas.on_our_threads():
-            fields = np.concatenate([(chunk - self.centre) @ woven for chunk in _chunks(x)])
+            fields = np.concatenate([(chunk - self.centre) @ interleaved for chunk in _chunks(x)])
         fields = fields.view(np.complex128) + self.bias
         largest = np.abs(fields).max(axis=1, keepdims=True)  # so that squares cannot overflow
         fields /= np.where(largest > 0, largest, 1)
@@ -49,7 +49,8 @@ def principal_components(x: Array, ports: int) -> Encoder:
     size = np.abs(x).max(axis=0)
     size[size == 0] = 1
     x /= size
-    centre, spread = x.mean(axis=0), x.std(axis=0)
+    centre = x.mean(axis=0)
+    spread = x.std(axis=0)
     weight = 1 / np.where(spread > 1e-14, spread, np.inf)  # a constant feature is left out
     x -= centre
     x *= weight
@@ -57,7 +58,8 @@ def principal_components(x: Array, ports: int) -> Encoder:
         variances, axes = (part[..., ::-1] for part in np.linalg.eigh(x.T @ x))
     else:
         _, singular, rows = np.linalg.svd(x, full_matrices=False)
-        variances, axes = singular**2, rows.T
+        variances = singular**2
+        axes = rows.T
     kept = min(2 * (ports - 1), int(np.sum(variances > 1e-12 * variances[0])))
     if kept == 0:
         raise ValueError("every feature is constant, so there is nothing to learn from")
@@ -79,7 +81,8 @@ def low_frequencies(x: Array, ports: int) -> Encoder:
     checks.memory(48 * height * width * ports, "the Fourier encoding", "use fewer ports")
     rows, columns = (axis.ravel() for axis in np.indices((height, width)))
     mirror = -rows % height * width + -columns % width
-    down, across = np.fft.fftfreq(height)[rows], np.fft.fftfreq(width)[columns]
+    down = np.fft.fftfreq(height)[rows]
+    across = np.fft.fftfreq(width)[columns]
     half = np.flatnonzero(np.arange(mirror.size) <= mirror)
     kept = half[np.argsort(np.hypot(down, across)[half].round(12), kind="stable")[:ports]]
     matrix = np.zeros((height * width, ports), complex)

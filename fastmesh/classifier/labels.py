@@ -30,8 +30,8 @@ def class_names(path: Path, labels: Array) -> tuple[str, ...]:
             warn(path, f"{spellings[name.casefold()]!r} and {name!r} count as different classes")
         if name.casefold() in _MISSING:
             warn(path, f"{name!r} counts as a class, and not as a missing label")
-    if lone := [name for name in names if counts[name] == 1]:
-        warn(path, f"these classes have only one example: {', '.join(map(repr, lone[:8]))}")
+    if singletons := [name for name in names if counts[name] == 1]:
+        warn(path, f"these classes have only one example: {', '.join(map(repr, singletons[:8]))}")
     if all(name.removeprefix("-").isdecimal() for name in names):
         names.sort(key=float)
     return tuple(names)

@@ -63,7 +63,8 @@ class Classifier:
 
     def _shares(self, x: ArrayLike) -> Array:
         fields, powers = self._powers(x)
-        dark, share = light.is_dark(powers), _median_share(fields, powers)
+        dark = light.is_dark(powers)
+        share = _median_share(fields, powers)
         if dark.all() and fields.any():
             raise ValueError(f"{light.shortage(0)}, so no class can be told; train another model")
         if share < light.USABLE and fields.any():

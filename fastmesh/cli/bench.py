@@ -19,10 +19,10 @@ from ..parallel.threads import thread_count
 from ..simd.jit import VECTOR_BYTES
 from ..timing import passes, reports, upgrade
 from ..timing.clock import compare, seconds_queued
+from ..timing.rounds import EXIT_CODES
 from . import console
 
 _PASSES = 5  # over all cases, so that each meets the machine in several moods
-_SLOWER = 3  # the exit code
 _DEFAULTS = {"layout": "clements", "cell": "mzi", "dtype": "complex128"}
 _ROW = "{:>6} {:>6} {:>11} {:>8} {:>11} {:>8} {:>11} {:>7}"
 
@@ -44,7 +44,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--cell", choices=[*CELLS], help="(default: mzi)")
     add("--dtype", choices=["complex128", "complex64"], help="(default: complex128)")
     text = "another environment or its Python, to take turns with, or an earlier --json report"
-    add("--against", type=Path, metavar="PATH", help=f"{text}; exit with {_SLOWER} if now slower")
+    add(
+        "--against",
+        type=Path,
+        metavar="PATH",
+        help=f"{text}; exit with {EXIT_CODES['slower']} if now slower",
+    )
     text = "against a Python, time this function of yours in place of meshes; repeat it for more"
     add("--workload", action="append", metavar="FILE.py:FUNCTION", help=text)
     text = "against a Python, start no more rounds after this long (default: %(default)s)"
@@ -78,9 +83,11 @@ def _check_memory(size: int, n: int, batch: int) -> None:
 def _measure(n: int, batch: int, arguments: argparse.Namespace) -> dict[str, Any]:
     _check_memory(passes.bytes_needed(n, batch, arguments.layout, with_dense=True), n, batch)
     made = passes.passes(n, batch, arguments.layout, arguments.cell, arguments.dtype)
-    calls, seconds = {f"{name}_seconds": made[name] for name in made}, arguments.seconds / _PASSES
+    calls = {f"{name}_seconds": made[name] for name in made}
+    seconds = arguments.seconds / _PASSES
     found = reports.probed(calls, seconds)
-    waited, start = seconds_queued(), time.perf_counter()
+    waited = seconds_queued()
+    start = time.perf_counter()
     found |= compare(calls, 1, seconds)
     return found | {"waited": seconds_queued() - waited, "elapsed": time.perf_counter() - start}
 
@@ -147,7 +154,7 @@ def _take_turns(python: str, arguments: argparse.Namespace) -> int:
     )
     report = _machine() | upgrade.compare(python, workloads, arguments.minutes)
     print(json.dumps(report) if arguments.json else upgrade.table(report))
-    return _SLOWER if report["against"]["verdict"] == "slower" else 0
+    return EXIT_CODES[report["against"]["verdict"]]
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -176,7 +183,7 @@ def run(arguments: argparse.Namespace) -> int:
                 report["against"] = reports.summary(report, earlier)
             text = _table(report) + (reports.table(report) if earlier else "")
             print(json.dumps(report) if arguments.json else text)
-            if doubt := reports.doubt(report["results"]):
-                console.note(f"warning: {doubt}")
+            if noise_warning := reports.noise_warning(report["results"]):
+                console.note(f"warning: {noise_warning}")
     console.write_pictures(arguments.out, {"scaling.png": scaling(report)})
-    return _SLOWER if earlier and report["against"]["verdict"] == "slower" else 0
+    return EXIT_CODES[report["against"]["verdict"]] if earlier else 0

@@ -5,9 +5,9 @@ import dataclasses
 from pathlib import Path
 
 from _fastmesh import command
+from ..calibration.powers.assessment import LOST
+from ..calibration.powers.fitting import fit_twin
 from ..data.logs import Log, LogColumns, ranges, read_log
-from ..lab.fitting import fit_twin
-from ..lab.verdict import LOST
 from ..mesh import Mesh, butterfly, clements, hardware_of, reck
 from ..mesh.cells import CELLS
 from ..storage import load, save
@@ -60,7 +60,11 @@ def _design(arguments: argparse.Namespace, n: int) -> Mesh:
 
 
 def _heaters(arguments: argparse.Namespace, design: Mesh, log: Log) -> list[int]:
-    architecture, count = hardware_of(design).architecture, log.drives.shape[1]
+    """The shifter that each column of drives belongs to, from `--heaters` or else from their
+    number.
+    """
+    architecture = hardware_of(design).architecture
+    count = log.drives.shape[1]
     columns = f"{count} columns of drives" + (
         f", {log.names[0]!r} to {log.names[-1]!r}" if log.names else ""
     )
@@ -70,7 +74,8 @@ def _heaters(arguments: argparse.Namespace, design: Mesh, log: Log) -> list[int]
                 f"--heaters must give a number for each of the {columns}, as in 4-15,2"
             )
         return places
-    size, screens = design.phases.size, 1 + (architecture.cell.screen == "both")
+    size = design.phases.size
+    screens = 1 + (architecture.cell.screen == "both")
     if count == size - screens * design.n:
         console.note("note: the shifters at the ports are taken to have no heaters")
         return [*range(design.n, design.n + count)]
@@ -89,7 +94,8 @@ def run(arguments: argparse.Namespace) -> int:
     given = LogColumns(*(getattr(arguments, name) for name in LogColumns._fields))
     log = read_log(arguments.log, console.table_options(arguments), given)
     design = _design(arguments, log.powers.shape[1])
-    heaters, target = _heaters(arguments, design, log), arguments.save or arguments.out / "twin.npz"
+    heaters = _heaters(arguments, design, log)
+    target = arguments.save or arguments.out / "twin.npz"
     if arguments.save is None:
         arguments.out.mkdir(parents=True, exist_ok=True)
     console.check_target("--save", target, arguments.log, arguments.design)

@@ -41,11 +41,12 @@ def gradient_method(arguments: argparse.Namespace) -> str:
 
 def optical_layer(arguments: argparse.Namespace, ports: int, rng: np.random.Generator) -> Layer:
     """A random mesh on the flagged hardware. The flags do not change its first phases."""
-    start, flaws, noise = rng.spawn(3)
+    start, fabrication, noise = rng.spawn(3)
     mesh = clements(ports, seed=start)
-    errors = flaws.normal(0, arguments.splitter_error, (mesh.n_mzi, 2))
-    loss = arguments.loss_db + flaws.uniform(0, arguments.uneven_loss_db, (ports, ports))
-    mesh, method = mesh.with_hardware(errors, loss), gradient_method(arguments)
+    errors = fabrication.normal(0, arguments.splitter_error, (mesh.n_mzi, 2))
+    loss = arguments.loss_db + fabrication.uniform(0, arguments.uneven_loss_db, (ports, ports))
+    mesh = mesh.with_hardware(errors, loss)
+    method = gradient_method(arguments)
     if method == "adjoint":
         return mesh
     chip = SimulatedChip(

@@ -58,7 +58,8 @@ def _ring(seeds: list[np.random.SeedSequence], data_seed: int, picture: Path) ->
 
     print("\nRing: six 4x4 meshes, |z|, steepest descent, 750 + 250 points", flush=True)
     x, labels = paper.ring(1000, data_seed)
-    train, test = (x[:750], labels[:750]), (x[750:], labels[750:])
+    train = x[:750], labels[:750]
+    test = x[750:], labels[750:]
     runs = [
         paper.train_ring(paper.ring_network(seed), *train, progress=False)
         for seed in _bar(seeds, "ring")

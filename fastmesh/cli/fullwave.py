@@ -17,6 +17,8 @@ from ..nn.network import Network
 from . import console
 
 _ALLOWED_MISS = 0.15
+"""A trained device counts as solving the task if no output is further from its target than this."""
+
 _COARSE = {"dl": 0.05, "pitch": 1.5, "bend": 2.5}
 
 _SUMMARY = """\
@@ -60,7 +62,9 @@ def _differences(mesh: Any, rng: np.random.Generator) -> dict[str, float]:
 
 def _step_times(mesh: Any, device: Any, rng: np.random.Generator) -> tuple[float, float]:
     """The matrix and a gradient at new phases: reduced, and by refactorizing the whole grid."""
-    ports, reduced, full = [*device.inputs, *device.outputs], [], []
+    ports = [*device.inputs, *device.outputs]
+    reduced = []
+    full = []
     with device.simulation() as sim:
         for phases in rng.uniform(0, 2 * np.pi, (4, 9)):
             eps = mesh.with_phases(phases).permittivity()
@@ -77,14 +81,16 @@ def _step_times(mesh: Any, device: Any, rng: np.random.Generator) -> tuple[float
 
 def _verify(network: Network, device: Any, x: Array) -> tuple[Array, list[Array], float]:
     """The outputs and the fields from fresh full solves, and the reduced matrices' error."""
-    fields, error = [], 0.0
+    fields = []
+    error = 0.0
     layer: Any
     for layer in network.layers:
         if hasattr(layer, "simulation"):
             with layer.simulation() as sim:
                 w = sim.s_matrix([*device.inputs, *device.outputs])[3:, :3]
                 fields.append(sim.solve(np.tensordot(x, [sim.source(p) for p in device.inputs], 1)))
-            x, error = x @ w.T, max(error, float(np.abs(w - layer.matrix()).max()))
+            x = x @ w.T
+            error = max(error, float(np.abs(w - layer.matrix()).max()))
         else:
             x = layer(x)
     return x[:, 0], fields, error
@@ -95,7 +101,8 @@ def run(arguments: argparse.Namespace) -> None:
     from ..plot.fullwave import xor_fields
 
     console.note("drawing the device and reducing it to its phase shifters")
-    device, start = mzi_mesh(3, **(_COARSE if arguments.coarse else {})), time.perf_counter()
+    device = mzi_mesh(3, **(_COARSE if arguments.coarse else {}))
+    start = time.perf_counter()
     with tqdm(desc="set-up", unit=" full solves", disable=None, leave=False) as bar:
 
         def advance(size: int, error: float) -> None:
@@ -103,7 +110,9 @@ def run(arguments: argparse.Namespace) -> None:
             bar.update()
 
         mesh = TunableMesh(device, tolerance=1e-3 if arguments.coarse else 1e-6, progress=advance)
-    setup, (x, targets), runs = time.perf_counter() - start, paper.xor(), []
+    setup = time.perf_counter() - start
+    x, targets = paper.xor()
+    runs = []
     for index, seed in enumerate(np.random.SeedSequence(arguments.seed).spawn(arguments.starts)):
         model = paper.xor_network(seed).layers
         layers = [mesh.with_phases(m.parameters) if m.parameters.size else m for m in model]

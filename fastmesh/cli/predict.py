@@ -33,7 +33,8 @@ def run(arguments: argparse.Namespace) -> None:
     options = console.table_options(arguments)
     data = read_like(arguments.file, options, model.shape, columns_of(model), labelled=False)
     shares = model.probabilities(data.x)
-    winners, confidence = shares.argmax(axis=1), shares.max(axis=1).tolist()
+    winners = shares.argmax(axis=1)
+    confidence = shares.max(axis=1).tolist()
     if arguments.json:
         names = [model.classes[winner] for winner in winners]
         print(json.dumps({"predictions": names, "confidence": confidence}))

@@ -4,10 +4,10 @@ import argparse
 from pathlib import Path
 
 from _fastmesh import command
+from ..calibration.powers.driving import is_powers
+from ..calibration.powers.twin import Twin
 from ..data.spelling import for_spreadsheet
 from ..data.targets import read_matrix
-from ..lab.driving import is_powers
-from ..lab.twin import Twin
 from ..storage import load
 from . import console
 

@@ -68,7 +68,8 @@ def read_npz(path: Path, label: str | None, labelled: bool) -> tuple[Dataset, Da
             raise DataError(f"{path}: no array {label or 'y'!r} of labels for {x!r} in {[*arrays]}")
         return dataset(path, x, arrays[x], y or "", arrays[y] if y else None)
 
-    main, test = part("{}", "{}_train", "train_{}"), part("{}_test", "test_{}")
+    main = part("{}", "{}_train", "train_{}")
+    test = part("{}_test", "test_{}")
     if main is not None:
         return main, test
     if test is not None:

@@ -12,7 +12,11 @@ from .files import DataError, warn
 
 _PAGES = [f"cp{page}" for page in (*range(1250, 1259), 874, 932, 949, 950, 850)] + ["gb18030"]
 _MOST_WORDS = 500
+"""The words that are looked at, which keeps the detection quick."""
+
 _LEAST_COHERENCE = 0.3
+"""How well the letters must fit a language, on charset-normalizer's scale from 0 to 1."""
+
 
 _SIGNS = re.compile("[\xa0€°µ§±×÷²½–—‘’“”„«»…©®™·‰]|(?<=m)³|(?<![^\\W\\d])[£¥](?![^\\W\\d])")
 _ALPHABETS = ["äöüßé", "àâçéèêëîïôœùûü", "áéíñóúü", "áâãàçéêíóôõú", "àèéìòù", "åäöæøé"]
@@ -42,7 +46,8 @@ def code_page(path: Path, raw: bytes) -> str:
     """Raises DataError, with the possible readings, unless one of them is clearly right."""
     words = dict.fromkeys(match[0] for match in re.finditer(rb"[@-~\x80-\xff]+", raw))
     foreign = [word for word in words if not word.isascii()][:_MOST_WORDS]
-    sample, page = b" ".join(foreign), "cp1252"
+    sample = b" ".join(foreign)
+    page = "cp1252"
     if not all(map(_is_western, re.findall(rb"[A-Za-z\x80-\xff]+", sample))):
         from charset_normalizer import from_bytes
 

@@ -20,6 +20,8 @@ from .files import DataError, Dataset, check_file, check_size
 
 _TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 _CHUNK = 2**22
+"""The bytes that are read at a time."""
+
 _NAME = re.compile(
     r"(?:.*[-_])?(train|t10k|test)[-_](images|labels)[-_.]idx\d[-_.]\w+(\.gz)?", re.I
 )
@@ -81,7 +83,7 @@ def _key(path: Path) -> tuple[str, str, str] | None:
 
 
 def _files(folder: Path) -> dict[Any, Path]:
-    """By key. Of a file and its gzipped twin, the plain one comes last and stays."""
+    """By key. Of a file and its gzipped copy, the plain one comes last and stays."""
     paths = sorted(folder.iterdir(), key=lambda path: (-len(path.name), path.name))
     return {k: p for p in paths if (k := _key(p)) and p.is_file() and not p.name.startswith(".")}
 

@@ -117,7 +117,8 @@ def _roles(table: Table, given: LogColumns) -> tuple[list[int], int | None, list
         if drives or powers:
             return drives or rest, port, powers or rest
         if port is not None:
-            drives, powers = [c for c in rest if c < port], [c for c in rest if c > port]
+            drives = [c for c in rest if c < port]
+            powers = [c for c in rest if c > port]
     else:
         left = {k: v for k, v in series.items() if not {*v} & {*(drives or ()), *(powers or ())}}
         named = [columns for words, columns in left.items() if {*words} & _POWER_WORDS]
@@ -136,10 +137,12 @@ def _roles(table: Table, given: LogColumns) -> tuple[list[int], int | None, list
 
 def _ports(table: Table, labels: Array, column: int, powers: list[int], first: int | None) -> Array:
     """Counted from 0. The log may count from 1, and write `in3` for 3."""
-    found, n = [re.fullmatch(r"[^\W\d]*[ _]?(\d{1,9})", label) for label in labels], len(powers)
+    found = [re.fullmatch(r"[^\W\d]*[ _]?(\d{1,9})", label) for label in labels]
+    n = len(powers)
     ports = np.array([int(match[1]) if match else -1 for match in found])
     if first is None:
-        zeros, tops = np.sum(ports == 0), np.sum(ports == n)
+        zeros = np.sum(ports == 0)
+        tops = np.sum(ports == n)
         counted = _numbers(table.top[powers[0]])[:1] if table.has_header else []
         if not zeros and not tops and counted not in ([0], [1]):
             problem = "the inputs may count from 0 or from 1; pass --first-input"
@@ -167,7 +170,8 @@ def _leave_out_text(table: Table) -> list[str]:
 
     Such a row has words, and at most one number: a unit can be written as 1.
     """
-    names, has_data = [*table.top], False
+    names = [*table.top]
+    has_data = False
     for row in table.rows():
         numbers = [*islice(filter(spelling.is_number, row.cells), 2)]
         if len(numbers) > 1 or numbers == [*filter(None, row.cells)]:
@@ -186,9 +190,11 @@ def _leave_out_gaps(table: Table, columns: list[int]) -> None:
 
     Many gaps are more likely to mean something, such as a drive that did not change.
     """
-    gaps, total = {}, 0
+    gaps = {}
+    total = 0
     for row in table.rows():
-        cells, total = table.padded(row), total + 1
+        cells = table.padded(row)
+        total = total + 1
         if (column := next((c for c in columns if _is_missing(cells[c])), None)) is not None:
             gaps[row.number] = column
     if len(gaps) > max(_MOST_GAPS * total, 1):
@@ -221,6 +227,9 @@ def _only_port(given: LogColumns, n: int) -> int:
 
 
 def read_log(path: Path, options: TableOptions, given: LogColumns) -> Log:
+    """The records of a log. `given` has the columns that the user has named, and the rest are
+    detected.
+    """
     table = Table(path, options)
     detected = table.top_is_marked() or table.top_is_text(table.columns)
     table.has_header = detected if options.header is None else options.header

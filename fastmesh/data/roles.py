@@ -22,14 +22,16 @@ def _starts_with_header(table: Table, features: list[int], label: int) -> bool:
     counting = len(features) > 2 and table.top_counts(features)
     others = (spelling.label("".join(row.cells[label : label + 1])) for row in table.rows())
     next(others)
-    all_numeric, count = True, 0
+    all_numeric = True
+    count = 0
     for other in others:
         if other == own:
             if counting and own == str(len(features)):
                 problem = "this row counts the columns, so it may be a header"
                 raise table.error(table.first.number, label, f"{problem}; {_HEADER_FLAGS}")
             return table.top_is_text(features)
-        all_numeric, count = all_numeric and spelling.is_number(other), count + 1
+        all_numeric = all_numeric and spelling.is_number(other)
+        count = count + 1
     if table.top_is_text(features) or counting:
         return True
     if count and all_numeric and own and not spelling.is_number(own):
@@ -115,7 +117,8 @@ def read_matching_table(
 ) -> Dataset:
     """A table with the features of a training table: by name if both have names, else by place."""
     table = Table(path, options)
-    names, top = like.names or (), set(table.top)
+    names = like.names or ()
+    top = set(table.top)
     folded = {text.casefold() for text in top}
     known = any(
         name.casefold() in folded and name and not spelling.is_number(name) for name in names

@@ -39,7 +39,8 @@ class Table:
     """A table whose first full row may or may not be a header. Columns count from 0."""
 
     def __init__(self, path: Path, options: TableOptions) -> None:
-        self.path, self.options = path, options
+        self.path = path
+        self.options = options
         self.text = Text(path, options.encoding)
         sample = self.text.sample
         self.width = common_width(sample)
@@ -69,7 +70,8 @@ class Table:
         """A row with one name too few, above rows that each start with a name of their own."""
         sample = self.text.sample
         start = next(i for i, row in enumerate(sample) if row.width == self.width)
-        row, below = sample[max(start - 1, 0)], sample[start:]
+        row = sample[max(start - 1, 0)]
+        below = sample[start:]
         names = row.cells[: row.width]
         if row.width != self.width - 1 or row.width < 2 or row.number == self.text.comment:
             return None
@@ -230,7 +232,9 @@ class Table:
     def read(self, features: list[int], label: int | None) -> Dataset:
         decimal = self.options.decimal or self._decimal(features)
         blank = sorted(set(range(self.width)) - set(self.columns))
-        values, labels, spell = array("d"), [], functools.cache(spelling.label)
+        values = array("d")
+        labels = []
+        spell = functools.cache(spelling.label)
         for raw in self.rows():
             row = Row(raw.number, self.padded(raw))
             for column in (*blank, *range(self.width, len(row.cells))):

@@ -109,7 +109,8 @@ def read_matrix(path: Path, options: TableOptions, outputs: int) -> Array:
     matrix = [[_entry(cell, decimal) for cell in row] for row in cells]
     for row, texts, entries in zip(body, cells, matrix, strict=True):
         if None in entries:
-            text, column = texts[entries.index(None)], columns[entries.index(None)]
+            text = texts[entries.index(None)]
+            column = columns[entries.index(None)]
             problem = f"{text[:40]!r} is not a finite number" if text else "the cell is empty"
             if row is body[0] and len(body) > outputs and not options.header:
                 problem += "; if this row is a header, pass --header"

@@ -15,7 +15,11 @@ from .files import DataError, check_file, warn
 from .spelling import is_number
 
 _SAMPLE_ROWS = 200
+"""The rows from which a table's delimiter and header are detected."""
+
 _SAMPLE_BYTES = 2**22
+"""A limit on the text of those, for files with very long rows."""
+
 _DELIMITERS = "\t;|, "  # where two fit equally well, the earlier one wins
 
 _MARKS = [
@@ -68,7 +72,8 @@ def _encoding_of(path: Path, raw: bytes) -> str:
         raw.decode("utf-8")
     except UnicodeDecodeError:
         text = raw.decode("utf-8", "replace")
-        wide, broken = len(text) - len(text.encode("ascii", "ignore")), text.count("\ufffd")
+        wide = len(text) - len(text.encode("ascii", "ignore"))
+        broken = text.count("\ufffd")
         if wide <= 2 * broken:  # otherwise it is UTF-8 with a stray byte, which has a row
             return code_page(path, raw)
     return "utf-8"

@@ -38,7 +38,8 @@ class _Limit:
     """A library that is loaded while the limit holds takes its count from the environment."""
 
     def __init__(self) -> None:
-        self.lock, self.holders = threading.Lock(), 0
+        self.lock = threading.Lock()
+        self.holders = 0
         self.counts: dict[str, int] = {}
         self.variables: dict[str, str | None] = {}
 

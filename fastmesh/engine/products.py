@@ -8,10 +8,12 @@ import numpy as np
 from _fastmesh import Array
 from ..kernels.entries import from_python
 from ..parallel import cancellation, threads
-from ..simd.access import LANES
+from . import planning
 
-_ENTRIES_PER_WORK = 0.28 * LANES  # in the units of `threads.shares`
-_COPY_WORK = 30  # of one entry that misses the cache, in the same units
+_COPY_WORK = 30
+"""The work of copying one entry that misses the cache. It only sets how often Ctrl-C is looked for.
+"""
+
 _NOTHING = {size: np.empty((0, 0), f"f{size}") for size in (4, 8)}
 _kept_identity = functools.lru_cache(8)(np.eye)
 
@@ -37,18 +39,30 @@ def transposed_copy(matrix: Array) -> Array:
 def products(
     fields: Array, matrix: Array | None, partners: Array | None = None, copy: Array | None = None
 ) -> tuple[Array, Array]:
-    """`fields @ matrix` and `partners.T @ fields`, each if asked for. `copy` gets `fields`."""
-    (samples, n), parts = fields.shape, as_parts(fields)
+    """`fields @ matrix` and `partners.T @ fields`, in one pass over the fields. One that is not
+    asked for is empty.
+
+    Args:
+        fields: (samples, n), complex and C-contiguous, as are the others.
+        matrix: (n, n), or None.
+        partners: (samples, n), or None.
+        copy: Unless it is None, it receives `fields`, while they are in the cache.
+    """
+    samples, n = fields.shape
+    parts = as_parts(fields)
     out = right = left = sums = kept = _NOTHING[parts.itemsize]
     if matrix is not None:
-        out, right = np.empty_like(parts), as_parts(matrix)
+        out = np.empty_like(parts)
+        right = as_parts(matrix)
     if partners is not None:
-        left, sums = as_parts(partners), np.empty((n, 2 * n), parts.dtype)
+        left = as_parts(partners)
+        sums = np.empty((n, 2 * n), parts.dtype)
     if copy is not None:
         kept = as_parts(copy)
     # The sums are cut alike with or without a matrix, which gives `gradient` a pullback's bits.
-    work = int((1 + (partners is not None)) * samples * n * (n + 4) / _ENTRIES_PER_WORK)
-    count = threads.crew_size(work, samples // from_python.GRANULE)
-    board = threads.summon(count, work)
-    cancellation.call(from_python.multiply, parts, right, out, left, sums, kept, board, count)
+    count, work = planning.product_threads(
+        n, samples, 1 + (partners is not None), from_python.GRANULE
+    )
+    slot = threads.wake(count, work)
+    cancellation.call(from_python.multiply, parts, right, out, left, sums, kept, slot, count)
     return out.view(fields.dtype), sums.view(fields.dtype)

@@ -1,4 +1,16 @@
-"""A mesh's operations, each by the method that `methods` picks, shared out among the threads."""
+"""A mesh's operations. Each asks `planning.py` for a plan, and carries it out.
+
+A plan has one of three forms.
+
+- With the family `"products"`, the batch meets the mesh's matrix, which a second plan builds from
+  the `n` unit vectors.
+- If it `is_one_call`, a single kernel does the whole pass.
+- Otherwise each share of the batch is a task on the pool of threads. The task packs its samples
+  into the layout of a `Sweep`, carries them through the mesh, and unpacks them.
+
+As everywhere in this package, `delta` is an adjoint field at the outputs and `gamma = Wᵀδ` the one
+at the inputs, and a gradient is that of `Re Σ δ·(W x)`.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -6,251 +18,284 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from _fastmesh import Array, checks
-from ..kernels.circuit import FIRST_MZI, Circuit
+from ..kernels.circuit import Circuit
 from ..kernels.columns import derivatives, planes
-from ..kernels.entries.from_python import fill_turns
+from ..kernels.entries.from_python import fill_phasors
 from ..kernels.shears import monitor
-from ..kernels.shears.fold import Program
+from ..kernels.shears.fold import ShearTable
 from ..parallel import cancellation, threads
 from ..simd.access import LANES
-from ..simd.jit import VECTOR_BYTES
-from . import methods
+from . import planning
+from .planning import Plan, Purpose, Sizes
 from .products import products, transposed_copy, unit_vectors
 from .schedule import Schedule
-from .sweeps import ColumnSweep, Sweep, TileSweep, keep_freed_blocks, new_program
+from .sweeps import ColumnSweep, ShearSweep, Sweep, keep_freed_blocks, new_shear_table
 from .tape import Tape
 
-Pullback: TypeAlias = Callable[[Array], tuple[Array, Array]]
+RowPullback: TypeAlias = Callable[[Array], tuple[Array, Array]]
+"""From `delta` to the gradient and `gamma`."""
 
-_FEW_READINGS = 4000  # MZI-samples below which powers are summed from the amplitudes
-_READING_SAMPLES = 8  # samples read at a time: each adds two streams of writes
-_TANGENT_SAMPLES = 16  # enough to share the sines, and few enough to stay in the cache
-_CHECKPOINT_BYTES = 128 * 2**20  # per level of a tape, over all threads
-_PARTIAL_GRADIENT_BYTES = 512 * 2**20  # each thread sums its own gradient
-_USES_TO_KEEP, _MOST_KEPT = 3, 2**22  # to read more sines from memory is no quicker
+_FEW_READINGS = 8000
+"""For fewer amplitudes than this, it is quicker to store and square them than to fold the mesh."""
+
+_READING_SAMPLES = 8
+"""Samples whose amplitudes are read together. Each adds two streams of writes to memory."""
+
+_TANGENT_SAMPLES = 16
+"""Samples whose tangents travel together: enough to share the sines, and few enough for the cache.
+"""
+
+_USES_TO_KEEP = 3
+"""A mesh keeps its sines from this call on. One that is used for a single vjp never pays for that.
+"""
+
+_MOST_KEPT_PHASES = 2**22
+"""Beyond this, reading the sines from memory is no quicker than computing them."""
 
 
 def _power_sum(fields: Array) -> Array:
+    """`Σ |fields|²` over the samples, in double precision."""
     parts = fields.view(fields.real.dtype)
     squares = np.einsum("ij,ij->j", parts, parts, dtype=np.float64)
     return np.asarray(squares[::2] + squares[1::2])
 
 
-def _without_tapes(sweep: Sweep) -> TileSweep | None:
-    """The sweep, if one kernel can take a gradient's whole way back."""
-    return sweep if isinstance(sweep, TileSweep) and sweep.team == sweep.segments == 1 else None
-
-
 class Propagator:
-    """The operations of a mesh on C-contiguous (samples, n) arrays of its dtype."""
+    """The operations of one mesh, on C-contiguous arrays of its dtype and of shape (samples, n).
+
+    It keeps what it has computed from the phases: their sines, the table of shears and the matrix.
+    """
 
     def __init__(
-        self, circuit: Circuit, schedule: Schedule, dtype: np.dtype[Any], span: int
+        self, circuit: Circuit, schedule: Schedule, dtype: np.dtype[Any], sizes: Sizes
     ) -> None:
-        """`span` is that of `methods.split`."""
-        self.circuit, self.schedule, self.dtype = circuit, schedule, dtype
-        self.n, self.is_single = circuit.n, dtype.itemsize == 8
-        self.n_mzi: int = circuit.steps.item(-1, FIRST_MZI)
-        self._lanes = 2 * VECTOR_BYTES // dtype.itemsize
-        self._program: Program | None = None
-        self._uses, self._span = 0, span
+        self.circuit = circuit
+        self.schedule = schedule
+        self.dtype = dtype
+        self.sizes = sizes
+        self.n = circuit.n
+        self.is_single = dtype.itemsize == 8
+        self._segments = len(schedule.segment_steps) - 1
+        self._uses = 0
+        self._table: ShearTable | None = None
         self._transposed: Array | None = None
         keep_freed_blocks()
 
+    def plan(self, samples: int, purpose: Purpose, flaw_count: int = 0) -> Plan:
+        """The plan for a call. It raises `MemoryError` if that cannot be carried out."""
+        itemsize = 8 if self.is_single else 16
+        plan = planning.plan(self.sizes, self._segments, itemsize, samples, purpose, flaw_count)
+        if plan.memory:
+            checks.memory(plan.memory, "this gradient", "use a smaller batch or mesh")
+        return plan
+
     def forward(self, x: Array) -> Array:
-        if self._is_dense(x, "fields"):
+        """`W x`."""
+        plan = self.plan(len(x), "forward")
+        if plan.family == "products":
             return products(x, self._transposed_matrix())[0]
-        if self._is_small(x, "fields"):
-            circuit, y = self._for_columns(), np.empty_like(x)
+        y = np.empty_like(x)
+        if plan.is_one_call and plan.family == "columns":
+            circuit = self._for_columns()
             planes.forward(circuit, x, np.zeros((len(x), 2, circuit.plane)), y)
             return y
-        y, (sweep, shares) = np.empty_like(x), self._plan(len(x), "fields", len(x), whole=True)
+        if plan.is_one_call:
+            self._shear_sweep(plan).forward_in_one_call(x, y, y[:0])
+            return y
+        sweep = self._sweep(plan)
 
-        def task(part: int) -> None:
-            sweep.prepare(part, len(shares))
-            sweep.advance(state := sweep.pack(x[shares[part]]), 0, sweep.segments)
-            sweep.unpack(state, y[shares[part]])
+        def task(share: slice) -> None:
+            state = sweep.pack(x[share])
+            sweep.forward_pass(state, 0, sweep.segments)
+            sweep.unpack(state, y[share])
 
-        if isinstance(sweep, TileSweep) and sweep.team == 1:
-            sweep.forward(x, y, y[:0], len(shares))
-        else:
-            threads.run(task, len(shares))
+        sweep.for_each_share(task)
         return y
 
     def backward(self, delta: Array) -> Array:
-        if self._is_dense(delta, "fields"):
+        """`Wᵀδ`."""
+        plan = self.plan(len(delta), "transpose")
+        if plan.family == "products":
             return products(delta, self.matrix())[0]
-        gamma, (sweep, shares) = np.empty_like(delta), self._plan(len(delta), "fields", len(delta))
+        gamma = np.empty_like(delta)
+        sweep = self._sweep(plan)
 
-        def task(part: int) -> None:
-            sweep.prepare(part, len(shares))
-            adjoint = sweep.pack(delta[shares[part]])
+        def task(share: slice) -> None:
+            adjoint = sweep.pack(delta[share])
             sweep.transpose(adjoint)
-            sweep.unpack(adjoint, gamma[shares[part]])
+            sweep.unpack(adjoint, gamma[share])
 
-        threads.run(task, len(shares))
+        sweep.for_each_share(task)
         return gamma
 
     def matrix(self) -> Array:
         return transposed_copy(self._transposed_matrix())
 
-    def vjp(self, x: Array) -> tuple[Array, Pullback]:
-        if not methods.is_dense(self.n, self.n_mzi, len(x), "vjp"):
-            return self._small_vjp(x) if self._is_small(x) else self._sweep_vjp(x)
-        transposed, pullback = self._dense_vjp(kept := np.empty_like(x))
-        # The caller may reuse its array before it calls the pullback.
-        return products(x, transposed, copy=kept)[0], pullback
+    def vjp(self, x: Array) -> tuple[Array, RowPullback]:
+        """`W x`, and its pullback. The caller may change `x` and `W x` before it calls that."""
+        plan = self.plan(len(x), "vjp")
+        if plan.family == "products":
+            kept = np.empty_like(x)
+            transposed, pullback = self._vjp_by_products(kept)
+            return products(x, transposed, copy=kept)[0], pullback
+        if not plan.is_one_call:
+            return self._vjp_with_tapes(plan, x)
+        if plan.family == "columns":
+            return self._small_vjp(x)
+        y = np.empty_like(x)
+        kept = np.empty_like(x)
+        sweep = self._shear_sweep(plan)
+        sweep.forward_in_one_call(x, y, kept)
+        return y, lambda delta: sweep.backward_in_one_call(kept, delta, np.empty_like(delta))
 
-    def pull_back(self, x: Array, y: Array, delta: Array, flaws: int = 0) -> tuple[Array, Array]:
-        """What the pullback of `vjp(x)` gives, for a caller who kept only `y = W x`.
+    def pull_back(
+        self, x: Array, y: Array, delta: Array, flaw_count: int = 0
+    ) -> tuple[Array, Array]:
+        """What the pullback of `vjp(x)` gives, for a caller who has kept only `x` and `y = W x`.
 
-        `flaws` is that of `gradient`.
+        Where the whole mesh can be undone from `y`, this needs no forward pass. `flaw_count` is as
+        for `gradient`.
         """
-        is_dense, is_cut = self._is_dense(x, "vjp"), len(self.schedule.segment_steps) > 2
-        if flaws and (is_dense or is_cut):
-            return self.gradient(x, delta, flaws), self.backward(delta)
-        if is_dense or is_cut:
-            return (self._dense_vjp if is_dense else self.vjp)(x)[1](delta)
-        gamma, (sweep, shares, _) = np.empty_like(delta), self._plan_tapes(x, flaws)
-        if whole := _without_tapes(sweep):
-            whole.forward(gamma[:0], gamma[:0], gamma[:0], len(shares))
-            return self._whole_pullback(whole, y, len(shares), flaws)(delta)
+        plan = self.plan(len(x), "vjp", flaw_count)
+        if plan.family == "products" or self._segments > 1:
+            if flaw_count:
+                return self.gradient(x, delta, flaw_count), self.backward(delta)
+            if plan.family == "products":
+                return self._vjp_by_products(x)[1](delta)
+            return self._vjp_with_tapes(plan, x)[1](delta)
+        gamma = np.empty_like(delta)
+        if plan.is_one_call and plan.family == "shears":
+            shears = self._shear_sweep(plan)
+            shears.forward_in_one_call(gamma[:0], gamma[:0], gamma[:0])  # this only folds the mesh
+            return shears.backward_in_one_call(y, delta, gamma, flaw_count)
+        sweep = self._sweep(plan)
 
-        def task(part: int) -> Array:
-            sweep.prepare(part, len(shares))
-            gradient = np.empty(self.circuit.phases.size + flaws)
-            adjoint = sweep.pack(delta[shares[part]], adjoint=True)
-            sweep.retreat(sweep.pack(y[shares[part]]), adjoint, 0, gradient)
-            sweep.unpack(adjoint, gamma[shares[part]])
+        def task(share: slice) -> Array:
+            gradient = np.empty(self.sizes.n_phases + flaw_count)
+            adjoint = sweep.pack(delta[share], adjoint=True)
+            sweep.backward_pass(sweep.pack(y[share]), adjoint, 0, gradient)
+            sweep.unpack(adjoint, gamma[share])
             return gradient
 
-        return threads.total(threads.run(task, len(shares))), gamma
+        return threads.total(sweep.for_each_share(task)), gamma
 
-    def gradient(self, x: Array, delta: Array, flaws: int = 0) -> Array:
-        """`Wᵀδ` is not formed, and no state is kept for a second pullback.
+    def gradient(self, x: Array, delta: Array, flaw_count: int = 0) -> Array:
+        """The gradient alone. `Wᵀδ` is not formed, and no state is kept for a second pullback.
 
-        With `flaws`, the number of all splitter errors and losses, those by them follow (see
-        `unfold.gradients`).
+        Args:
+            flaw_count: 0, or the number of all splitter errors and losses together. The
+                derivatives by those then follow the phases' (see `unfold.gradients`).
         """
-        if self._is_dense(x, "gradient"):
-            x, delta = unit_vectors(self.n, self.dtype), products(delta, None, partners=x)[1]
-        if self._is_small(x) and not flaws:
+        plan = self.plan(len(x), "gradient", flaw_count)
+        if plan.family == "products":
+            sums = products(delta, None, partners=x)[1]  # see `_vjp_by_products`
+            return self.gradient(unit_vectors(self.n, self.dtype), sums, flaw_count)
+        if plan.is_one_call and plan.family == "columns":
             return self._small_vjp(x)[1](delta)[0]
-        sweep, shares, slots = self._plan_tapes(x, flaws)
-        if whole := _without_tapes(sweep):
-            y, gradient = np.empty_like(x), np.empty(self.circuit.phases.size + flaws)
-            whole.forward(x, y, y[:0], len(shares))
-            whole.pull_back(y, delta, y[:0], gradient, len(shares))
+        if plan.is_one_call:
+            y = np.empty_like(x)
+            shears = self._shear_sweep(plan)
+            shears.forward_in_one_call(x, y, y[:0])
+            return shears.backward_in_one_call(y, delta, y[:0], flaw_count)[0]
+        sweep = self._sweep(plan)
+
+        def task(share: slice) -> Array:
+            tape = Tape(sweep, sweep.pack(x[share]), 0, sweep.segments, plan.checkpoints)
+            gradient = np.empty(self.sizes.n_phases + flaw_count)
+            tape.rewind(sweep.pack(delta[share], adjoint=True), gradient, again=False)
             return gradient
 
-        def task(part: int) -> Array:
-            sweep.prepare(part, len(shares))
-            tape = Tape(sweep, sweep.pack(x[shares[part]]), 0, sweep.segments, slots)
-            gradient = np.empty(self.circuit.phases.size + flaws)
-            tape.rewind(sweep.pack(delta[shares[part]], adjoint=True), gradient, again=False)
-            return gradient
-
-        return threads.total(threads.run(task, len(shares)))
+        return threads.total(sweep.for_each_share(task))
 
     def jvp(self, x: Array, rates: Array) -> tuple[Array, Array]:
-        """`W x`, and its rate of change when the phases change at these rates."""
-        if self._is_dense(x, "gradient"):
+        """`W x`, and its rate of change when the phases change at these `rates`."""
+        plan = self.plan(len(x), "jvp")
+        if plan.family == "products":
             transposed, slope = self.jvp(unit_vectors(self.n, self.dtype), rates)
             return products(x, transposed)[0], products(x, slope)[0]
-        y, dy, sweep = np.empty_like(x), np.empty_like(x), ColumnSweep(self.circuit, self.schedule)
-        shares = threads.shares(len(x), 1, 4 * methods.COLUMN_WORK * len(x) * self.n_mzi, len(x))
+        y = np.empty_like(x)
+        dy = np.empty_like(x)
+        sweep = ColumnSweep(self.circuit, self.schedule, plan)
 
-        def task(part: int) -> None:
-            share = shares[part]
+        def task(share: slice) -> None:
             for chunk in cancellation.slices(share.start, share.stop, _TANGENT_SAMPLES):
                 state = sweep.pack(x[chunk])
-                sweep.push(rates, state, tangent := np.zeros_like(state))
+                tangent = np.zeros_like(state)
+                sweep.push(rates, state, tangent)
                 sweep.unpack(state, y[chunk])
                 sweep.unpack(tangent, dy[chunk])
 
-        threads.run(task, len(shares))
+        sweep.for_each_share(task)
         return y, dy
 
     def readings(self, fields: Array, adjoint: bool) -> Array:
-        """The amplitude after every phase shifter, of fields sent forward or backward."""
-        out = np.empty((len(fields), self.circuit.phases.size), self.dtype)
-        sweep = ColumnSweep(self.circuit, self.schedule)
-        shares = threads.shares(len(fields), 1, 2 * methods.COLUMN_WORK * out.size, len(fields))
+        """(samples, phases): the amplitude after every shifter. `adjoint` fields go backward."""
+        out = np.empty((len(fields), self.sizes.n_phases), self.dtype)
+        sweep = ColumnSweep(self.circuit, self.schedule, self.plan(len(fields), "readings"))
 
-        def task(part: int) -> None:
-            share, target = fields[shares[part]], out[shares[part]]
-            for chunk in cancellation.slices(0, len(share), _READING_SAMPLES):
+        def task(share: slice) -> None:
+            for chunk in cancellation.slices(share.start, share.stop, _READING_SAMPLES):
+                state = sweep.pack(fields[chunk])
                 if adjoint:
-                    sweep.transpose(sweep.pack(share[chunk]), target[chunk])
+                    sweep.transpose(state, out[chunk])
                 else:
-                    sweep.advance(sweep.pack(share[chunk]), 0, sweep.segments, target[chunk])
+                    sweep.forward_pass(state, 0, sweep.segments, out[chunk])
 
-        threads.run(task, len(shares))
+        sweep.for_each_share(task)
         return out
 
     def monitor(self, fields: Array, backward: bool) -> tuple[Array, Array]:
         """The fields at the far ports, and the power at each shifter summed over the samples."""
-        if len(fields) * self.circuit.phases.size < 2 * _FEW_READINGS:
+        if len(fields) * self.sizes.n_phases < _FEW_READINGS:
             powers = _power_sum(self.readings(fields, backward))
             return (self.backward if backward else self.forward)(fields), powers
-        out, size = np.empty_like(fields), self.circuit.phases.size
-        sweep, most = self._tile_sweep(1), self._most_sums(fields)
-        shares = methods.split(True, self.n_mzi, len(fields), "vjp", self._lanes, most, 0).shares
+        out = np.empty_like(fields)
+        sweep = self._shear_sweep(self.plan(len(fields), "powers"))
 
-        def task(part: int) -> Array:
-            sweep.prepare(part, len(shares))
-            state, powers = sweep.pack(fields[shares[part]]), np.empty(size)
-            cancellation.call(monitor.powers, self.circuit, sweep.program, backward, state, powers)
-            sweep.unpack(state, out[shares[part]])
+        def task(share: slice) -> Array:
+            state = sweep.pack(fields[share])
+            powers = np.empty(self.sizes.n_phases)
+            cancellation.call(monitor.powers, self.circuit, sweep.table, backward, state, powers)
+            sweep.unpack(state, out[share])
             return powers
 
-        powers = threads.total(threads.run(task, len(shares)))
+        powers = threads.total(sweep.for_each_share(task))
         return out, np.maximum(powers, 0, out=powers)  # a dark arm can round to just below 0
 
-    def _most_sums(self, fields: Array) -> int:
-        """How many threads may each hold a sum per phase."""
-        return max(_PARTIAL_GRADIENT_BYTES, 8 * fields.nbytes) // self.circuit.phases.nbytes
+    def _sweep(self, plan: Plan) -> Sweep:
+        if plan.family == "shears":
+            return self._shear_sweep(plan)
+        return ColumnSweep(self._for_columns(), self.schedule, plan)
 
-    def _is_dense(self, fields: Array, task: methods.Task) -> bool:
-        return methods.is_dense(self.n, self.n_mzi, len(fields), task)
+    def _shear_sweep(self, plan: Plan) -> ShearSweep:
+        if self._table is None:
+            real = np.finfo(self.dtype).dtype
+            self._table = new_shear_table(self.n, self.sizes.n_mzi, self.schedule, real)
+        return ShearSweep(self.circuit, self.schedule, plan, self._table)
 
-    def _is_small(self, fields: Array, task: methods.Task = "vjp") -> bool:
-        """Whether threads, tiles and checkpoints would all be wasted."""
-        is_whole = len(self.schedule.segment_steps) == 2
-        return is_whole and methods.is_small(self.n_mzi, len(fields), task)
+    def _for_columns(self) -> Circuit:
+        """The circuit, with its sines if it is used again and again. Kept ones have the
+        same bits.
+        """
+        phases = self.circuit.phases
+        self._uses += 1
+        if self._uses == _USES_TO_KEEP and phases.size <= _MOST_KEPT_PHASES:
+            phasors = np.zeros((2, phases.size + LANES))
+            fill_phasors(phases, phasors)
+            self.circuit = self.circuit._replace(phasors=checks.frozen(phasors))
+        return self.circuit
 
     def _transposed_matrix(self) -> Array:
+        """`Wᵀ`, whose rows are the outputs for the unit vectors."""
         if self._transposed is None:
             self._transposed = self.forward(unit_vectors(self.n, self.dtype))
         return self._transposed
 
-    def _plan(
-        self, samples: int, task: methods.Task, most: int, flaws: int = 0, whole: bool = False
-    ) -> tuple[Sweep, list[slice]]:
-        """Only the shears take the sums that derivatives by `flaws` need."""
-        tiled, span = flaws > 0 or methods.is_tiled(self.n_mzi, samples, task), self._span
-        if task != "fields" and span:  # a tape runs one segment at a time
-            steps = self.schedule.segment_steps
-            span = min(span, steps[-1] // (len(steps) - 1))
-        _, shares, team = methods.split(
-            tiled, self.n_mzi, samples, task, self._lanes, most, span, whole and tiled
-        )
-        threads.expect(len(shares) * team)
-        if tiled:
-            return self._tile_sweep(team), shares
-        return ColumnSweep(self._for_columns(), self.schedule, team), shares
-
-    def _tile_sweep(self, team: int) -> TileSweep:
-        if self._program is None:
-            real = np.finfo(self.dtype).dtype
-            self._program = new_program(self.n, self.n_mzi, self.schedule, real)
-        return TileSweep(self.circuit, self.schedule, self._program, team)
-
-    def _dense_vjp(self, x: Array) -> tuple[Array, Pullback]:
+    def _vjp_by_products(self, x: Array) -> tuple[Array, RowPullback]:
         """`Wᵀ`, and the pullback of the batch that `x` holds by the time that it is called.
 
-        The gradient depends on the batch only through Σ x δᵀ, whose rows act as the adjoints of
-        the n unit vectors.
+        `Σ δ·(W x) = Σⱼ sⱼ·(W eⱼ)`, where `sⱼ` is row `j` of `Σ x δᵀ`. So the gradient of the batch
+        is that of the `n` unit vectors `eⱼ`, with those rows as their adjoints.
         """
         transposed, unit_pullback = self.vjp(unit_vectors(self.n, self.dtype))
 
@@ -260,72 +305,44 @@ class Propagator:
 
         return transposed, pullback
 
-    def _for_columns(self) -> Circuit:
-        """A circuit that is used again and again keeps its sines. They have the same bits."""
-        phases, self._uses = self.circuit.phases, self._uses + 1
-        if self._uses == _USES_TO_KEEP and phases.size <= _MOST_KEPT:
-            turns = np.zeros((2, phases.size + LANES))
-            fill_turns(phases, turns)
-            self.circuit = self.circuit._replace(turns=checks.frozen(turns))
-        return self.circuit
-
-    def _small_vjp(self, x: Array) -> tuple[Array, Pullback]:
+    def _small_vjp(self, x: Array) -> tuple[Array, RowPullback]:
+        """One call of the column kernels for each direction, with as little Python as can be."""
         circuit = self._for_columns()
-        y, state = np.empty_like(x), np.zeros((len(x), 2, circuit.plane))
+        y = np.empty_like(x)
+        state = np.zeros((len(x), 2, circuit.plane))
         planes.forward(circuit, x, state, y)
 
         def pullback(delta: Array) -> tuple[Array, Array]:
-            gradient, gamma = np.empty(circuit.phases.size), np.empty_like(delta)
+            gradient = np.empty(circuit.phases.size)
+            gamma = np.empty_like(delta)
             derivatives.pull_back(circuit, state, delta, gradient, gamma)
             return gradient, gamma
 
         return y, pullback
 
-    def _plan_tapes(self, x: Array, flaws: int = 0) -> tuple[Sweep, list[slice], int]:
-        """The sweep, the shares, and the states that each tape may keep."""
-        most = self._most_sums(x) // (3 if flaws else 1)
-        whole = len(self.schedule.segment_steps) == 2
-        sweep, shares = self._plan(len(x), "vjp", most, flaws, whole)
-        slots = max(4, _CHECKPOINT_BYTES // max(x.nbytes, 16 * self.circuit.plane))
-        size = len(shares) * (self.circuit.phases.nbytes + 8 * flaws)
-        size += (4 + 2 * min(slots, sweep.segments - 1)) * x.nbytes
-        checks.memory(size, "this gradient", "use a smaller batch or mesh")
-        return sweep, shares, slots
+    def _vjp_with_tapes(self, plan: Plan, x: Array) -> tuple[Array, RowPullback]:
+        """Each share records a tape of its forward pass, which the pullback rewinds."""
+        y = np.empty_like(x)
+        sweep = self._sweep(plan)
 
-    def _whole_pullback(self, sweep: TileSweep, y: Array, parts: int, flaws: int = 0) -> Pullback:
-        def pullback(delta: Array) -> tuple[Array, Array]:
-            gradient, gamma = np.empty(self.circuit.phases.size + flaws), np.empty_like(delta)
-            sweep.pull_back(y, delta, gamma, gradient, parts)
-            return gradient, gamma
-
-        return pullback
-
-    def _sweep_vjp(self, x: Array) -> tuple[Array, Pullback]:
-        y, phases = np.empty_like(x), self.circuit.phases
-        sweep, shares, slots = self._plan_tapes(x)
-        if whole := _without_tapes(sweep):
-            whole.forward(x, y, kept := np.empty_like(x), len(shares))
-            return y, self._whole_pullback(whole, kept, len(shares))
-
-        def record(part: int) -> Tape:
-            sweep.prepare(part, len(shares))
-            tape = Tape(sweep, sweep.pack(x[shares[part]]), 0, sweep.segments, slots)
-            sweep.unpack(tape.finish(), y[shares[part]])
+        def record(share: slice) -> Tape:
+            tape = Tape(sweep, sweep.pack(x[share]), 0, sweep.segments, plan.checkpoints)
+            sweep.unpack(tape.finish(), y[share])
             return tape
 
-        tapes = threads.run(record, len(shares))
-        shape = x.shape
+        tapes = sweep.for_each_share(record)
 
         def pullback(delta: Array) -> tuple[Array, Array]:
-            gamma = np.empty(shape, self.dtype)
+            gamma = np.empty_like(delta)
 
             def rewind(part: int) -> Array:
-                gradient = np.empty(phases.size)
-                adjoint = sweep.pack(delta[shares[part]], adjoint=True)
+                share = plan.shares[part]
+                gradient = np.empty(self.sizes.n_phases)
+                adjoint = sweep.pack(delta[share], adjoint=True)
                 tapes[part].rewind(adjoint, gradient, again=True)
-                sweep.unpack(adjoint, gamma[shares[part]])
+                sweep.unpack(adjoint, gamma[share])
                 return gradient
 
-            return threads.total(threads.run(rewind, len(shares))), gamma
+            return threads.total(threads.run(rewind, len(tapes))), gamma
 
         return y, pullback

@@ -16,11 +16,19 @@ from _fastmesh import Array
 from _fastmesh.checks import frozen
 from ..kernels.shears.fold import PANEL_COLUMNS
 
-_SEGMENT_DB = 20.0  # costs at most one digit
-_UNIFORM_WEIGHT = 0.1  # uniform loss harms only the range of the numbers: allow 200 dB
+_SEGMENT_DB = 20.0
+"""The most imbalance in a segment. That is a factor of 10 in amplitude, so undoing it costs at most
+one digit.
+"""
+
+_UNIFORM_WEIGHT = 0.1
+"""Loss that all ports share harms only the range of the numbers, so a segment may have 200 dB of
+it.
+"""
 
 
 def _costs(loss_db: Array) -> Array:
+    """For each column, what it adds to its segment's imbalance, in dB."""
     least = loss_db.min(axis=-1)
     return np.asarray(loss_db.max(axis=-1) - least + _UNIFORM_WEIGHT * np.abs(least))
 
@@ -32,8 +40,13 @@ def is_one_segment(loss_db: Array) -> bool:
 
 
 def segment_starts(loss_db: Array) -> list[int]:
-    """The column before each start, which may be opaque, is the one that is never undone."""
-    steps, spent = [0], 0.0
+    """The first step of each segment, from (depth, n) losses.
+
+    The loss that ends a segment is applied by the first step of the next. It may be opaque, since
+    the field before it is kept and so never has to be recovered from the one after it.
+    """
+    steps = [0]
+    spent = 0.0
     for column, cost in enumerate(_costs(loss_db).tolist()):
         spent += cost
         if spent > _SEGMENT_DB:
@@ -43,6 +56,8 @@ def segment_starts(loss_db: Array) -> list[int]:
 
 
 class Schedule(NamedTuple):
+    """Where a mesh is cut into segments, and those into the panels of `kernels/shears/fold.py`."""
+
     panels: Array
     """First step of each panel, then the number of steps."""
     segment_steps: tuple[int, ...]
@@ -51,7 +66,8 @@ class Schedule(NamedTuple):
     """First panel of each segment, then the number of panels."""
 
     @staticmethod
-    def plan(depth: int, loss_db: Array | None) -> "Schedule":
+    def for_loss(depth: int, loss_db: Array | None) -> "Schedule":
+        """For (depth, n) losses, or None for a lossless mesh."""
         return _cut_into_panels(*([0] if loss_db is None else segment_starts(loss_db)), depth + 1)
 
 

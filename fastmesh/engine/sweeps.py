@@ -1,25 +1,33 @@
-"""The two families of kernels behind one interface. A sweep runs on a team of threads."""
+"""The column kernels and the shear kernels behind one interface, and the arrays that they
+work on.
+"""
 
 import ctypes
 import functools
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Any, Protocol
+from typing import Any, TypeVar
 
 import numpy as np
 
 from _fastmesh import Array, checks
 from ..kernels.circuit import Circuit
-from ..kernels.columns import derivatives, planes, together
-from ..kernels.shears import back, forth, tiles, whole
-from ..kernels.shears.fold import Program, fold
-from ..parallel import cancellation, teams, threads
+from ..kernels.columns import derivatives, pipelined, planes
+from ..kernels.shears import backpropagation, microbatches, one_call, propagation
+from ..kernels.shears.fold import ShearTable, fold
+from ..parallel import cancellation, groups, threads
 from ..simd.jit import VECTOR_BYTES
-from . import methods
+from .planning import Plan
 from .schedule import Schedule
 
+T = TypeVar("T")
+
 _NO_READINGS = np.empty((0, 0), np.complex128)
-_READING_WORK = 16  # times that of a plain sweep: readings go to memory that was never touched
+_READING_SLOWDOWN = 16
+"""A sweep that stores readings can take this many times as long, since it writes to untouched
+memory.
+"""
 
 
 @functools.cache
@@ -36,51 +44,97 @@ def keep_freed_blocks() -> None:
 
 def aligned(shape: tuple[int, ...], real: np.dtype[Any], shift: int = 0) -> Array:
     """An empty array that starts `shift` bytes past a multiple of 4 KiB."""
-    raw = np.empty(math.prod(shape) * real.itemsize + tiles.PAGE, np.uint8)
+    raw = np.empty(math.prod(shape) * real.itemsize + microbatches.PAGE, np.uint8)
     address = ctypes.addressof(ctypes.c_char.from_buffer(raw.data))  # quicker than `raw.ctypes`
-    return np.ndarray(shape, real, raw, (shift - address) % tiles.PAGE)
+    return np.ndarray(shape, real, raw, (shift - address) % microbatches.PAGE)
 
 
 def _read_only(fields: Array) -> Array:
-    """Numba would compile a whole pass again for each mix of writable and read-only inputs."""
+    """A read-only view. Numba would compile a pass again for each mix of writable and read-only
+    inputs.
+    """
     return checks.frozen(fields.view())
 
 
-def tile_shape(samples: int, n: int, real: np.dtype[Any]) -> tuple[int, ...]:
-    return tiles.tile_shape(samples, n, VECTOR_BYTES // real.itemsize)
+def state_shape(samples: int, n: int, real: np.dtype[Any]) -> tuple[int, ...]:
+    """The shape in which the shear kernels hold so many samples, when their parts have the type
+    `real`.
+    """
+    return microbatches.state_shape(samples, n, VECTOR_BYTES // real.itemsize)
 
 
-def new_program(n: int, n_mzi: int, schedule: Schedule, real: np.dtype[Any]) -> Program:
-    """Room for `fold` to fill."""
+def new_shear_table(n: int, n_mzi: int, schedule: Schedule, real: np.dtype[Any]) -> ShearTable:
+    """An empty table, which `fold` fills."""
     panels = schedule.panels
     size = (4 * n_mzi + 2 * n * len(panels)) * real.itemsize + 4 * n_mzi
     checks.memory(size, "the table of this mesh", "use a smaller mesh")
     diagonals = np.empty((len(panels) - 1, n, 2), real)
-    shears, routes = np.empty((n_mzi, 4), real), np.empty(n_mzi, np.int32)
-    return Program(panels, diagonals, shears, routes, np.zeros(len(diagonals), np.uint8))
+    shears = np.empty((n_mzi, 4), real)
+    routes = np.empty(n_mzi, np.int32)
+    return ShearTable(panels, diagonals, shears, routes, np.zeros(len(diagonals), np.uint8))
 
 
-class Sweep(Protocol):
-    """Moves fields, packed as a *state*, across a range of segments in place."""
+class Sweep(ABC):
+    """One family of kernels, set up to carry the shares of one plan through one mesh.
 
-    segments: int
+    It works in place on a *state*, which is a share of the fields in the layout of its kernels.
+    """
 
-    def prepare(self, part: int, parts: int) -> None: ...
-    def pack(self, fields: Array, adjoint: bool = False) -> Array: ...
-    def unpack(self, state: Array, fields: Array) -> None: ...
+    def __init__(self, circuit: Circuit, plan: Plan, bounds: tuple[int, ...]) -> None:
+        """`bounds` holds where each segment starts, and then the end, in the kernels' own units."""
+        self.circuit = circuit
+        self.plan = plan
+        self.bounds = bounds
+        self.segments = len(bounds) - 1
+
+    def for_each_share(self, task: Callable[[slice], T]) -> list[T]:
+        """The results of `task` for all shares of the plan, each on a thread of its own."""
+        shares = self.plan.shares
+        threads.expect(len(shares) * self.plan.group_size)
+
+        def prepared(part: int) -> T:
+            self._prepare(part)
+            return task(shares[part])
+
+        return threads.run(prepared, len(shares))
+
+    @abstractmethod
+    def _prepare(self, part: int) -> None:
+        """Make sure of any table that the kernels need, together with the other shares' threads."""
+
+    @abstractmethod
+    def pack(self, fields: Array, adjoint: bool = False) -> Array:
+        """A new state from (samples, n) fields. An `adjoint` one will be swept beside another."""
+
+    @abstractmethod
+    def unpack(self, state: Array, fields: Array) -> None:
+        """Write a state to (samples, n) fields."""
+
+    @abstractmethod
     def copy(self, state: Array) -> Array: ...
-    def advance(self, state: Array, start: int, stop: int) -> None: ...
-    def transpose(self, adjoint: Array) -> None: ...
-    def retreat(self, state: Array, adjoint: Array, segment: int, gradient: Array) -> None: ...
+
+    @abstractmethod
+    def forward_pass(self, state: Array, start: int, stop: int) -> None:
+        """Carry fields through segments `start` to `stop − 1`."""
+
+    @abstractmethod
+    def transpose(self, adjoint: Array) -> None:
+        """Carry adjoint fields from the outputs to the inputs."""
+
+    @abstractmethod
+    def backward_pass(self, state: Array, adjoint: Array, segment: int, gradient: Array) -> None:
+        """Take both states from the end of a segment to its start, and set its part of
+        `gradient`.
+        """
 
 
-class ColumnSweep:
-    def __init__(self, circuit: Circuit, schedule: Schedule, team: int = 1) -> None:
-        self.circuit, self.team = circuit, team
-        self.bounds = schedule.segment_steps
-        self.segments = len(self.bounds) - 1
+class ColumnSweep(Sweep):
+    """The kernels of `kernels/columns`, which count in steps."""
 
-    def prepare(self, part: int, parts: int) -> None:
+    def __init__(self, circuit: Circuit, schedule: Schedule, plan: Plan) -> None:
+        super().__init__(circuit, plan, schedule.segment_steps)
+
+    def _prepare(self, part: int) -> None:
         """These kernels need no table."""
 
     def pack(self, fields: Array, adjoint: bool = False) -> Array:
@@ -94,24 +148,28 @@ class ColumnSweep:
     def copy(self, state: Array) -> Array:
         return state.copy()
 
-    def advance(self, state: Array, start: int, stop: int, readings: Array = _NO_READINGS) -> None:
-        """Only a team of one takes readings."""
-        if self.team > 1:
-            return self._together(start, stop, state, None, None)
+    def forward_pass(
+        self, state: Array, start: int, stop: int, readings: Array = _NO_READINGS
+    ) -> None:
+        """Unless it is empty, `readings` gets every shifter's amplitude. A pipeline takes none."""
+        if self.plan.group_size > 1:
+            return self._pipelined(start, stop, state, None, None)
         for steps in self._pieces(start, stop, state, readings):
-            planes.advance(self.circuit, steps.start, steps.stop, state, readings)
+            planes.forward_pass(self.circuit, steps.start, steps.stop, state, readings)
 
     def transpose(self, adjoint: Array, readings: Array = _NO_READINGS) -> None:
-        if self.team > 1:
-            return self._together(0, self.segments, None, adjoint, None)
+        if self.plan.group_size > 1:
+            return self._pipelined(0, self.segments, None, adjoint, None)
         for steps in self._pieces(0, self.segments, adjoint, readings, backward=True):
             planes.transpose(self.circuit, steps.start, steps.stop, adjoint, readings)
 
-    def retreat(self, state: Array, adjoint: Array, segment: int, gradient: Array) -> None:
-        if self.team > 1:
-            return self._together(segment, segment + 1, None, None, (state, adjoint, gradient))
+    def backward_pass(self, state: Array, adjoint: Array, segment: int, gradient: Array) -> None:
+        if self.plan.group_size > 1:
+            return self._pipelined(segment, segment + 1, None, None, (state, adjoint, gradient))
         for steps in self._pieces(segment, segment + 1, state, backward=True):
-            derivatives.retreat(self.circuit, steps.start, steps.stop, state, adjoint, gradient)
+            derivatives.backward_pass(
+                self.circuit, steps.start, steps.stop, state, adjoint, gradient
+            )
 
     def push(self, rates: Array, state: Array, tangent: Array) -> None:
         """Carry fields and their tangents through the whole mesh, on one thread."""
@@ -127,75 +185,86 @@ class ColumnSweep:
         backward: bool = False,
     ) -> Iterator[slice]:
         """The steps of these segments, in runs between which Ctrl-C can end the sweep."""
-        work = state.size * (_READING_WORK if readings.size else 1)
+        work = state.size * (_READING_SLOWDOWN if readings.size else 1)
         return cancellation.pieces(self.bounds[start], self.bounds[stop], work, backward)
 
-    def _together(self, start: int, stop: int, *arrays: Any) -> None:
-        steps = self.bounds[start], self.bounds[stop]
-        legs = -((steps[0] - steps[1]) // together.LEG_STEPS)
-        chunk = max(self.circuit.n // (32 * self.team), 1) * 16
-        teams.run(self.team, legs, chunk, together.sweep, self.circuit, *steps, *arrays)
+    def _pipelined(self, start: int, stop: int, *arrays: Any) -> None:
+        """Run `pipelined.sweep` on these segments, with its three arguments for the states."""
+        first, last = self.bounds[start], self.bounds[stop]
+        stages = -(-(last - first) // pipelined.STAGE_STEPS)
+        size = self.plan.group_size
+        # Two chunks for each thread, each a multiple of 16 ports, which fill whole vectors of MZIs.
+        chunk = max(self.circuit.n // (32 * size), 1) * 16
+        groups.run(size, stages, chunk, pipelined.sweep, self.circuit, first, last, *arrays)
 
 
-class TileSweep:
-    def __init__(self, circuit: Circuit, schedule: Schedule, program: Program, team: int) -> None:
-        self.circuit, self.program, self.team = circuit, program, team
-        self.bounds = schedule.segment_panels
-        self.segments = len(self.bounds) - 1
-        self.real = program.shears.dtype
+class ShearSweep(Sweep):
+    """The kernels of `kernels/shears`, which count in panels. Their `table` is filled on demand."""
 
-    def prepare(self, part: int, parts: int) -> None:
-        """Every team calls this before it sweeps, and all their threads share the work."""
-        circuit, program, team = self.circuit, self.program, self.team
+    def __init__(self, circuit: Circuit, schedule: Schedule, plan: Plan, table: ShearTable) -> None:
+        super().__init__(circuit, plan, schedule.segment_panels)
+        self.table = table
+
+    def forward_in_one_call(self, x: Array, y: Array, copy: Array) -> None:
+        """Fold the mesh, and write `W x` to `y`, and also to `copy` unless that is empty."""
+        parts = len(self.plan.shares)
+        x = _read_only(x)
+        slot = threads.wake(parts, self.plan.work)
+        cancellation.call(one_call.forward, self.circuit, self.table, x, y, copy, slot, parts)
+
+    def backward_in_one_call(
+        self, y: Array, delta: Array, gamma: Array, flaw_count: int = 0
+    ) -> tuple[Array, Array]:
+        """The gradient, and `gamma` filled with `Wᵀδ` unless it is empty. The mesh must be
+        folded.
+        """
+        parts = len(self.plan.shares)
+        gradient = np.empty(self.circuit.phases.size + flaw_count)
+        arrays = _read_only(y), _read_only(delta), gamma, gradient
+        slot = threads.wake(parts, 2 * self.plan.work)  # it moves two fields
+        cancellation.call(one_call.pull_back, self.circuit, self.table, *arrays, slot, parts)
+        return gradient, gamma
+
+    def _prepare(self, part: int) -> None:
+        size = self.plan.group_size
+        all_threads = len(self.plan.shares) * size
 
         def task(member: int) -> None:
-            cancellation.call(fold, circuit, program, part * team + member, parts * team)
+            cancellation.call(fold, self.circuit, self.table, part * size + member, all_threads)
 
-        if team == 1 or not program.done.all():
-            threads.run(task, team)
-
-    def forward(self, x: Array, y: Array, copy: Array, parts: int) -> None:
-        """A whole pass, for teams of one. With no samples it only prepares."""
-        x, board = _read_only(x), self._summon(parts, len(x), 1)
-        cancellation.call(whole.forward, self.circuit, self.program, x, y, copy, board, parts)
-
-    def pull_back(self, y: Array, delta: Array, gamma: Array, gradient: Array, parts: int) -> None:
-        """The whole way back after `forward`, through one segment."""
-        y, delta, board = _read_only(y), _read_only(delta), self._summon(parts, len(y), 2)
-        cancellation.call(
-            whole.pull_back, self.circuit, self.program, y, delta, gamma, gradient, board, parts
-        )
+        # One thread always calls the kernel, which reads `done` with the right memory order.
+        if size == 1 or not self.table.done.all():
+            threads.run(task, size)
 
     def pack(self, fields: Array, adjoint: bool = False) -> Array:
-        shape = tile_shape(len(fields), self.circuit.n, self.real)
-        state = aligned(shape, self.real, tiles.ADJOINT_SHIFT * adjoint)
-        cancellation.call(tiles.pack, fields, state)
+        real = self.table.shears.dtype
+        shape = state_shape(len(fields), self.circuit.n, real)
+        state = aligned(shape, real, microbatches.ADJOINT_SHIFT if adjoint else 0)
+        cancellation.call(microbatches.pack, fields, state)
         return state
 
     def unpack(self, state: Array, fields: Array) -> None:
-        cancellation.call(tiles.unpack, state, fields)
+        cancellation.call(microbatches.unpack, state, fields)
 
     def copy(self, state: Array) -> Array:
-        twin = aligned(state.shape, self.real)
-        twin[...] = state
-        return twin
+        duplicate = aligned(state.shape, state.dtype)
+        duplicate[...] = state
+        return duplicate
 
-    def advance(self, state: Array, start: int, stop: int) -> None:
-        start, stop = self.bounds[start], self.bounds[stop]
-        self._run(forth.advance, len(state) * (stop - start), start, stop, state)
+    def forward_pass(self, state: Array, start: int, stop: int) -> None:
+        first, last = self.bounds[start], self.bounds[stop]
+        self._run(propagation.forward_pass, len(state) * (last - first), first, last, state)
 
     def transpose(self, adjoint: Array) -> None:
-        self._run(forth.transpose, len(adjoint) * self.bounds[-1], adjoint)
+        self._run(propagation.transpose, len(adjoint) * self.bounds[-1], adjoint)
 
-    def retreat(self, state: Array, adjoint: Array, segment: int, gradient: Array) -> None:
-        start, stop = self.bounds[segment : segment + 2]
-        self._run(back.retreat, stop - start, start, stop, state, adjoint, gradient)
+    def backward_pass(self, state: Array, adjoint: Array, segment: int, gradient: Array) -> None:
+        first, last = self.bounds[segment : segment + 2]
+        kernel = backpropagation.backward_pass
+        self._run(kernel, last - first, first, last, state, adjoint, gradient)
 
-    def _summon(self, parts: int, samples: int, passes: int) -> Array:
-        """With few samples, folding and short rows make a pass twice as long as its work says."""
-        work = methods.tile_work(len(self.program.routes), samples)
-        return threads.summon(parts, 2 * passes * work)
-
-    def _run(self, kernel: Callable[..., None], legs: int, *given: Any) -> None:
-        chunk = max(self.circuit.n // (64 * self.team), 2) * 16
-        teams.run(self.team, legs, chunk, kernel, self.circuit, self.program, *given)
+    def _run(self, kernel: Callable[..., None], stages: int, *given: Any) -> None:
+        size = self.plan.group_size
+        # Four chunks for each thread, each of at least two strips of 16 ports.
+        chunk = max(self.circuit.n // (64 * size), 2) * 16
+        groups.run(size, stages, chunk, kernel, self.circuit, self.table, *given)

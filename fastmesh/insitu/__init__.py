@@ -1,1 +1,1 @@
-"""What is measured on a chip: its gradients, and its flaws."""
+"""Chips, real or simulated, and the gradients that are measured on them."""

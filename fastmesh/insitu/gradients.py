@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from _fastmesh import Array
-from .rig import Rig, norms, rescaled
+from .measurement import MeasurementSetup, norms, rescaled
 
 _LOCK_IN_STEPS = 3  # the fewest that sample a sine
 
@@ -28,71 +28,76 @@ class _Beams(NamedTuple):
     """What turns `Re Σ A_x·conj(A_tr)` into the gradient."""
 
 
-def _reverse(rig: Rig, x: Array, delta: Array, read_powers: bool) -> _Beams:
+def _reverse(setup: MeasurementSetup, x: Array, delta: Array, read_powers: bool) -> _Beams:
     """Send δ backward, and prepare both beams.
 
     Each δ goes in at the same power, however small it is, and its x takes over its weight.
     Every example's fringe then has the same factor, so the monitors can sum over the batch.
     """
-    half = rig.amplitude / 2
-    x_lengths, delta_lengths = norms(x), norms(delta)
-    sent = rescaled(delta, delta_lengths, rig.amplitude)
-    rig.chip.send_backward(sent)
-    powers = rig.powers() if read_powers else 0.0
-    returned = rig.ports(sent) * (delta_lengths > 0)
+    half = setup.amplitude / 2
+    x_lengths = norms(x)
+    delta_lengths = norms(delta)
+    sent = rescaled(delta, delta_lengths, setup.amplitude)
+    setup.chip.send_backward(sent)
+    powers = setup.powers() if read_powers else 0.0
+    returned = setup.ports(sent) * (delta_lengths > 0)
 
     weights = x_lengths * delta_lengths
     heaviest = weights.max(initial=0) or 1.0
     gain = half / (norms(returned).max(initial=0) or 1.0)
-    tau = rig.transmission  # the time-reversed field is gain·τ·conj(A_adj)
+    tau = setup.transmission  # the time-reversed field is gain·τ·conj(A_adj)
     return _Beams(
         x=rescaled(x, x_lengths, half * weights / heaviest),
         time_reversed=returned.conj() * (-1j * gain),
-        gamma=returned * (delta_lengths / rig.amplitude),
+        gamma=returned * (delta_lengths / setup.amplitude),
         background=(gain * tau) ** 2 * powers,
-        scale=weights.max(initial=0) / (half * rig.amplitude * gain * tau),
+        scale=weights.max(initial=0) / (half * setup.amplitude * gain * tau),
     )
 
 
-def _powers_of(rig: Rig, fields: Array) -> Array:
-    rig.chip.send_forward(fields)
-    return rig.powers()
+def _powers_of(setup: MeasurementSetup, fields: Array) -> Array:
+    setup.chip.send_forward(fields)
+    return setup.powers()
 
 
-def trim(rig: Rig, phases: Array, x: Array, delta: Array) -> tuple[Array, Array]:
+def trim(setup: MeasurementSetup, phases: Array, x: Array, delta: Array) -> tuple[Array, Array]:
     """Three pulses per example: `(I_sum − I_x − τ²·I_δ) / 2τ`."""
-    beams = _reverse(rig, x, delta, read_powers=True)
-    fringe = _powers_of(rig, beams.x + beams.time_reversed) - _powers_of(rig, beams.x)
+    beams = _reverse(setup, x, delta, read_powers=True)
+    fringe = _powers_of(setup, beams.x + beams.time_reversed) - _powers_of(setup, beams.x)
     return (fringe - beams.background) * (beams.scale / 2), beams.gamma
 
 
-def lock_in(rig: Rig, phases: Array, x: Array, delta: Array) -> tuple[Array, Array]:
+def lock_in(setup: MeasurementSetup, phases: Array, x: Array, delta: Array) -> tuple[Array, Array]:
     """Four pulses per example. Turning the time-reversed beam's phase cancels the backgrounds."""
-    beams = _reverse(rig, x, delta, read_powers=False)
-    signal = np.zeros(rig.shifters)
+    beams = _reverse(setup, x, delta, read_powers=False)
+    signal = np.zeros(setup.shifters)
     for step in range(_LOCK_IN_STEPS):
-        turn = cmath.exp(2j * math.pi * step / _LOCK_IN_STEPS)
-        signal += turn.real * _powers_of(rig, beams.x + turn * beams.time_reversed)
+        phase_factor = cmath.exp(2j * math.pi * step / _LOCK_IN_STEPS)
+        signal += phase_factor.real * _powers_of(
+            setup, beams.x + phase_factor * beams.time_reversed
+        )
     return signal * (beams.scale / _LOCK_IN_STEPS), beams.gamma
 
 
-def brute_force(rig: Rig, phases: Array, x: Array, delta: Array) -> tuple[Array, Array]:
+def brute_force(
+    setup: MeasurementSetup, phases: Array, x: Array, delta: Array
+) -> tuple[Array, Array]:
     """Two pulses per example and shifter, and no monitors.
 
     The objective is a sine in each phase, so half its change from −π/2 to +π/2 is the slope.
     """
-    gradient = np.zeros(rig.shifters)
-    for shifter in range(rig.shifters):
+    gradient = np.zeros(setup.shifters)
+    for shifter in range(setup.shifters):
         for sign in (1, -1):
             nudged = phases.copy()
             nudged[shifter] += sign * math.pi / 2
-            rig.chip.set_phases(nudged)
-            gradient[shifter] += sign * np.sum(delta * rig.transmit(x)).real / 2
-    rig.chip.set_phases(phases)
-    return gradient, rig.transmit(delta, backward=True)
+            setup.chip.set_phases(nudged)
+            gradient[shifter] += sign * np.sum(delta * setup.transmit(x)).real / 2
+    setup.chip.set_phases(phases)
+    return gradient, setup.transmit(delta, backward=True)
 
 
-METHODS: dict[str, Callable[[Rig, Array, Array, Array], tuple[Array, Array]]] = {
+METHODS: dict[str, Callable[[MeasurementSetup, Array, Array, Array], tuple[Array, Array]]] = {
     "trim": trim,
     "lock-in": lock_in,
     "brute-force": brute_force,

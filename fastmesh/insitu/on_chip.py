@@ -13,7 +13,7 @@ from _fastmesh import Array, checks
 from ..mesh import Mesh
 from .chip import Chip
 from .gradients import METHODS
-from .rig import Rig
+from .measurement import MeasurementSetup
 from .simulated import SimulatedChip, true_mesh
 
 
@@ -47,10 +47,10 @@ class OnChip:
         checks.choice("method", method, tuple(METHODS))
         self._method = method
         self._phases = _owned("phases", phases, checks.real("phases", phases).size)
-        self._rig = Rig(chip, self._phases.size, checks.positive("power", power))
+        self._setup = MeasurementSetup(chip, self._phases.size, checks.positive("power", power))
         chip.set_phases(self._phases)
         if method != "brute-force":
-            self._rig.measure_loss()
+            self._setup.measure_loss()
 
     @property
     def parameters(self) -> Array:
@@ -58,42 +58,44 @@ class OnChip:
 
     def with_parameters(self, parameters: ArrayLike) -> OnChip:
         """A layer with other phases, on the same chip."""
-        twin = copy.copy(self)
-        twin._phases = _owned("parameters", parameters, self._phases.size)
-        return twin
+        duplicate = copy.copy(self)
+        duplicate._phases = _owned("parameters", parameters, self._phases.size)
+        return duplicate
 
     def __call__(self, x: ArrayLike) -> Array:
-        fields = checks.ports("x", x, self._rig.chip.n)
-        with self._rig.lock:
-            self._rig.chip.set_phases(self._phases)
-            return self._rig.transmit(_rows(fields)).reshape(fields.shape)
+        fields = checks.ports("x", x, self._setup.chip.n)
+        with self._setup.lock:
+            self._setup.chip.set_phases(self._phases)
+            return self._setup.transmit(_rows(fields)).reshape(fields.shape)
 
     def gradient(self, x: ArrayLike, delta: ArrayLike) -> Array:
         """The measured `d Re Σ δ·(W x) / d phases`."""
-        return self._measure(checks.ports("x", x, self._rig.chip.n), delta)[0]
+        return self._measure(checks.ports("x", x, self._setup.chip.n), delta)[0]
 
     def vjp(self, x: ArrayLike) -> tuple[Array, Callable[[ArrayLike], tuple[Array, Array]]]:
-        y, fields = self(x), np.array(x)
+        y = self(x)
+        fields = np.array(x)
         return y, lambda delta: self._measure(fields, delta)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({name.replace("_bench", "_rig"): part for name, part in state.items()})
+        renamed = {"_bench": "_setup", "_rig": "_setup"}  # in released pickles
+        vars(self).update({renamed.get(name, name): part for name, part in state.items()})
 
     def __repr__(self) -> str:
-        chip = self._rig.chip
+        chip = self._setup.chip
         return f"<OnChip {type(chip).__name__}, n={chip.n}, {self._method}>"
 
     def _measure(self, x: Array, delta: ArrayLike) -> tuple[Array, Array]:
         adjoint = _rows(checks.shaped("delta", delta, x.shape, "x"))
-        with self._rig.lock:
-            self._rig.chip.set_phases(self._phases)
-            gradient, gamma = METHODS[self._method](self._rig, self._phases, _rows(x), adjoint)
+        with self._setup.lock:
+            self._setup.chip.set_phases(self._phases)
+            gradient, gamma = METHODS[self._method](self._setup, self._phases, _rows(x), adjoint)
         return gradient, gamma.reshape(x.shape)
 
 
 def as_mesh(layer: OnChip) -> Mesh:
     """The mesh that a layer on a simulated chip really is, without the noise."""
-    chip = layer._rig.chip
+    chip = layer._setup.chip
     assert isinstance(chip, SimulatedChip)
     chip.set_phases(layer.parameters)
     return true_mesh(chip)

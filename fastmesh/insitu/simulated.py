@@ -75,7 +75,8 @@ class SimulatedChip:
 
     def __repr__(self) -> str:
         """It does not show the flaws, which are to be learned by measuring."""
-        mesh, light = self._mesh, f", {self._photons:g} photons" * (self._photons < math.inf)
+        mesh = self._mesh
+        light = f", {self._photons:g} photons" * (self._photons < math.inf)
         return f"<SimulatedChip {mesh.layout}, n={mesh.n}{light}, {self._measurements} pulses sent>"
 
     @property
@@ -134,7 +135,9 @@ class SimulatedChip:
         light = rows_of(self._mesh, "fields", fields)[0].copy()
         if self._port_gains is not None:
             light *= self._port_gains[int(backward), 0]
-        self._light, self._ports, self._backward = light, None, backward
+        self._light = light
+        self._ports = None
+        self._backward = backward
         self._measurements += len(light)
 
     def _sent(self) -> Array:
@@ -153,15 +156,16 @@ class SimulatedChip:
     def _neighbours(self) -> tuple[Array, Array]:
         """Pairs of heaters: the two of an MZI, and those next to each other across the chip."""
         design = hardware_of(self._mesh).architecture
-        layout, lones = design.layout, design.lone_phases
+        layout = design.layout
+        standalone = design.standalone_phases
         _, theta, phi = design.split(np.arange(design.n_phases))
         columns = layout.column_numbers()
         order = np.lexsort((layout.pairs()[:, 0], columns))
         above, below = (side[np.diff(columns) == 0] for side in (order[:-1], order[1:]))
-        beside = (np.diff(design.lone_ports) == 1) & (np.diff(design.lone_steps) == 0)
+        beside = (np.diff(design.standalone_ports) == 1) & (np.diff(design.standalone_steps) == 0)
         return (
-            np.concatenate([theta, theta[above], phi[above], lones[:-1][beside]]),
-            np.concatenate([phi, theta[below], phi[below], lones[1:][beside]]),
+            np.concatenate([theta, theta[above], phi[above], standalone[:-1][beside]]),
+            np.concatenate([phi, theta[below], phi[below], standalone[1:][beside]]),
         )
 
 

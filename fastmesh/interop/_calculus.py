@@ -20,7 +20,7 @@ from typing import Any, TypeAlias
 
 from _fastmesh.mapping import moved, stacked
 
-Shape: TypeAlias = tuple[int, ...]
+ArrayShape: TypeAlias = tuple[int, ...]
 Apply: TypeAlias = Callable[..., Sequence[Any]]
 """Takes an operation and its arguments."""
 
@@ -51,7 +51,7 @@ def models(operation: str) -> list[int]:
     return {"gradient": [0], "pull": [0, 1]}.get(operation, [1])
 
 
-def result_shapes(operation: str, shapes: Sequence[Shape], xp: Any) -> list[Shape]:
+def result_shapes(operation: str, shapes: Sequence[ArrayShape], xp: Any) -> list[ArrayShape]:
     rank = len(shapes[0]) - 1
     leading = xp.broadcast_shapes(*(shape[:rank] for shape in shapes))
     return [(*leading, *shapes[model][rank:]) for model in models(operation)]
@@ -109,9 +109,11 @@ def mapped(
         return results, [0] * len(results)
 
     # All meet the same matrices, so they become one batch.
-    size, joined = arguments[varying[0]].shape[axes[varying[0]]], list(arguments)
+    size = arguments[varying[0]].shape[axes[varying[0]]]
+    joined = list(arguments)
     for index in _FIELD_ARGUMENTS[operation]:
-        array, axis = arguments[index], axes[index]
+        array = arguments[index]
+        axis = axes[index]
         array = array[..., None, :, :] if axis is None else moved(array, axis, -3, xp)
         *leading, _, samples, n = array.shape
         array = xp.broadcast_to(array, (*leading, size, samples, n))

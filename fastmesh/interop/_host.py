@@ -8,47 +8,56 @@ from typing import Any
 import numpy as np
 
 from _fastmesh import Array, checks
+from ..engine.elements import NEPERS_PER_DB, Jets
 from ..engine.ensemble import ChipSweep
-from ..engine.gates import NEPERS_PER_DB, Jets
 from ..engine.schedule import is_one_segment
 from ..mesh import Hardware, assemble, chip_sweep, engine_of
 from ..mesh.hardware import check_loss
 from ..parallel import cancellation
 from ._calculus import is_field, models, result_shapes, terms
 
-FLAWS = ("splitter_error", "loss_db")
+FLAW_NAMES = ("splitter_error", "loss_db")
 
 
 @dataclass(frozen=True)
 class Operation:
+    """One of the operations of `_calculus`, for one mesh."""
+
     name: str
     hardware: Hardware
     dtype: np.dtype[Any]
     """In which first derivatives by the phases are computed. All others are in double."""
-    flaws: tuple[str, ...]
-    """Those of `FLAWS` that follow the phases in `p`, in place of the hardware's own."""
+    flaw_names: tuple[str, ...]
+    """Those of `FLAW_NAMES` that follow the phases in `p`, in place of the hardware's own."""
 
-    def __call__(self, arguments: Sequence[Array], chips: Sequence[Array] = ()) -> list[Array]:
-        """`chips` may hold stacks of errors, loss and offsets, to replace the hardware's own."""
-        return cancellation.until_exit(self._results, arguments, chips)
+    def __call__(self, arguments: Sequence[Array], chip_flaws: Sequence[Array] = ()) -> list[Array]:
+        """`chip_flaws` may hold stacks of errors, loss and offsets, to replace the
+        hardware's own.
+        """
+        return cancellation.until_exit(self._results, arguments, chip_flaws)
 
-    def _results(self, arguments: Sequence[Array], chips: Sequence[Array]) -> list[Array]:
+    def _results(self, arguments: Sequence[Array], chip_flaws: Sequence[Array]) -> list[Array]:
         if arguments[0].ndim == 1 and arguments[1].size:
             checks.memory(3 * arguments[1].nbytes, "this call", "pass fewer samples at a time")
             results = self._on_one(self.name, arguments)
         else:
-            results = self._on_many(arguments, chips)
+            results = self._on_many(arguments, chip_flaws)
         pairs = zip(results, models(self.name), strict=True)
         return [result.astype(arguments[model].dtype, copy=False) for result, model in pairs]
 
-    def _on_many(self, arguments: Sequence[Array], chips: Sequence[Array]) -> list[Array]:
+    def _on_many(self, arguments: Sequence[Array], chip_flaws: Sequence[Array]) -> list[Array]:
+        """For arguments with leading axes: by the ensemble kernels if they serve, and else chip by
+        chip.
+        """
         shapes = result_shapes(self.name, [array.shape for array in arguments], np)
         leading = shapes[0][: arguments[0].ndim - 1]
         if not (count := math.prod(leading)) or not arguments[1].size:
             return [np.zeros(shape) for shape in shapes]
         size = 48 * count * math.prod(arguments[1].shape[-2:]) + 16 * math.prod(shapes[0])
         checks.memory(size, "this call", "map fewer at a time")
-        stacks, flaws = ([_stacked(a, leading) for a in arrays] for arrays in (arguments, chips))
+        stacks, flaws = (
+            [_stacked(a, leading) for a in arrays] for arrays in (arguments, chip_flaws)
+        )
         if self.suits_blocks(len(arguments)) and (not flaws or is_one_segment(flaws[1])):
             results = self._on_chips(count, flaws, *stacks)
         else:
@@ -65,7 +74,7 @@ class Operation:
     def suits_blocks(self, count: int) -> bool:
         """Whether the ensemble kernels serve it, with this many arguments."""
         first_order = self.name == "pull" or (self.name == "fields" and count == 2)
-        return first_order and not self.flaws and self.hardware.runs_as_blocks
+        return first_order and not self.flaw_names and self.hardware.runs_as_blocks
 
     def sweep(self, count: int, phases: Array) -> ChipSweep:
         hardware = self.hardware
@@ -74,10 +83,11 @@ class Operation:
         return chip_sweep(hardware.architecture, count, phases, errors, loss, hardware.offsets)
 
     def _on_chips(self, count: int, flaws: list[Array], p: Array, *fields: Array) -> list[Array]:
+        """A forward pass or a pullback of `count` chips, by the ensemble kernels."""
         phases = checks.finite("phases", p.astype(float, copy=False))
         design = self.hardware.architecture
         if flaws:
-            errors, loss, offsets = map(checks.finite, (*FLAWS, "phase_offset"), flaws)
+            errors, loss, offsets = map(checks.finite, (*FLAW_NAMES, "phase_offset"), flaws)
             lossy = loss if check_loss(loss) else None
             sweep = chip_sweep(design, count, phases + offsets, errors, lossy, np.empty(0))
         else:
@@ -89,8 +99,12 @@ class Operation:
         return list(sweep.pull_back(x, y.copy(), delta))  # the kernel's `y` must be writable
 
     def _on_one(self, name: str, arguments: Sequence[Array]) -> list[Array]:
+        """The operation `name` for arguments without leading axes.
+
+        First derivatives go to the mesh's usual kernels, and higher ones to jets.
+        """
         # Derivatives by the flaws are in double precision, which a rounded `y` would spoil.
-        is_rounded = name == "pull" and self.flaws and arguments[2].dtype != complex
+        is_rounded = name == "pull" and self.flaw_names and arguments[2].dtype != complex
         if name == "push" or is_rounded:
             first, second = (
                 self._on_one(plain, [arguments[place] for place in places])[0]
@@ -98,10 +112,11 @@ class Operation:
             )
             return [first + second] if name == "push" else [first, second]
         fields = [array for index, array in enumerate(arguments) if is_field(name, index)]
-        p, directions = _ready(arguments[0], float), arguments[1 + len(fields) :]
-        if self.flaws and not directions:
+        p = _ready(arguments[0], float)
+        directions = arguments[1 + len(fields) :]
+        if self.flaw_names and not directions:
             return self._with_flaws(name, p, [_ready(array, complex) for array in fields])
-        if self.flaws or len(directions) > (name == "fields"):
+        if self.flaw_names or len(directions) > (name == "fields"):
             jets = self._jets(p, directions)
             fields = [_ready(array, complex) for array in fields]
             if name == "gradient":
@@ -119,34 +134,45 @@ class Operation:
         return [(engine.forward if name == "fields" else engine.backward)(fields[0])]
 
     def _with_flaws(self, name: str, p: Array, fields: list[Array]) -> list[Array]:
-        own, design = self.hardware, self.hardware.architecture
-        (phases, rest), flaws = np.split(p, [design.n_phases]), []
-        for flaw, values in zip(FLAWS, (own.splitter_error, own.loss_db), strict=True):
-            given, rest = np.split(rest, [values.size * (flaw in self.flaws)])
-            flaws.append(given.reshape(values.shape) if flaw in self.flaws else values)
-        (errors, loss), offsets = flaws, own.offsets if own.offsets.size else 0.0
+        """An operation with no directions, when `p` also holds splitter errors or loss."""
+        own = self.hardware
+        design = self.hardware.architecture
+        phases, rest = np.split(p, [design.n_phases])
+        flaws = []
+        for flaw, values in zip(FLAW_NAMES, (own.splitter_error, own.loss_db), strict=True):
+            given, rest = np.split(rest, [values.size * (flaw in self.flaw_names)])
+            flaws.append(given.reshape(values.shape) if flaw in self.flaw_names else values)
+        errors, loss = flaws
+        offsets = own.offsets if own.offsets.size else 0.0
         hardware = Hardware(design, errors, loss, offsets, allow_gain=True)
         engine = engine_of(assemble(hardware, phases, np.dtype(complex)))
         if name in ("fields", "transposed"):
             return [(engine.forward if name == "fields" else engine.backward)(fields[0])]
-        x, count = fields[0], errors.size + loss.size
+        x = fields[0]
+        count = errors.size + loss.size
         if name == "pull":
             gradient, *gamma = engine.pull_back(x, fields[1], fields[2], count)
         else:
-            gradient, gamma = engine.gradient(x, fields[1], count), []
+            gradient = engine.gradient(x, fields[1], count)
+            gamma = []
         gradient[gradient.size - loss.size :] *= -NEPERS_PER_DB
-        return [gradient if len(self.flaws) == 2 else gradient[self._places(p.size)], *gamma]
+        return [gradient if len(self.flaw_names) == 2 else gradient[self._places(p.size)], *gamma]
 
     def _places(self, size: int) -> Array:
         """Where `p` lies among the phases, all splitter errors and all loss."""
-        places, phases = np.arange(size), self.hardware.architecture.n_phases
-        if "splitter_error" not in self.flaws:
+        places = np.arange(size)
+        phases = self.hardware.architecture.n_phases
+        if "splitter_error" not in self.flaw_names:
             places[phases:] += self.hardware.splitter_error.size
         return places
 
     def _jets(self, p: Array, directions: Sequence[Array]) -> Jets:
-        hardware, design = self.hardware, self.hardware.architecture
-        lossy = "loss_db" in self.flaws or hardware.transmission.size
+        """The derivative along these `directions` at the point `p`, completed by the hardware's own
+        flaws.
+        """
+        hardware = self.hardware
+        design = self.hardware.architecture
+        lossy = "loss_db" in self.flaw_names or hardware.transmission.size
         own = hardware.splitter_error, hardware.loss_db[: None if lossy else 0]
         size = design.n_phases + own[0].size + own[1].size
         checks.memory((100 + 16 * len(directions)) * size, "this derivative", "use a smaller mesh")
@@ -154,14 +180,15 @@ class Operation:
         values[0, design.n_phases :] = np.concatenate(own, axis=None)
         values[:, self._places(p.size)] = [p, *directions]
         angles, loss = np.split(values[0], [size - own[1].size])
-        errors, loss = angles[design.n_phases :].reshape(own[0].shape), loss.reshape(own[1].shape)
+        errors = angles[design.n_phases :].reshape(own[0].shape)
+        loss = loss.reshape(own[1].shape)
         for name, part in zip(
-            ("phases", *FLAWS), (p[: design.n_phases], errors, loss), strict=True
+            ("phases", *FLAW_NAMES), (p[: design.n_phases], errors, loss), strict=True
         ):
             checks.finite(name, part)
         errors += np.pi / 4
         angles[: hardware.offsets.size] += hardware.offsets
-        return Jets(design.gates, angles, loss, list(values[1:]))
+        return Jets(design.elements, angles, loss, list(values[1:]))
 
 
 def _ready(array: Array, dtype: Any) -> Array:
@@ -171,7 +198,8 @@ def _ready(array: Array, dtype: Any) -> Array:
 
 def _stacked(array: Array, leading: tuple[int, ...]) -> Array:
     """With one leading axis, of length 1 if all share it."""
-    own, rest = array.shape[: len(leading)], array.shape[len(leading) :]
+    own = array.shape[: len(leading)]
+    rest = array.shape[len(leading) :]
     if math.prod(own) > 1 and own != leading:
         array = np.broadcast_to(array, leading + rest)
     return array.reshape(-1, *rest)
@@ -179,7 +207,8 @@ def _stacked(array: Array, leading: tuple[int, ...]) -> Array:
 
 def check_shapes(hardware: Hardware, phases: Any, x: Any, flaws: dict[str, Any]) -> None:
     """For either library's arrays, which may be traced."""
-    (n,), (count,) = hardware.shapes["x"], hardware.shapes["phases"]
+    (n,) = hardware.shapes["x"]
+    (count,) = hardware.shapes["phases"]
     if tuple(phases.shape) != (count,):
         raise ValueError(f"phases must have shape ({count},), got {tuple(phases.shape)}")
     if tuple(x.shape[-1:]) != (n,):
@@ -187,7 +216,8 @@ def check_shapes(hardware: Hardware, phases: Any, x: Any, flaws: dict[str, Any])
             f"x must have shape (..., {n}), with the ports on the last axis, got {tuple(x.shape)}"
         )
     for name, values in flaws.items():
-        shape, whole = tuple(values.shape), hardware.shapes[name]
+        shape = tuple(values.shape)
+        whole = hardware.shapes[name]
         if len(shape) > 2 or any(
             a not in (1, b) for a, b in zip(shape[::-1], whole[::-1], strict=False)
         ):

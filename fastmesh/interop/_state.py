@@ -27,7 +27,8 @@ def packed(hardware: Hardware) -> Array:
 
 
 def _check_header(design: Architecture, header: list[float]) -> None:
-    layout, (*_, n, depth) = design.layout, header
+    layout = design.layout
+    *_, n, depth = header
     if header[0] < -_VERSION:
         raise ValueError(f"the state has version {-header[0]:g}; upgrade fastmesh")
     if len(header) == 2:
@@ -46,7 +47,8 @@ def unpacked(like: Hardware, states: Array) -> list[Array]:
     """The errors, loss and offsets in states of any version, with their leading axes."""
     if not states.ndim or states.shape[-1] < 2:
         raise ValueError(f"the state of a mesh cannot have the shape {states.shape}")
-    at, flaws = 2 if states.flat[0] > 0 else 4, []
+    at = 2 if states.flat[0] > 0 else 4
+    flaws = []
     for header in {*map(tuple, states[..., :at].real.round().reshape(-1, at).tolist())}:
         _check_header(like.architecture, [*header])
     count = (3 if round(states.flat[0].real) == -3 else 2) * (states.shape[-1] > at)
@@ -61,7 +63,8 @@ def unpacked(like: Hardware, states: Array) -> list[Array]:
 
 def describes(hardware: Hardware, state: Array) -> bool:
     """Whether one state is `packed(hardware)`, found quickly."""
-    flaws, header = _own(hardware), _header(hardware.architecture)
+    flaws = _own(hardware)
+    header = _header(hardware.architecture)
     if state.shape != (4 + sum(own.size for own in flaws),) or state[:4].tolist() != header:
         return False
     if not (hardware.splitters.size or hardware.transmission.size or hardware.offsets.size):

@@ -2,8 +2,9 @@
 
 The operator's generality costs several times a small mesh. And after each of PyTorch's own copies
 of a large batch, its threads spin on the cores that ours need, so NumPy makes the copies here.
-Whatever more the way back turns out to need, it asks of the operator. A caller must not be able to
-tell the two paths apart, so `tests/interop/test_torch_paths.py` runs one table through both.
+Whatever more the backward pass turns out to need, it asks of the operator. A caller must not be
+able to tell the two paths apart, so `tests/interop/test_torch_paths.py` runs one table through
+both.
 """
 
 import weakref
@@ -32,7 +33,7 @@ def serves(mesh: Mesh, p: Any, x: Any) -> bool:
     return p.dtype in (torch.float64, torch.float32) and _TYPES.get(x.dtype) is mesh.dtype.type
 
 
-class _Pass(torch.autograd.Function):
+class _EagerFunction(torch.autograd.Function):
     """Gives `y`, and the graph's own copies of `p` and `x`, so that the caller may change theirs.
 
     The copies are outputs because a second derivative must reach `p` and `x` through them. That of
@@ -61,7 +62,8 @@ class _Pass(torch.autograd.Function):
         p, x = ctx.saved_tensors
         if _suits_pullback(grad) and (holder := ctx.holder()) is not None:
             gradient, gamma = holder.holds(np.conjugate(view(grad), order="C"))
-            by_p, by_x = torch.from_numpy(gradient), None
+            by_p = torch.from_numpy(gradient)
+            by_x = None
             if ctx.needs_input_grad[2]:
                 by_x = torch.from_numpy(np.conjugate(gamma, out=gamma))
         else:
@@ -70,7 +72,7 @@ class _Pass(torch.autograd.Function):
 
 
 def _suits_pullback(grad: Tensor) -> bool:
-    """Whether nothing traces or differentiates the way back."""
+    """Whether nothing traces or differentiates the backward pass."""
     if torch.compiler.is_compiling() or torch.is_grad_enabled():
         return False
     return is_plain(grad) and not is_dual(grad)
@@ -85,9 +87,8 @@ def _sum(first: Tensor | None, second: Tensor | None) -> Tensor | None:
 
 def fields(mesh: Mesh, p: Tensor, x: Tensor) -> Tensor:
     if torch.is_grad_enabled() and (p.requires_grad or x.requires_grad):
-        return _Pass.apply(mesh, p, x)[0]
-    phases = np.require(
-        view(p), float, ["C", "A"]
-    )  # no way back will read them, so they need no copy
+        return _EagerFunction.apply(mesh, p, x)[0]
+    # No backward pass will read the phases, so they need no copy.
+    phases = np.require(view(p), float, ["C", "A"])
     tuned = assemble(hardware_of(mesh), phases, mesh.dtype, is_within(phases, PHASE_LIMIT))
     return torch.from_numpy(tuned(view(x)))

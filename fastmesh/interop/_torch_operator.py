@@ -1,9 +1,13 @@
 """The operations of `_calculus` as a PyTorch operator, with its rules for every transform.
 
-An operator takes only tensors and numbers, so the hardware reaches it as a *ticket*: a tensor that
-holds the hardware's number, and keeps it alive for as long as a graph needs it.
-Unless it is empty, a *state* (see `_state`) replaces that hardware's flaws. Its leading axes
-broadcast to those of the phases.
+An operator takes only tensors and numbers, so a mesh's hardware reaches it through two tensors.
+
+- The *handle* holds the hardware's number, and keeps the hardware alive for as long as a graph
+  needs it.
+- The *state* (see `_state`) replaces that hardware's errors, loss and offsets, unless it is empty.
+  Its leading axes broadcast to those of the phases.
+
+`joined_flaw_names` is `Operation.flaw_names` as one string, with spaces between the names.
 PyTorch's complex gradient is the conjugate of our adjoint.
 """
 
@@ -16,8 +20,8 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
-from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
+from _fastmesh import torch_private
 from _fastmesh.mapping import stacked
 from _fastmesh.tensors import refuse_batched, view
 from ..mesh import Hardware
@@ -36,32 +40,36 @@ class Holder(np.ndarray[Any, Any]):
     holds: Any
 
 
-def _ticket(number: Tensor) -> Tensor:
+def _handle(number: Tensor) -> Tensor:
     holder = np.array([int(number)]).view(Holder)
     holder.holds = Hardware.numbered(int(holder[0]))
     return torch.from_numpy(holder)
 
 
-def _operate(name: str, flaws: str, arguments: list[Tensor]) -> list[Tensor]:
-    """The first arguments are the ticket and the state. `flaws` has its words apart by spaces."""
+def _operate(name: str, joined_flaw_names: str, arguments: list[Tensor]) -> list[Tensor]:
+    """The operator's kernel. Its first two `arguments` are the handle and the state."""
     state, *arrays = map(view, arguments[1:])
-    hardware, chips = Hardware.numbered(int(arguments[0])), []
+    hardware = Hardware.numbered(int(arguments[0]))
+    chips = []
     if state.size and state.ndim == 1:
         hardware = _state.hardware_in(hardware, state)
     elif state.size:
         chips = _state.unpacked(hardware, state[(None,) * (arrays[0].ndim - state.ndim)])
-    operation = Operation(name, hardware, arrays[1].dtype, tuple(flaws.split()))
+    operation = Operation(name, hardware, arrays[1].dtype, tuple(joined_flaw_names.split()))
     return [torch.from_numpy(result) for result in operation(arrays, chips)]
 
 
 def _is_watched(tensors: Sequence[Tensor]) -> bool:
     """Whether a tracer or a subclass must see the operator. Its dispatch outlasts a small mesh."""
-    return is_in_torch_dispatch_mode() or not {*map(type, tensors)} <= {Tensor, torch.nn.Parameter}
+    return torch_private.is_in_dispatch_mode() or not {*map(type, tensors)} <= {
+        Tensor,
+        torch.nn.Parameter,
+    }
 
 
 def _is_transformed() -> bool:
     """Whether a transform of `torch.func` is at work, or `torch.jit.trace`."""
-    return torch._C._are_functorch_transforms_active() or torch.jit.is_tracing()
+    return torch_private.are_transforms_active() or torch.jit.is_tracing()
 
 
 def is_dual(tensor: Tensor) -> bool:
@@ -73,35 +81,40 @@ def is_plain(*tensors: Tensor) -> bool:
     if _is_watched(tensors) or _is_transformed():
         return False
     return all(
-        t.is_cpu and torch._C._has_storage(t) and t.data_ptr() and not (t.is_neg() or t.is_nested)
+        t.is_cpu
+        and torch_private.has_storage(t)
+        and t.data_ptr()
+        and not (t.is_neg() or t.is_nested)
         for t in tensors
     )
 
 
-def _fake_ticket(number: Tensor) -> Tensor:
+def _fake_handle(number: Tensor) -> Tensor:
     return torch.empty_like(number)
 
 
-def _fake_results(name: str, flaws: str, arguments: list[Tensor]) -> list[Tensor]:
+def _fake_results(name: str, joined_flaw_names: str, arguments: list[Tensor]) -> list[Tensor]:
     shapes = _calculus.result_shapes(name, [tensor.shape for tensor in arguments[2:]], torch)
     models = (arguments[2 + model] for model in _calculus.models(name))
     return [model.new_empty(shape) for model, shape in zip(models, shapes, strict=True)]
 
 
 @torch.compiler.allow_in_graph
-def _ticket_of(number: Tensor) -> Tensor:
-    return (torch.ops.fastmesh.ticket.default if _is_watched([number]) else _ticket)(number)
+def _handle_of(number: Tensor) -> Tensor:
+    return (torch.ops.fastmesh.handle.default if _is_watched([number]) else _handle)(number)
 
 
-@torch.compiler.allow_in_graph  # compiled autograd traces the way back, and must stop here
-def _apply(flaws: str, chip: Sequence[Tensor], name: str, *arguments: Tensor) -> Sequence[Tensor]:
-    """`chip` is the ticket and the state."""
-    return tuple(_Operate.apply(name, flaws, *chip, *arguments))
+@torch.compiler.allow_in_graph  # compiled autograd traces `backward`, and must stop here
+def _apply(
+    joined_flaw_names: str, chip: Sequence[Tensor], name: str, *arguments: Tensor
+) -> Sequence[Tensor]:
+    """`chip` is the handle and the state."""
+    return tuple(_MeshFunction.apply(name, joined_flaw_names, *chip, *arguments))
 
 
 def pulled(number: int, p: Tensor, x: Tensor, grad: Tensor) -> list[Any]:
     """The gradients by `p` and `x` of `y = W x`, on this hardware, with their own derivatives."""
-    chip = _ticket_of(torch.full((1,), number, device="cpu")), p.new_empty(0)
+    chip = _handle_of(torch.full((1,), number, device="cpu")), p.new_empty(0)
     (y,) = _apply("", chip, "fields", p.detach(), x.detach())
     return [*map(_conjugate, _apply("", chip, "pull", p, x, y, _adjoint(grad)))]
 
@@ -141,23 +154,23 @@ class _Sum(torch.autograd.Function):
         return _Sum.apply(*stacked(tensors, axes, torch)), 0
 
 
-class _Operate(torch.autograd.Function):
+class _MeshFunction(torch.autograd.Function):
     @staticmethod
     def forward(*inputs: Any) -> tuple[Tensor, ...]:
-        name, flaws, *tensors = inputs
+        name, joined_flaw_names, *tensors = inputs
         refuse_batched(*tensors)
         # A tensor of zeros may have no memory at all. The dispatcher gives it some.
         if not _is_watched(tensors) and all(t.data_ptr() or not t.numel() for t in tensors):
-            return tuple(_operate(name, flaws, tensors))
-        with torch._C._AutoDispatchBelowAutograd():
-            return tuple(torch.ops.fastmesh.operate.default(name, flaws, tensors))
+            return tuple(_operate(name, joined_flaw_names, tensors))
+        with torch_private.below_autograd():
+            return tuple(torch.ops.fastmesh.operate.default(name, joined_flaw_names, tensors))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
         """All goes through `save_for_backward`, so that `backward` frees it."""
-        name, flaws, *tensors = inputs
-        ctx.name_and_flaws = name, flaws
-        is_exact = not flaws or output[0].dtype == torch.complex128  # see `_host`
+        name, joined_flaw_names, *tensors = inputs
+        ctx.names = name, joined_flaw_names
+        is_exact = not joined_flaw_names or output[0].dtype == torch.complex128  # see `_host`
         ctx.keeps_y = name == "fields" and len(tensors) == 4 and is_exact
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*tensors, *(output if ctx.keeps_y else ()))
@@ -165,11 +178,14 @@ class _Operate(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: Any) -> tuple[Any, ...]:
-        (name, flaws), (ticket, state, *arguments) = ctx.name_and_flaws, ctx.saved_tensors
+        name, joined_flaw_names = ctx.names
+        handle, state, *arguments = ctx.saved_tensors
         if ctx.needs_input_grad[3]:
             raise NotImplementedError(_FIXED)
-        apply, given = functools.partial(_apply, flaws, (ticket, state)), [*map(_adjoint, grads)]
-        y, wanted = arguments.pop() if ctx.keeps_y else None, ctx.needs_input_grad[4:]
+        apply = functools.partial(_apply, joined_flaw_names, (handle, state))
+        given = [*map(_adjoint, grads)]
+        y = arguments.pop() if ctx.keeps_y else None
+        wanted = ctx.needs_input_grad[4:]
         if y is not None and wanted[0] and given[0] is not None:
             found = [*apply("pull", *arguments, y.detach(), *given)]
         else:
@@ -182,44 +198,48 @@ class _Operate(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> tuple[Any, ...]:
-        (name, flaws), (ticket, state, *saved) = ctx.name_and_flaws, ctx.saved_tensors
+        name, joined_flaw_names = ctx.names
+        handle, state, *saved = ctx.saved_tensors
         if tangents[3] is not None:
             raise NotImplementedError(_FIXED)
-        apply, count = functools.partial(_apply, flaws, (ticket, state)), len(tangents) - 4
+        apply = functools.partial(_apply, joined_flaw_names, (handle, state))
+        count = len(tangents) - 4
         found = _calculus.tangent_terms(apply, name, saved[:count], tangents[4:])
         return tuple(_Sum.apply(y, *terms) for y, terms in zip(saved[count:], found, strict=True))
 
     @staticmethod
-    def vmap(info: Any, axes: Any, name: str, flaws: str, *tensors: Tensor) -> Any:
-        (ticket, state, p, *rest), (state_axis, p_axis, *others) = tensors, axes[3:]
+    def vmap(info: Any, axes: Any, name: str, joined_flaw_names: str, *tensors: Tensor) -> Any:
+        handle, state, p, *rest = tensors
+        state_axis, p_axis, *others = axes[3:]
         if state_axis is not None:  # each chip gets its own phases, and so its own results
             if p_axis is None:
-                p, p_axis = p.expand(info.batch_size, *p.shape), 0
+                p = p.expand(info.batch_size, *p.shape)
+                p_axis = 0
             state = state.movedim(state_axis, 0)[:, *[None] * (p.dim() - state.dim())]
-        apply = functools.partial(_apply, flaws, (ticket, state))
+        apply = functools.partial(_apply, joined_flaw_names, (handle, state))
         results, places = _calculus.mapped(apply, name, [p, *rest], [p_axis, *others], torch)
         return tuple(results), tuple(places)
 
 
-def _with_autograd(name: str, flaws: str, arguments: list[Tensor]) -> list[Tensor]:
+def _with_autograd(name: str, joined_flaw_names: str, arguments: list[Tensor]) -> list[Tensor]:
     """`torch.library.register_autograd` has no forward mode, and would drop tangents silently."""
-    return list(_Operate.apply(name, flaws, *arguments))
+    return list(_MeshFunction.apply(name, joined_flaw_names, *arguments))
 
 
 _library = torch.library.Library("fastmesh", "DEF")
-_library.define("ticket(Tensor number) -> Tensor", tags=[torch.Tag.pt2_compliant_tag])
+_library.define("handle(Tensor number) -> Tensor", tags=[torch.Tag.pt2_compliant_tag])
 _library.define(
-    "operate(str name, str flaws, Tensor[] arguments) -> Tensor[]",
+    "operate(str name, str joined_flaw_names, Tensor[] arguments) -> Tensor[]",
     tags=[torch.Tag.pt2_compliant_tag],
 )
-_library.impl("ticket", _ticket, "CPU")
+_library.impl("handle", _handle, "CPU")
 _library.impl("operate", _operate, "CPU")
 _library.impl("operate", _with_autograd, "Autograd")
-torch.library.register_fake("fastmesh::ticket", _fake_ticket, lib=_library)
+torch.library.register_fake("fastmesh::handle", _fake_handle, lib=_library)
 torch.library.register_fake("fastmesh::operate", _fake_results, lib=_library)
 
 # `apply` asks for the signature in every call.
-vars(_Operate.forward)["__signature__"] = inspect.signature(_Operate.forward)
+vars(_MeshFunction.forward)["__signature__"] = inspect.signature(_MeshFunction.forward)
 
 
 def is_own(hardware: Hardware, state: Tensor) -> bool:
@@ -230,12 +250,12 @@ def is_own(hardware: Hardware, state: Tensor) -> bool:
 
 
 @torch.compiler.allow_in_graph
-def fields(number: Tensor, state: Tensor, flaws: str, p: Tensor, x: Tensor) -> Tensor:
+def fields(number: Tensor, state: Tensor, joined_flaw_names: str, p: Tensor, x: Tensor) -> Tensor:
     """The compiler's front end cannot follow a `jvp` rule. Its back end traces this whole."""
     watched = _is_watched([state, p, x])
     if not watched and state.numel() and is_own(Hardware.numbered(int(number)), state):
-        state = state[:0]  # so that the way back need not read it again
+        state = state[:0]  # so that the backward pass need not read it again
     elif state.numel():
         state = state.clone()  # the graph's own, as are `p` and `x`
-    ticket = (torch.ops.fastmesh.ticket.default if watched else _ticket)(number)
-    return _apply(flaws, (ticket, state), "fields", p, x)[0]
+    handle = (torch.ops.fastmesh.handle.default if watched else _handle)(number)
+    return _apply(joined_flaw_names, (handle, state), "fields", p, x)[0]

@@ -20,7 +20,7 @@ from ..kernels.entries import from_xla
 from ..mesh import Mesh, hardware_of
 from ..simd.jit import c_address
 from . import _calculus
-from ._host import FLAWS, Operation, check_shapes
+from ._host import FLAW_NAMES, Operation, check_shapes
 
 __all__ = ["propagate"]
 
@@ -31,7 +31,8 @@ def _apply(like: Operation, name: str, *arguments: Any) -> list[Any]:
 
 def _types(*arguments: Any, operation: Operation) -> list[Any]:
     shapes = _calculus.result_shapes(operation.name, [a.shape for a in arguments], jnp)
-    models, leading = _calculus.models(operation.name), arguments[0].ndim - 1
+    models = _calculus.models(operation.name)
+    leading = arguments[0].ndim - 1
     return [
         result_type(arguments, leading, shape, arguments[model], len(shape) - leading)
         for model, shape in zip(models, shapes, strict=True)
@@ -43,7 +44,8 @@ def _native_data(operation: Operation, arguments: Sequence[Any], results: Any) -
     if not operation.suits_blocks(len(arguments)):
         return None
     whole = results[-1].shape
-    count, counts = math.prod(whole[:-2]), [math.prod(a.shape[: len(whole) - 2]) for a in arguments]
+    count = math.prod(whole[:-2])
+    counts = [math.prod(a.shape[: len(whole) - 2]) for a in arguments]
     if 0 in whole or not {*counts[:2]} <= {1, count} or not {*counts[2:]} <= {count}:
         return None
     return operation.sweep(count, np.empty(0)).for_xla([*arguments, *results])
@@ -61,7 +63,8 @@ def _lower(context: Any, *operands: Any, operation: Operation) -> Any:
 
 def _jvp(arguments: Any, tangents: Any, *, operation: Operation) -> tuple[list[Any], list[Any]]:
     apply = functools.partial(_apply, operation)
-    results, moving = apply(operation.name, *arguments), [_unless_zero(t) for t in tangents]
+    results = apply(operation.name, *arguments)
+    moving = [_unless_zero(t) for t in tangents]
     if operation.name == "fields" and len(arguments) == 2 and moving[0] is not None:
         return results, apply("push", *arguments, *results, *map(ad.instantiate_zeros, tangents))
     found = _calculus.tangent_terms(apply, operation.name, arguments, moving)
@@ -78,7 +81,8 @@ def _unless_zero(value: Any) -> Any:
 
 
 def _transpose(cotangents: Any, *arguments: Any, operation: Operation) -> list[Any]:
-    apply, given = functools.partial(_apply, operation), [*map(_unless_zero, cotangents)]
+    apply = functools.partial(_apply, operation)
+    given = [*map(_unless_zero, cotangents)]
     wanted = [ad.is_undefined_primal(argument) for argument in arguments]
     if operation.name == "push" and given[0] is not None and not any(wanted[:3]):
         found = [None, None, None, *apply("pull", *arguments[:3], *given)]
@@ -125,8 +129,10 @@ def propagate(
       like those of an accelerator are not safe from Ctrl-C.
     """
     checks.instance("mesh", mesh, Mesh, "clements(n)")
-    hardware, phases, x = hardware_of(mesh), jnp.asarray(phases), jnp.asarray(x)
-    given = zip(FLAWS, (splitter_error, loss_db), strict=True)
+    hardware = hardware_of(mesh)
+    phases = jnp.asarray(phases)
+    x = jnp.asarray(x)
+    given = zip(FLAW_NAMES, (splitter_error, loss_db), strict=True)
     flaws = {name: jnp.asarray(values) for name, values in given if values is not None}
     for name, values in {"phases": phases, **flaws}.items():
         if jnp.iscomplexobj(values):

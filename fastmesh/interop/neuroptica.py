@@ -19,12 +19,14 @@ __all__ = ["convert"]
 
 def _kind(thing: Any) -> str:
     """The class's name, qualified if it is not neuroptica's: a subclass may compute anything."""
-    module, name = type(thing).__module__, type(thing).__name__
+    module = type(thing).__module__
+    name = type(thing).__name__
     return name if module.startswith("neuroptica.") else f"{module}.{name}"
 
 
 def _mesh(layer: Any) -> Mesh:
-    n, columns = int(layer.mesh.N), list(layer.mesh.layers)
+    n = int(layer.mesh.N)
+    columns = list(layer.mesh.layers)
     gamma = np.zeros(n)
     if columns and _kind(columns[0]) == "PhaseShifterLayer":
         for shifter in columns.pop(0):
@@ -65,7 +67,8 @@ def convert(model: Any) -> Network:
     sources = getattr(model, "layers", model)
     if not isinstance(sources, (list, tuple)):
         raise TypeError(f"model must be a neuroptica.Sequential, got {type(model).__name__}")
-    layers, problems = [], []
+    layers = []
+    problems = []
     for index, source in enumerate(sources):
         part = source.nonlinearity if _kind(source) == "Activation" else source
         try:

@@ -30,7 +30,9 @@ def model(
     must take JAX arrays.
     """
     checks.instance("mesh", mesh, Mesh, "clements(n)")
-    shared, center, n = Curve(curve), checks.positive("center", center), mesh.n
+    shared = Curve(curve)
+    center = checks.positive("center", center)
+    n = mesh.n
 
     def mesh_model(*, wl: Any = center, phases: Any = None) -> dict[tuple[str, str], Any]:
         wavelengths = jnp.asarray(wl, float)

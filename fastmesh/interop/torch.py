@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from _fastmesh import Array, checks, tensors
+from _fastmesh import Array, checks, tensors, torch_private
 from ..mesh import Mesh, assemble, hardware_of, is_single
 from . import _state, _torch_eager
-from ._host import FLAWS, check_shapes
+from ._host import FLAW_NAMES, check_shapes
 from ._torch_operator import fields, is_own, is_plain
 
 __all__ = ["MeshModule", "propagate"]
@@ -49,7 +49,7 @@ def propagate(
     - Sparse, nested and quantized tensors raise.
     """
     checks.instance("mesh", mesh, Mesh, "clements(n)")
-    given = zip(FLAWS, (splitter_error, loss_db), strict=True)
+    given = zip(FLAW_NAMES, (splitter_error, loss_db), strict=True)
     flaws = {name: values for name, values in given if values is not None}
     return _propagate(mesh, None, phases, x, flaws)
 
@@ -130,11 +130,12 @@ class MeshModule(torch.nn.Module):
         if not hasattr(self, "_extra_state"):  # pickled by version 0.3.0 or earlier
             self._add_buffer()
 
-    def _apply(
-        self, convert: Callable[[torch.Tensor], torch.Tensor], *rest: Any, **more: Any
-    ) -> Any:
-        """All of `to`, `float` and their like come here. A complex type becomes the mesh's."""
-        state, mesh = self._extra_state, self._mesh
+    def _conversion(
+        self, convert: Callable[[torch.Tensor], torch.Tensor]
+    ) -> Callable[[torch.Tensor], torch.Tensor]:
+        """What `to`, `float` and their like do here. A complex type becomes the mesh's."""
+        state = self._extra_state
+        mesh = self._mesh
 
         def keeping_real(tensor: torch.Tensor) -> torch.Tensor:
             new = convert(tensor)
@@ -146,10 +147,11 @@ class MeshModule(torch.nn.Module):
             self._take(assemble(hardware_of(mesh), mesh.phases, np.dtype(dtype)))
             return new.real.contiguous()
 
-        return super()._apply(keeping_real, *rest, **more)
+        return keeping_real
 
     def _with_state(self, state: torch.Tensor) -> Mesh:
-        mesh, values = self._mesh, _view("the state", state)
+        mesh = self._mesh
+        values = _view("the state", state)
         if values.ndim != 1:
             raise ValueError(f"the state must be that of one mesh, got shape {values.shape}")
         return assemble(_state.hardware_in(hardware_of(mesh), values), mesh.phases, mesh.dtype)
@@ -172,3 +174,6 @@ class MeshModule(torch.nn.Module):
         else:
             values = _state.packed(hardware_of(self._mesh))
             self._extra_state.detach().copy_(torch.from_numpy(values))
+
+
+torch_private.intercept_conversions(MeshModule, MeshModule._conversion)

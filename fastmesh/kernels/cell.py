@@ -1,9 +1,17 @@
-"""Following light through one cell, whose elements are data.
+"""Following light through one *cell*, which is an MZI with its two phase shifters.
 
-A cell is a row of couplers `B = [[c, is], [is, c]]` and of the two phase shifters θ and φ, each
-on the upper or the lower wire. It reaches the kernels as one integer with a hexadecimal digit
-per element, so that all cells run on the same compiled code. Every lane of a vector has the same
-cell, which makes the branches on its elements cheap.
+A cell is a row of *elements*: couplers `B = [[c, is], [is, c]]`, and the shifters θ and φ, each on
+the upper or the lower waveguide. For a splitter error α, `c = cos(π/4 + α)` and `s = sin(π/4 + α)`.
+The fields in the upper and the lower waveguide are called `u` and `v`.
+
+A cell reaches the kernels as one integer with a hexadecimal digit for each element, so all kinds of
+cell run on the same compiled code. Each lane of a vector is another MZI of the same kind, which
+makes the branches on its elements cheap. The functions here share these arguments:
+
+- `cell`: the integer from `encode`.
+- `splitters`: the table that `splitter` reads.
+- `mzi`: the number of the MZI in the first lane. The other lanes have the following ones.
+- `phasors`: `exp(iθ)` and `exp(iφ)` of those MZIs.
 """
 
 import math
@@ -11,21 +19,34 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 from _fastmesh import Array
-from ..simd.access import LANES, load, spread, store
+from ..simd.access import LANES, broadcast, load, store
 from ..simd.jit import inline
 from ..simd.vector import Vec, compose, conj, imag, mul_add, real, times_i
 
-THETA, PHI, BELOW, COUPLER = 0, 1, 2, 4
-"""An element is `COUPLER`, or a phase, plus `BELOW` if its shifter is on the lower wire."""
+THETA = 0
+"""The code of the shifter θ."""
+
+PHI = 1
+"""The code of the shifter φ."""
+
+BELOW = 2
+"""Added to a shifter's code if it is on the lower waveguide."""
+
+COUPLER = 4
+"""The code of a coupler. In an encoded cell, the second coupler is `COUPLER + 1`, and so on."""
+
 
 Hermitian: TypeAlias = tuple[Vec, Vec, Vec]
-"""`H₁₁`, `H₂₂` and `H₁₂`."""
+"""A Hermitian 2×2 matrix, as the real `H₁₁` and `H₂₂` and the complex `H₁₂`."""
+
 
 _BALANCED = math.sqrt(0.5)
 
 
 def encode(elements: Sequence[int]) -> int:
-    """The lowest digit counts the elements. Each coupler's digit also tells which one it is."""
+    """A cell as an integer. Its lowest digit counts the elements, and the next ones are their codes
+    in the order of the light.
+    """
     digits = [e + (e == COUPLER) * elements[:i].count(COUPLER) for i, e in enumerate(elements)]
     return sum(digit << 4 * place for place, digit in enumerate([len(digits), *digits]))
 
@@ -36,25 +57,26 @@ PLAIN = encode(MZI)
 
 
 @inline
-def length(cell: int) -> int:
+def element_count(cell: int) -> int:
     return cell & 15
 
 
 @inline
-def element(cell: int, index: int) -> int:
+def element_at(cell: int, index: int) -> int:
     return (cell >> (4 * index + 4)) & 15
 
 
 @inline
-def splitter(splitters: Array, part: int, mzi: int) -> tuple[Vec, Vec]:
-    """`c` and `s` of a coupler, for a vector of MZIs.
+def splitter(splitters: Array, code: int, mzi: int) -> tuple[Vec, Vec]:
+    """`c` and `s` of the coupler with this `code`, for a vector of MZIs.
 
-    The table has a row of each per coupler, padded by a vector. It is empty if all are ideal.
+    The table has the shape (2·couplers, MZIs + LANES), with a row of `c` and a row of `s` for each
+    coupler of the cell. It is empty if all couplers are ideal.
     """
     row = splitters.shape[1]
     if row == 0:
-        return spread(_BALANCED), spread(_BALANCED)
-    position = 2 * (part - COUPLER) * row + mzi
+        return broadcast(_BALANCED), broadcast(_BALANCED)
+    position = 2 * (code - COUPLER) * row + mzi
     return load(splitters, position, LANES), load(splitters, position + row, LANES)
 
 
@@ -66,23 +88,27 @@ def couple(c: Vec, s: Vec, upper: Vec, lower: Vec) -> tuple[Vec, Vec]:
 
 @inline
 def carry(
-    cell: int, splitters: Array, mzi: int, turns: tuple[Vec, Vec], backward: bool, u: Vec, v: Vec
+    cell: int, splitters: Array, mzi: int, phasors: tuple[Vec, Vec], backward: bool, u: Vec, v: Vec
 ) -> tuple[Vec, Vec, Vec, Vec]:
-    """The two fields on the far side, and the amplitudes on the output side of θ and of φ."""
+    """Carry the fields `u` and `v` through a cell, from its outputs if `backward`.
+
+    It gives the two fields on the far side, and the amplitudes on the output side of θ and of φ.
+    Every element is its own transpose, so only their order depends on the direction.
+    """
     at_theta, at_phi = u, u
-    for done in range(length(cell)):
-        part = element(cell, length(cell) - 1 - done if backward else done)
-        if part >= COUPLER:
-            c, s = splitter(splitters, part, mzi)
+    for done in range(element_count(cell)):
+        code = element_at(cell, element_count(cell) - 1 - done if backward else done)
+        if code >= COUPLER:
+            c, s = splitter(splitters, code, mzi)
             u, v = couple(c, s, u, v)
             continue
-        before = v if part & BELOW else u
-        after = before * (turns[1] if part & PHI else turns[0])
-        if part & BELOW:
+        before = v if code & BELOW else u
+        after = before * (phasors[1] if code & PHI else phasors[0])
+        if code & BELOW:
             v = after
         else:
             u = after
-        if part & PHI:
+        if code & PHI:
             at_phi = before if backward else after
         else:
             at_theta = before if backward else after
@@ -91,57 +117,77 @@ def carry(
 
 @inline
 def matrix_of(
-    cell: int, splitters: Array, mzi: int, turns: tuple[Vec, Vec]
+    cell: int, splitters: Array, mzi: int, phasors: tuple[Vec, Vec]
 ) -> tuple[Vec, Vec, Vec, Vec]:
-    """`T`, row by row. One row gives the other, since `T` is unitary and `det T = exp(iθ + iφ)`."""
-    inner, outer = turns
+    """The cell's matrix, as `T₁₁, T₁₂, T₂₁, T₂₂`.
+
+    The usual cell has a closed form. For any other, light sent backward from the upper output gives
+    the first row. That gives the second, since `T` is unitary and `det T = exp(iθ + iφ)`.
+    """
+    inner, outer = phasors
     if cell == PLAIN:
         c1, s1 = splitter(splitters, COUPLER, mzi)
         c2, s2 = splitter(splitters, COUPLER + 1, mzi)
         bar, cross = mul_add(inner, c1 * c2, -(s1 * s2)), mul_add(inner, s1 * c2, c1 * s2)
         lower = times_i(mul_add(inner, c1 * s2, s1 * c2)), mul_add(inner, -(s1 * s2), c1 * c2)
         return outer * bar, outer * times_i(cross), lower[0], lower[1]
-    one, zero = compose(spread(1.0), spread(0.0)), compose(spread(0.0), spread(0.0))
-    first, second, _, _ = carry(cell, splitters, mzi, turns, True, one, zero)
+    one = compose(broadcast(1.0), broadcast(0.0))
+    zero = compose(broadcast(0.0), broadcast(0.0))
+    first, second, _, _ = carry(cell, splitters, mzi, phasors, True, one, zero)
     return first, second, -(inner * outer) * conj(second), inner * outer * conj(first)
 
 
 @inline
 def diagonals(
-    cell: int, splitters: Array, mzi: int, turns: tuple[Vec, Vec], h: Hermitian, couplers: Array
+    cell: int, splitters: Array, mzi: int, phasors: tuple[Vec, Vec], h: Hermitian, couplers: Array
 ) -> tuple[Vec, Vec, Vec, Vec]:
-    """Carry a Hermitian matrix forward, as `H → U H U†` at each element.
+    """Carry a Hermitian matrix `h` from a cell's inputs to its outputs, as `H → U H U†` at each
+    element.
 
-    It gives `H₁₁` and `H₂₂` at the output, and the diagonal entry at θ and at φ. For `Σ f f†`
-    these are powers. For the part `(Q − Q†)/2i` of `Q = Σ f δᵀ`, they are minus the gradients.
-    So is `2 Re H₁₂` at a coupler, which goes to its vector of `couplers`, if it has any.
+    This turns sums over all samples at the inputs into such sums at the shifters, at a cost that
+    does not depend on the batch. It serves two purposes.
+
+    - For `H = Σ f f†`, where `f = (u, v)`, the diagonal entries are powers.
+    - The matrix `Q = Σ f δᵀ` also changes to `U Q U†`, because the adjoint field changes to
+      `conj(U) δ`. So for `H = (Q − Q†)/2i`, the diagonal entry on a shifter's waveguide is
+      `Im Σ A·A_adj`, which is minus its gradient. At a coupler, `2 Re H₁₂` is minus the derivative
+      by its splitter error.
+
+    Args:
+        couplers: (couplers, LANES), which receives `2 Re H₁₂` at each coupler. It may be empty.
+
+    Returns:
+        `H₁₁` and `H₂₂` at the outputs, and the diagonal entries at θ and at φ.
     """
     if cell == PLAIN:
-        return _diagonals(PLAIN, splitters, mzi, turns, h, couplers)
-    return _diagonals(cell, splitters, mzi, turns, h, couplers)
+        return _diagonals(PLAIN, splitters, mzi, phasors, h, couplers)
+    return _diagonals(cell, splitters, mzi, phasors, h, couplers)
 
 
 @inline
 def _diagonals(
-    cell: int, splitters: Array, mzi: int, turns: tuple[Vec, Vec], h: Hermitian, couplers: Array
+    cell: int, splitters: Array, mzi: int, phasors: tuple[Vec, Vec], h: Hermitian, couplers: Array
 ) -> tuple[Vec, Vec, Vec, Vec]:
+    """`diagonals`, with `cell` as an argument that may be a constant."""
     h1, h2, h12 = h
     at_theta, at_phi = h1, h1
-    for index in range(length(cell)):
-        part = element(cell, index)
-        if part >= COUPLER:
-            c, s = splitter(splitters, part, mzi)
+    for index in range(element_count(cell)):
+        code = element_at(cell, index)
+        if code >= COUPLER:
+            c, s = splitter(splitters, code, mzi)
             if couplers.size:
-                store(couplers, (part - COUPLER) * LANES, LANES, 2.0 * real(h12))
-            stay, move, mix = c * c, s * s, c * s
+                store(couplers, (code - COUPLER) * LANES, LANES, 2.0 * real(h12))
+            stay = c * c
+            move = s * s
+            mix = c * s
             beat = (mix + mix) * imag(h12)
             h12 = compose(real(h12), mul_add(stay - move, imag(h12), mix * (h2 - h1)))
             h1, h2 = mul_add(stay, h1, mul_add(move, h2, beat)), mul_add(stay, h2, move * h1 - beat)
             continue
-        turn = turns[1] if part & PHI else turns[0]
-        h12 = h12 * (conj(turn) if part & BELOW else turn)
-        if part & PHI:
-            at_phi = h2 if part & BELOW else h1
+        phase_factor = phasors[1] if code & PHI else phasors[0]
+        h12 = h12 * (conj(phase_factor) if code & BELOW else phase_factor)
+        if code & PHI:
+            at_phi = h2 if code & BELOW else h1
         else:
-            at_theta = h2 if part & BELOW else h1
+            at_theta = h2 if code & BELOW else h1
     return h1, h2, at_theta, at_phi

@@ -91,7 +91,8 @@ def across_band(
             `(wavelengths, errors)` that is interpolated linearly, or one number.
     """
     checks.instance("mesh", mesh, Mesh, "clements(n)")
-    values, shared = checked_wavelengths("wavelengths", wavelengths), Curve(curve)
+    values = checked_wavelengths("wavelengths", wavelengths)
+    shared = Curve(curve)
     check_center(checks.positive("center", center), values)
     shared.check_range(values)
     errors = checks.finite(

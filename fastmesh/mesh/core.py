@@ -140,8 +140,8 @@ class Mesh(NoMatmul):
 
         Its fields are `element`, `column`, `upper`, `lower`, `theta` and `phi`.
 
-        `element` is the cell's name, or `"shifter"` for a lone one, whose phase is in `theta`. An
-        input screen is column −1.
+        `element` is the cell's name, or `"shifter"` for one outside the MZIs, whose phase is in
+        `theta`. An input screen is column −1.
         """
         checks.memory(90 * self._phases.size, "this table", "use the phases instead")
         return table_of(self._hardware.architecture, self._phases)
@@ -187,7 +187,8 @@ class Mesh(NoMatmul):
     def vjp(self, x: ArrayLike) -> tuple[Array, Callable[[ArrayLike], tuple[Array, Array]]]:
         """`W x`, and a reusable function from `δ` to the phase gradient and `Wᵀ δ`."""
         rows, shape = rows_of(self, "x", x)
-        (y, pull_rows), is_flat = self._engine.vjp(rows), len(shape) == 2
+        y, pull_rows = self._engine.vjp(rows)
+        is_flat = len(shape) == 2
 
         def pullback(delta: ArrayLike) -> tuple[Array, Array]:
             delta = checks.shaped("delta", delta, shape, "x")
@@ -209,14 +210,15 @@ class Mesh(NoMatmul):
         return y.reshape(shape), dy.reshape(shape)
 
     def __repr__(self) -> str:
-        flaws = ", splitter errors" * bool(self._hardware.splitters.size)
-        flaws += ", loss" * bool(self._hardware.transmission.size)
-        flaws += ", offsets" * bool(self._hardware.offsets.size)
+        extras = ", splitter errors" * bool(self._hardware.splitters.size)
+        extras += ", loss" * bool(self._hardware.transmission.size)
+        extras += ", offsets" * bool(self._hardware.offsets.size)
         kind = self.layout + f" of {self.cell}" * (self.cell != "mzi")
-        return f"<Mesh {kind}, n={self.n}, depth={self.depth}, {self.dtype}{flaws}>"
+        return f"<Mesh {kind}, n={self.n}, depth={self.depth}, {self.dtype}{extras}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        layout, (errors, loss) = self._layout, self._hardware.flaws
+        layout = self._layout
+        errors, loss = self._hardware.flaws
         shape = self.layout, self.n, self.depth
         stored = *shape, self.dtype.name, self._phases, errors, loss, self.cell
         columns = (layout.pairs(), layout.sizes) if self.layout == "columns" else ((), ())
@@ -229,7 +231,8 @@ class Mesh(NoMatmul):
 
     def _readings(self, name: str, value: ArrayLike, adjoint: bool) -> Array:
         fields = checks.ports(name, value, self._engine.n)
-        samples, shifters = fields.size // self.n, self._phases.size
+        samples = fields.size // self.n
+        shifters = self._phases.size
         checks.memory(
             samples * shifters * self.dtype.itemsize,
             f"the amplitudes of {samples:,} samples at {shifters:,} phase shifters",
@@ -240,7 +243,10 @@ class Mesh(NoMatmul):
 
 
 def copied_phases(given: Array) -> tuple[Array, bool]:
-    """A float64 copy, and whether it is in range. For one sample, this is a third of the work."""
+    """A float64 copy of the phases, and whether all are within the range of the kernels' sine.
+
+    For one sample on a large mesh this copy is a third of the work, so threads share it.
+    """
     phases = np.ascontiguousarray(given, np.float64)
     owned = np.empty(phases.size)
     if phases.size < 2 * threads.THREAD_WORK:
@@ -284,10 +290,13 @@ def _rows(engine: Propagator, name: str, fields: Array) -> Array:
 def assemble(
     hardware: Hardware, phases: Array, dtype: np.dtype[Any], in_range: bool = False
 ) -> Mesh:
-    """A mesh that takes ownership of a float64 array of phases, perhaps known to be in range."""
+    """A mesh that takes ownership of a float64 array of phases. `in_range` says that they are
+    already known to be finite and within `PHASE_LIMIT`.
+    """
     reduced = frozen(phases)
     if hardware.offsets.size:
-        reduced, in_range = frozen(hardware.reached(phases)), False
+        reduced = frozen(hardware.reached(phases))
+        in_range = False
     # The range test finds NaN, infinity and phases beyond the range of the kernels' sine.
     if not (in_range or -PHASE_LIMIT <= reduced.min() <= reduced.max() <= PHASE_LIMIT):
         checks.finite("phases", phases)
@@ -295,8 +304,9 @@ def assemble(
     tables = hardware.architecture.tables
     circuit = Circuit(*tables, reduced, hardware.splitters, hardware.transmission)
     mesh = object.__new__(Mesh)
-    mesh._hardware, mesh._phases = hardware, phases
-    mesh._engine = Propagator(circuit, hardware.schedule, dtype, hardware.architecture.span)
+    mesh._hardware = hardware
+    mesh._phases = phases
+    mesh._engine = Propagator(circuit, hardware.schedule, dtype, hardware.architecture.sizes)
     return mesh
 
 
@@ -330,12 +340,14 @@ def checked_mesh(
     """
     checks.choice("layout", name, (*layouts.NAMES, "columns"))
     checks.choice("dtype", dtype, ("complex128", "complex64"))
-    n, depth = checks.integer("n", n, 1), checks.integer("depth", depth, 0)
+    n = checks.integer("n", n, 1)
+    depth = checks.integer("depth", depth, 0)
     count = np.size(pairs) // 2 if name == "columns" else layouts.count_mzis(name, n, depth)
     if np.size(phases) < n + 2 * count:  # before anything of the claimed size is allocated
         checks.vector("phases", phases, n + 2 * count)
     if name == "columns":
-        lengths, ports = checks.vector("sizes", sizes, depth), checks.real("pairs", pairs)
+        lengths = checks.vector("sizes", sizes, depth)
+        ports = checks.real("pairs", pairs)
         if ports.shape != (lengths.sum(), 2) or lengths.min(initial=0) < 0:
             raise ValueError(f"pairs, of shape {ports.shape}, do not fill the columns")
         layout = layouts.from_columns(n, np.split(ports, np.cumsum(lengths))[:-1])

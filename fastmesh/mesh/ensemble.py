@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike
 from _fastmesh import Array, checks
 from _fastmesh.checks import frozen
 from ..engine.ensemble import ChipSweep
-from ..engine.methods import suits_blocks
+from ..engine.planning import suits_blocks
 from ..engine.schedule import is_one_segment
 from ..kernels.blocks.ensemble import Chips
 from ..simd.trig import PHASE_LIMIT
 from .architecture import Architecture
 from .core import Mesh, assemble, hardware_of
-from .hardware import check_loss, gains_of, in_range
+from .hardware import attenuation_of, check_loss, in_range
 from .no_matmul import NoMatmul
 
 
@@ -49,15 +49,17 @@ def chip_sweep(
     loss_db: Array | None,
     offsets: Array,
 ) -> ChipSweep:
-    """For checked stacks, each with `count` entries or with one. None stands for all zeros.
+    """The block kernels for `count` chips of one design.
 
-    All chips share the `offsets`, which may be empty.
+    `phases`, `errors` and `loss_db` are checked stacks, each with `count` entries or with one that
+    all chips share. None stands for all zeros. All chips share the `offsets`, which may be empty.
     """
-    layout, elements = design.layout, design.elements(lossy=loss_db is not None)
+    layout = design.layout
+    blocks = design.blocks(lossy=loss_db is not None)
     angles = np.empty((1, 0, 0)) if errors is None else in_range(errors)
-    gains = np.empty((1, 0, 2)) if loss_db is None else gains_of(design, loss_db)
+    attenuation = np.empty((1, 0, 2)) if loss_db is None else attenuation_of(design, loss_db)
     form = layout.n, layout.n_mzi, design.code, False
-    return ChipSweep(Chips(*form, elements, offsets, phases, angles, gains), count)
+    return ChipSweep(Chips(*form, blocks, offsets, phases, angles, attenuation), count)
 
 
 class Ensemble(NoMatmul):
@@ -89,22 +91,28 @@ class Ensemble(NoMatmul):
                 "give phases, splitter_error, loss_db or phase_offset, all for the same number of "
                 f"chips; got {counts or 'none of them'}"
             )
-        self._mesh, self._count, self._own = mesh, max(counts.values()), own
+        self._mesh = mesh
+        self._count = max(counts.values())
+        self._own = own
         checks.memory(
             32 * self._count * mesh.loss_db.size * ("loss_db" in own),
             "this ensemble",
             "use fewer chips at a time",
         )
-        loss, errors = self._stack("loss_db"), self._stack("splitter_error")
-        lossy, design = check_loss(loss), hardware_of(mesh).architecture
+        loss = self._stack("loss_db")
+        errors = self._stack("splitter_error")
+        lossy = check_loss(loss)
+        design = hardware_of(mesh).architecture
         self._undoable = not lossy or is_one_segment(loss)
         self._sweep = None
         if suits_blocks(mesh.n, mesh.n_mzi, "many"):
             flawed = "splitter_error" in own or hardware_of(mesh).splitters.size
             flaws = errors if flawed else None, loss if lossy else None
-            sent, offsets = self._stack("phases"), hardware_of(mesh).offsets
+            sent = self._stack("phases")
+            offsets = hardware_of(mesh).offsets
             if "phase_offset" in own:
-                sent, offsets = sent + own["phase_offset"], offsets[:0]
+                sent = sent + own["phase_offset"]
+                offsets = offsets[:0]
             self._sweep = chip_sweep(design, self._count, sent, *flaws, offsets)
 
     def _stack(self, name: str) -> Array:
@@ -181,7 +189,8 @@ class Ensemble(NoMatmul):
     def vjp(self, x: ArrayLike) -> tuple[Array, Callable[[ArrayLike], tuple[Array, Array]]]:
         """Every `W x`, and a function from `δ` to each chip's phase gradient and `Wᵀδ`."""
         fields, shape = self._fields("x", x)
-        fields, sweep = fields.copy(), self._sweep if self._undoable else None
+        fields = fields.copy()
+        sweep = self._sweep if self._undoable else None
         y = (
             self(fields if len(fields) > 1 else fields[0])
             if sweep is None
@@ -214,8 +223,9 @@ class Ensemble(NoMatmul):
         return fields.astype(self._mesh.dtype, copy=False)
 
     def _fields(self, name: str, x: ArrayLike) -> tuple[Array, tuple[int, ...]]:
-        """As (1 or K, B, n), and the shape of the output."""
-        fields, count = checks.ports(name, x, self._mesh.n), self._count
+        """Checked fields in the shape (1 or K, B, n), and the shape that the output should have."""
+        fields = checks.ports(name, x, self._mesh.n)
+        count = self._count
         if fields.ndim > 3 or (fields.ndim == 3 and len(fields) != count):
             raise ValueError(
                 f"{name} must have shape (B, n) for all, or ({count}, B, n), got {fields.shape}"

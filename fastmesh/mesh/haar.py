@@ -23,10 +23,12 @@ _CHUNK = 2**16  # MZIs handled at a time, so that temporary arrays stay small
 
 def _exponents(layout: Layout) -> Array:
     """`k` for each MZI: 1 where any ratio will do, and 0 where it must let the light pass."""
-    exponents, n = np.ones(layout.n_mzi, np.int32), layout.n
+    exponents = np.ones(layout.n_mzi, np.int32)
+    n = layout.n
     if (np.abs(layout.table[:, 0] - layout.table[:, 1]) != 1).any():
         return exponents
-    numbers, swaps_left = np.arange(n), n * (n - 1) // 2
+    numbers = np.arange(n)
+    swaps_left = n * (n - 1) // 2
     for first, pairs in zip(layout.offsets.tolist(), layout.columns(), strict=False):
         if not swaps_left:  # it is Haar-random by now, and whatever follows keeps that so
             break
@@ -41,8 +43,10 @@ def _exponents(layout: Layout) -> Array:
 def _corner_singular_values(size: int, count: int, rng: np.random.Generator) -> Array:
     """(count, size): those of the upper left quarter of Haar-random unitaries, in random order."""
     k = np.arange(size, 0, -1)
-    main, side = rng.beta(k, k, (count, size)), rng.beta(k[1:], k[1:] + 1, (count, size - 1))
-    bidiagonal, i = np.zeros((count, size, size)), np.arange(size)
+    main = rng.beta(k, k, (count, size))
+    side = rng.beta(k[1:], k[1:] + 1, (count, size - 1))
+    bidiagonal = np.zeros((count, size, size))
+    i = np.arange(size)
     bidiagonal[:, i, i] = np.sqrt(main * np.column_stack([np.ones(count), 1 - side]))
     bidiagonal[:, i[:-1], i[1:]] = np.sqrt((1 - main[:, :-1]) * side)
     with blas.on_our_threads():
@@ -50,7 +54,8 @@ def _corner_singular_values(size: int, count: int, rng: np.random.Generator) -> 
 
 
 def haar_phases(architecture: Architecture, rng: np.random.Generator) -> Array:
-    layout, phases = architecture.layout, rng.random(architecture.n_phases)
+    layout = architecture.layout
+    phases = rng.random(architecture.n_phases)
     _, theta, phi = architecture.split(phases)
     if layout.name == "butterfly" and layout.depth == layout.n - 1:
         crossing = theta.reshape(layout.depth, layout.n // 2)
@@ -60,7 +65,8 @@ def haar_phases(architecture: Architecture, rng: np.random.Generator) -> Array:
             columns[...] = values.reshape(columns.shape) ** 2
     exponents = _exponents(layout)
     for start in range(0, layout.n_mzi, _CHUNK):
-        chunk, k = theta[start : start + _CHUNK], exponents[start : start + _CHUNK]
+        chunk = theta[start : start + _CHUNK]
+        k = exponents[start : start + _CHUNK]
         chunk[:] = np.arccos(chunk ** (0.5 / np.maximum(k, 1)) * (k > 0)) / np.pi
     phases *= 2 * np.pi
     for start in range(0, layout.n_mzi, _CHUNK):

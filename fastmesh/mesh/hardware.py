@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from _fastmesh import Array, checks
 from _fastmesh.checks import frozen
-from ..engine.gates import NEPERS_PER_DB
-from ..engine.methods import suits_blocks
+from ..engine.elements import NEPERS_PER_DB
+from ..engine.planning import suits_blocks
 from ..engine.schedule import Schedule, is_one_segment
-from ..kernels.circuit import stretch_length
+from ..kernels.circuit import half_plane
 from ..kernels.entries.from_python import fill_splitters
 from ..simd.access import LANES
 from ..simd.trig import PHASE_LIMIT
@@ -22,7 +22,8 @@ from .architecture import Architecture, architecture
 from .cells import cell_named
 from .layout import Layout
 
-_NOTHING, _NO_OFFSETS = frozen(np.empty((0, 0))), frozen(np.empty(0))
+_NOTHING = frozen(np.empty((0, 0)))
+_NO_OFFSETS = frozen(np.empty(0))
 _OPAQUE_DB = 7000.0  # nothing that a float can hold gets through
 
 # A number from another process, as in an exported program, must not find hardware in this one.
@@ -49,7 +50,7 @@ def _within_a_turn(angles: Array) -> Array:
 
 
 def check_loss(loss_db: Array) -> bool:
-    """Whether there is any."""
+    """Refuse a negative loss, and tell whether there is any loss at all."""
     if not loss_db.size or not any(loss_db.strides):  # a single number need not be read twice
         loss_db = loss_db.flat[:1]
     if loss_db.min(initial=0) < 0:
@@ -57,21 +58,25 @@ def check_loss(loss_db: Array) -> bool:
     return bool(loss_db.any())
 
 
-def gains_of(design: Architecture, loss_db: Array) -> Array:
-    """For a stack of losses: the amplitude that reaches each input of each of `design.elements`."""
-    elements, steps, earlier = design.route
+def attenuation_of(design: Architecture, loss_db: Array) -> Array:
+    """`BlockMesh.attenuation` for each chip, from losses of shape (chips, depth, n).
+
+    The loss between two blocks on a waveguide is a difference of running sums along it.
+    """
+    blocks, steps, earlier = design.block_order
     chips, depth, n = loss_db.shape
-    spent = np.zeros((chips, depth + 1, n))
-    np.cumsum(np.minimum(loss_db, _OPAQUE_DB), axis=1, out=spent[:, 1:])
-    ports, spent = elements[:, :2].clip(0), spent.reshape(chips, -1)
-    between = spent.take(earlier * n + ports, axis=1) - spent.take(
+    total_db = np.zeros((chips, depth + 1, n))
+    np.cumsum(np.minimum(loss_db, _OPAQUE_DB), axis=1, out=total_db[:, 1:])
+    ports = blocks[:, :2].clip(0)
+    total_db = total_db.reshape(chips, -1)
+    between = total_db.take(earlier * n + ports, axis=1) - total_db.take(
         steps[:, None] * n + ports, axis=1
     )
     return np.exp(between * NEPERS_PER_DB, out=between)
 
 
 def _splitters(errors: Array) -> Array:
-    """For a stack of chips, as is the next."""
+    """`Circuit.splitters` for each chip, from errors of shape (chips, MZIs, couplers)."""
     chips, count, couplers = errors.shape
     tables = np.empty((chips, 2 * couplers, count + LANES))
     fill_splitters(frozen(np.ascontiguousarray(in_range(errors))), tables)
@@ -79,12 +84,13 @@ def _splitters(errors: Array) -> Array:
 
 
 def _transmission(loss_db: Array) -> Array:
+    """`Circuit.transmission` for each chip, from losses of shape (chips, depth, n)."""
     chips, depth, n = loss_db.shape
-    planes = np.ones((chips, depth, 2, stretch_length(n)))
+    planes = np.ones((chips, depth, 2, half_plane(n)))
     passed = np.exp(loss_db * -NEPERS_PER_DB)
     for parity in range(2):
         planes[..., parity, : (n + 1 - parity) // 2] = passed[..., parity::2]
-    return frozen(planes.reshape(chips, depth, 2 * stretch_length(n)))
+    return frozen(planes.reshape(chips, depth, 2 * half_plane(n)))
 
 
 class Hardware:
@@ -107,23 +113,23 @@ class Hardware:
         )
         loss = _broadcast("loss_db", loss_db, (layout.depth, layout.n), "(depth, n)")
         offset = _broadcast("phase_offset", phase_offset, (architecture.n_phases,), "(phases,)")
-        self.splitter_error, self.loss_db, self.phase_offset = errors, loss, offset
+        self.splitter_error = errors
+        self.loss_db = loss
+        self.phase_offset = offset
         self.offsets = frozen(_within_a_turn(offset)) if np.any(phase_offset) else _NO_OFFSETS
         """What the kernels add to the phases. Empty if there are none."""
-        uneven, lossy = (
-            np.any(splitter_error) and errors.size,
-            loss.any() if allow_gain else check_loss(loss),
-        )
-        size = 24 * errors.size * bool(uneven) + 16 * loss.size * bool(lossy)
+        has_errors = np.any(splitter_error) and errors.size
+        lossy = loss.any() if allow_gain else check_loss(loss)
+        size = 24 * errors.size * bool(has_errors) + 16 * loss.size * bool(lossy)
         checks.memory(size, "the tables of splitter errors and loss", "use a smaller mesh")
-        self.splitters = _splitters(errors[None])[0] if uneven else _NOTHING
+        self.splitters = _splitters(errors[None])[0] if has_errors else _NOTHING
         self.transmission = _transmission(loss[None])[0] if lossy else _NOTHING
-        self.schedule = Schedule.plan(layout.depth, loss if lossy else None)
+        self.schedule = Schedule.for_loss(layout.depth, loss if lossy else None)
         self.shapes = {"splitter_error": errors.shape, "loss_db": loss.shape}
         self.shapes |= {"phases": (architecture.n_phases,), "x": (layout.n,)}
-        self._enrol()
+        self._register()
 
-    def _enrol(self) -> None:
+    def _register(self) -> None:
         self.number = next(_numbers)
         """Stands for it where only numbers can go, as in a graph of PyTorch."""
         _numbered[self.number] = self
@@ -135,7 +141,8 @@ class Hardware:
         return hardware
 
     def __reduce__(self) -> tuple[Any, ...]:
-        design, offsets = self.architecture, [self.phase_offset] * bool(self.offsets.size)
+        design = self.architecture
+        offsets = [self.phase_offset] * bool(self.offsets.size)
         return _restored, (design.layout, design.cell.name, *self.flaws, *offsets)
 
     def reached(self, phases: Array) -> Array:
@@ -149,23 +156,29 @@ class Hardware:
         return errors, self.loss_db if self.transmission.size else 0.0
 
     def varied(self, errors: Array, loss_db: Array | None) -> Iterator["Hardware"]:
-        """Copies with each of these checked errors, and with each loss if that is given."""
+        """Copies of this hardware, one for each chip in a stack of checked `errors`, and of losses
+        if those are given. Their tables are made in one pass.
+        """
         tables = _splitters(frozen(errors)) if errors.any() else [_NOTHING] * len(errors)
         if lossy := loss_db is not None and loss_db.size:
             assert loss_db is not None
             planes = _transmission(frozen(checks.finite("loss_db", loss_db)))
-            mild = Schedule.plan(loss_db.shape[1], None) if is_one_segment(loss_db) else None
+            mild = Schedule.for_loss(loss_db.shape[1], None) if is_one_segment(loss_db) else None
         for chip, (own, table) in enumerate(zip(errors, tables, strict=True)):
-            twin = object.__new__(Hardware)
-            vars(twin).update(vars(self), splitter_error=own, splitters=table)
+            duplicate = object.__new__(Hardware)
+            vars(duplicate).update(vars(self), splitter_error=own, splitters=table)
             if lossy and loss_db is not None:
-                twin.loss_db, twin.transmission = loss_db[chip], planes[chip]
-                twin.schedule = mild or Schedule.plan(len(twin.loss_db), twin.loss_db)
-            twin._enrol()
-            yield twin
+                duplicate.loss_db = loss_db[chip]
+                duplicate.transmission = planes[chip]
+                duplicate.schedule = mild or Schedule.for_loss(
+                    len(duplicate.loss_db), duplicate.loss_db
+                )
+            duplicate._register()
+            yield duplicate
 
     @property
     def runs_as_blocks(self) -> bool:
+        """Whether the block kernels can run it in training: it must be small, and one segment."""
         layout = self.architecture.layout
         is_small = suits_blocks(layout.n, layout.n_mzi, "one")
         return is_small and len(self.schedule.segment_steps) == 2
@@ -175,13 +188,13 @@ class Hardware:
         return not self.transmission.size or not np.ptp(self.loss_db, axis=1).any()
 
     @property
-    def elements(self) -> Array:
-        return self.architecture.elements(lossy=bool(self.transmission.size))
+    def blocks(self) -> Array:
+        return self.architecture.blocks(lossy=bool(self.transmission.size))
 
     @property
-    def gains(self) -> Array:
+    def attenuation(self) -> Array:
         return (
-            gains_of(self.architecture, self.loss_db[None])[0]
+            attenuation_of(self.architecture, self.loss_db[None])[0]
             if self.transmission.size
             else _NOTHING
         )

@@ -52,7 +52,7 @@ class Layout:
         return self.table[np.arange(self.n_mzi) + shifts]
 
 
-def require_room(n: int, depth: int, n_mzi: int) -> None:
+def check_size(n: int, depth: int, n_mzi: int) -> None:
     size = 8 * (n + 2 * n_mzi) + 24 * n + 120 * depth
     checks.memory(size, f"a mesh with n={n} and depth={depth}", "use a smaller n or depth")
 
@@ -82,17 +82,20 @@ def named(name: str, n: int, depth: int) -> Layout:
     that differs in one bit: the next bit in each column of the FFT, and the lowest set bit of
     `c + 1` in the universal one.
     """
-    require_room(n, depth, count_mzis(name, n, depth))
-    column, ports = np.arange(depth), np.arange(n)
+    check_size(n, depth, count_mzis(name, n, depth))
+    column = np.arange(depth)
+    ports = np.arange(n)
     if name == "butterfly":
         bits = np.arange(n.bit_length() - 1)
         bit, upper = np.nonzero(ports >> bits[:, None] & 1 == 0)
         table = np.column_stack([upper, upper + (1 << bit)])
         level = column if depth == len(bits) else np.bitwise_count(column ^ (column + 1)) - 1
-        starts, sizes = level.astype(np.int64) * (n // 2), np.full(depth, n // 2)
+        starts = level.astype(np.int64) * (n // 2)
+        sizes = np.full(depth, n // 2)
     else:
         upper = np.concatenate([ports[:-1:2], ports[1:-1:2]])
-        table, starts = np.column_stack([upper, upper + 1]), column % 2 * (n // 2)
+        table = np.column_stack([upper, upper + 1])
+        starts = column % 2 * (n // 2)
         reck_sizes = np.minimum(column, depth - 1 - column) // 2 + 1
         sizes = reck_sizes if name == "reck" else (n - column % 2) // 2
     return Layout(name, n, frozen(table.astype(np.int32)), frozen(starts), frozen(sizes))
@@ -134,19 +137,23 @@ def from_columns(n: int, columns: Any) -> Layout:
     n = checks.integer("n", n, 1)
     if isinstance(columns, str) or not np.iterable(columns):
         raise TypeError(f"columns must be a list of lists of (upper, lower) pairs, got {columns!r}")
-    require_room(n, 0, 0)
+    check_size(n, 0, 0)
     known: dict[bytes, int] = {}
-    parts, starts, sizes, rows = [np.empty((0, 2), np.int32)], [], [], 0
+    parts = [np.empty((0, 2), np.int32)]
+    starts = []
+    sizes = []
+    rows = 0
     for column, given in enumerate(columns):
         pairs = _pairs_in(column, given, n)
         if (key := pairs.tobytes()) not in known:
-            known[key], rows = rows, rows + len(pairs)
+            known[key] = rows
+            rows = rows + len(pairs)
             parts.append(pairs)
         starts.append(known[key])
         sizes.append(len(pairs))
     arrays = np.concatenate(parts), np.array(starts, np.int64), np.array(sizes, np.int64)
     layout = Layout("columns", n, *(frozen(np.asarray(array)) for array in arrays))
-    require_room(n, layout.depth, layout.n_mzi)
+    check_size(n, layout.depth, layout.n_mzi)
     for name in NAMES:
         try:
             alike = count_mzis(name, n, layout.depth) == layout.n_mzi

@@ -18,7 +18,8 @@ from .layout import Layout
 
 
 def _random(layout: Layout, cell: str, seed: Seed, dtype: DTypeLike) -> Mesh:
-    checked, rng = checked_dtype(dtype), checks.generator(seed)
+    checked = checked_dtype(dtype)
+    rng = checks.generator(seed)
     design = architecture(layout, cell_named(cell))
     return assemble(Hardware(design), haar_phases(design, rng), checked)
 

@@ -9,22 +9,24 @@ from . import layout as layouts
 from .architecture import Architecture, architecture
 from .cells import CELLS
 
-_LONE = "shifter"
+_STANDALONE = "shifter"
 _NUMBERS = {"column": np.int64, "upper": np.int64, "lower": np.int64, "theta": float, "phi": float}
 
 
 def table_of(design: Architecture, phases: Array) -> Array:
-    layout, width = design.layout, max(map(len, [_LONE, *CELLS]))
+    layout = design.layout
+    width = max(map(len, [_STANDALONE, *CELLS]))
     table = np.zeros(design.n_phases - layout.n_mzi, [("element", f"U{width}"), *_NUMBERS.items()])
-    mzis, lones = table[: layout.n_mzi], table[layout.n_mzi :]
+    mzis = table[: layout.n_mzi]
+    standalone = table[layout.n_mzi :]
     mzis["element"], mzis["column"] = design.cell.name, layout.column_numbers()
     mzis["upper"], mzis["lower"] = layout.pairs().T
     _, mzis["theta"], mzis["phi"] = design.split(phases)
-    lones["element"], lones["column"] = _LONE, design.lone_steps
-    lones["upper"] = lones["lower"] = design.lone_ports
-    lones["theta"] = phases[design.lone_phases]
+    standalone["element"], standalone["column"] = _STANDALONE, design.standalone_steps
+    standalone["upper"] = standalone["lower"] = design.standalone_ports
+    standalone["theta"] = phases[design.standalone_phases]
     if design.cell.screen != "output":
-        lones["column"][: layout.n] = -1
+        standalone["column"][: layout.n] = -1
     return table
 
 
@@ -43,10 +45,10 @@ def _field(table: Any, name: str) -> Array:
 
 
 def _cell_in(elements: Array, columns: Array) -> str:
-    names = sorted(set(elements.tolist()) - {_LONE})
+    names = sorted(set(elements.tolist()) - {_STANDALONE})
     if len(names) > 1 or not set(names) <= CELLS.keys():
         raise ValueError(
-            f"element must be {_LONE!r} or one cell for all MZIs, of {[*CELLS]}; got {names}"
+            f"element must be {_STANDALONE!r} or one cell for all MZIs, of {[*CELLS]}; got {names}"
         )
     sides = (
         "both"
@@ -64,14 +66,18 @@ def read_table(table: Any) -> tuple[Architecture, Array]:
     if {values.shape for values in numbers} != {elements.shape} or elements.ndim != 1:
         raise ValueError("the columns of table must be lists of one length")
     column, upper, lower, theta, phi = numbers
-    lone, mzis = np.flatnonzero(elements == _LONE), np.flatnonzero(elements != _LONE)
-    if not len(lone):
-        raise ValueError(f"table has no {_LONE!r} rows, but the phase screen needs one per port")
+    standalone = np.flatnonzero(elements == _STANDALONE)
+    mzis = np.flatnonzero(elements != _STANDALONE)
+    if not len(standalone):
+        raise ValueError(
+            f"table has no {_STANDALONE!r} rows, but the phase screen needs one per port"
+        )
     if len(mzis) and column[mzis].min() < 0:
         raise ValueError(f"an MZI's column must not be negative, got {column[mzis].min()}")
-    cell, n = CELLS[_cell_in(elements, column)], max(int(upper[lone].max()) + 1, 1)
-    depth = max(column[mzis].max(initial=-1) + 1, column[lone].max())
-    layouts.require_room(n, int(depth), len(mzis))
+    cell = CELLS[_cell_in(elements, column)]
+    n = max(int(upper[standalone].max()) + 1, 1)
+    depth = max(column[mzis].max(initial=-1) + 1, column[standalone].max())
+    layouts.check_size(n, int(depth), len(mzis))
     pairs = np.column_stack([upper, lower])
     # In a named layout the MZIs count down each column. In others they keep the table's order.
     for order in (np.lexsort((upper[mzis], column[mzis])), np.argsort(column[mzis], kind="stable")):
@@ -85,11 +91,11 @@ def read_table(table: Any) -> tuple[Architecture, Array]:
         target[:] = values[mzis[order]]
     expected = table_of(design, phases)[layout.n_mzi :]
     places = {place: i for i, place in enumerate(expected[["column", "upper"]].tolist())}
-    for row in lone.tolist():
+    for row in standalone.tolist():
         if (index := places.pop((column[row], upper[row]), None)) is None:
             where = f"column {column[row]}, port {upper[row]}"
             raise ValueError(f"row {row}: this mesh has no shifter, or no second one, at {where}")
-        phases[design.lone_phases[index]] = theta[row]
+        phases[design.standalone_phases[index]] = theta[row]
     if places:
         raise ValueError(
             "table lacks the shifter at column {}, port {}".format(*next(iter(places)))

@@ -77,12 +77,12 @@ class Activation(Layer):
         return y, pullback
 
 
-class Formula(Layer):
+class CompiledActivation(Layer):
     """A layer whose formula is in `kernels/network`. It keeps the precision of its input."""
 
     _KIND: ClassVar[int]
 
-    def formula(self) -> tuple[int, kinds.Settings]:
+    def formula(self) -> tuple[int, kinds.ActivationSettings]:
         return self._KIND, (0.0, 0.0, 0.0, 0.0)
 
     def result_type(self, dtype: np.dtype[Any]) -> np.dtype[Any]:
@@ -93,13 +93,12 @@ class Formula(Layer):
         )
 
     def vjp(self, x: ArrayLike) -> tuple[Array, Pullback]:
-        field, formula = as_field(x), self.formula()
+        field = as_field(x)
+        formula = self.formula()
         z = np.array(field, np.promote_types(field.dtype, "F"), order="C")
-        y, kept, real = (
-            np.empty_like(z),
-            np.empty(2 * (z.size + 2 * LANES), z.real.dtype),
-            field.dtype.kind != "c",
-        )
+        y = np.empty_like(z)
+        kept = np.empty(2 * (z.size + 2 * LANES), z.real.dtype)
+        real = field.dtype.kind != "c"
         from_python.activate(*formula, as_parts(z).ravel(), as_parts(y).ravel(), kept)
         stays_real = self.result_type(field.dtype).kind != "c"
 
@@ -122,32 +121,32 @@ def has_formula(layer: Layer) -> bool:
     return kind.__module__ == __name__ and kind.vjp is _VJP
 
 
-_VJP = Formula.vjp
+_VJP = CompiledActivation.vjp
 
 
 @dataclass(frozen=True)
-class Square(Formula):
+class Square(CompiledActivation):
     """`z²`."""
 
     _KIND = kinds.SQUARE
 
 
 @dataclass(frozen=True)
-class Abs(Formula):
+class Abs(CompiledActivation):
     """`|z|`, as a real array. At `z = 0` it passes no gradient."""
 
     _KIND = kinds.ABS
 
 
 @dataclass(frozen=True)
-class AbsSquared(Formula):
+class AbsSquared(CompiledActivation):
     """`|z|²`, the power on a detector, as a real array."""
 
     _KIND = kinds.ABS_SQUARED
 
 
 @dataclass(frozen=True)
-class ModReLU(Formula):
+class ModReLU(CompiledActivation):
     """`max(|z| − threshold, 0)·z/|z|`, and 0 at `z = 0`."""
 
     _KIND = kinds.MOD_RELU
@@ -156,12 +155,12 @@ class ModReLU(Formula):
     def __post_init__(self) -> None:
         object.__setattr__(self, "threshold", checks.number("threshold", self.threshold))
 
-    def formula(self) -> tuple[int, kinds.Settings]:
+    def formula(self) -> tuple[int, kinds.ActivationSettings]:
         return self._KIND, (self.threshold, 0.0, 0.0, 0.0)
 
 
 @dataclass(frozen=True)
-class Kerr(Formula):
+class Kerr(CompiledActivation):
     """Self-phase modulation, `z·exp(i·strength·|z|²)`."""
 
     _KIND = kinds.KERR
@@ -170,12 +169,12 @@ class Kerr(Formula):
     def __post_init__(self) -> None:
         object.__setattr__(self, "strength", checks.number("strength", self.strength))
 
-    def formula(self) -> tuple[int, kinds.Settings]:
+    def formula(self) -> tuple[int, kinds.ActivationSettings]:
         return self._KIND, (self.strength, 0.0, 0.0, 0.0)
 
 
 @dataclass(frozen=True, kw_only=True)
-class ElectroOptic(Formula):
+class ElectroOptic(CompiledActivation):
     """The activation of Williamson et al. (arXiv:1903.04579).
 
     `f(z) = i√(1 − tap)·exp(−iu)·cos(u)·z`, with `u = (gain·|z|² + bias)/2`: a share `tap` of
@@ -206,5 +205,5 @@ class ElectroOptic(Formula):
         values = checks.vector("parameters", parameters, int(self.trainable))
         return replace(self, gain=float(values[0])) if self.trainable else self
 
-    def formula(self) -> tuple[int, kinds.Settings]:
+    def formula(self) -> tuple[int, kinds.ActivationSettings]:
         return self._KIND, (self.gain, math.sqrt(1 - self.tap), *_past_dark(self.bias))

@@ -70,7 +70,8 @@ class Select(Layer):
 
     def vjp(self, x: ArrayLike) -> tuple[Array, Pullback]:
         z = as_field(x)
-        shape, ports = z.shape, list(self.ports)
+        shape = z.shape
+        ports = list(self.ports)
         if max(ports) >= shape[-1]:
             raise ValueError(f"ports includes {max(ports)}, but x has only {shape[-1]} ports")
 

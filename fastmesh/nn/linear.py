@@ -16,6 +16,7 @@ from .layer import Layer, Pullback, as_field
 from .network import Network
 
 _FAR_BELOW_ROUNDING = 1e-30
+"""Noise of this size turns exact zeros into random numbers, and changes no matrix."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +40,8 @@ class Diagonal(Layer):
         return out
 
     def vjp(self, x: ArrayLike) -> tuple[Array, Pullback]:
-        z, rank = as_field(x).copy(), self.values.size
+        z = as_field(x).copy()
+        rank = self.values.size
 
         def pullback(gamma: Array) -> tuple[Array, Array]:
             slopes = (gamma[..., :rank] * z[..., :rank]).real.reshape(-1, rank)
@@ -59,7 +61,8 @@ def _mix_free_directions(left: Array, values: Array, right: Array) -> None:
     tends to give unit vectors there. Their meshes have every MZI in the bar or the cross state,
     where the light does not mix, most gradients are 0, and training stalls.
     """
-    rng, rounding = np.random.default_rng(0), 8 * np.finfo(float).eps * values[0]
+    rng = np.random.default_rng(0)
+    rounding = 8 * np.finfo(float).eps * values[0]
     rank = int(np.count_nonzero(values > rounding))
     left[:, rank:] = left[:, rank:] @ _random_unitary(len(left) - rank, rng)
     right[rank:] = _random_unitary(len(right) - rank, rng) @ right[rank:]

@@ -53,11 +53,11 @@ def as_parts(array: Array, dtype: DTypeLike = complex) -> Array:
     return rows.view(rows.real.dtype)
 
 
-class Formula(Loss):
+class CompiledLoss(Loss):
     """A loss whose formula is in `kernels/network`. It is computed in double precision."""
 
     @abstractmethod
-    def formula(self, dtype: np.dtype[Any]) -> tuple[int, kinds.Settings]:
+    def formula(self, dtype: np.dtype[Any]) -> tuple[int, kinds.LossSettings]:
         """For outputs of this type."""
 
     def checked_output(self, output: Array) -> Array:
@@ -68,7 +68,8 @@ class Formula(Loss):
         checked = self.checked_targets("targets", targets, output.shape)  # the kernel checks none
         gamma = np.empty(output.shape, complex)
         scratch = np.empty(kinds.scratch_size(output.shape[1]))
-        wanted, formula = as_parts(checked.reshape(len(output), -1)), self.formula(output.dtype)
+        wanted = as_parts(checked.reshape(len(output), -1))
+        formula = self.formula(output.dtype)
         value = from_python.score(*formula, as_parts(output), wanted, as_parts(gamma), scratch)
         dtype = (
             output.dtype if isinstance(self, Classification) else np.result_type(output, checked)
@@ -76,19 +77,19 @@ class Formula(Loss):
         return value, (gamma if dtype.kind == "c" else gamma.real).astype(dtype, copy=False)
 
 
-def has_formula(loss: Loss) -> TypeGuard[Formula]:
+def has_formula(loss: Loss) -> TypeGuard[CompiledLoss]:
     """Whether a loss computes just its formula, as a subclass need not."""
     return type(loss).evaluate is _EVALUATE
 
 
-_EVALUATE = Formula.evaluate
+_EVALUATE = CompiledLoss.evaluate
 
 
 @dataclass(frozen=True)
-class MeanSquaredError(Formula):
+class MeanSquaredError(CompiledLoss):
     """`½‖output − target‖²` per example. With one output port, targets may omit that axis."""
 
-    def formula(self, dtype: np.dtype[Any]) -> tuple[int, kinds.Settings]:
+    def formula(self, dtype: np.dtype[Any]) -> tuple[int, kinds.LossSettings]:
         return kinds.SQUARED_ERROR, (0.0, 0.0, 0.0)
 
     def checked_targets(self, name: str, targets: ArrayLike, shape: tuple[int, ...]) -> Array:
@@ -98,7 +99,7 @@ class MeanSquaredError(Formula):
         return array.reshape(-1, shape[-1])
 
 
-class Classification(Formula):
+class Classification(CompiledLoss):
     """A loss on real class scores and integer labels. The highest score is the prediction."""
 
     def checked_targets(self, name: str, targets: ArrayLike, shape: tuple[int, ...]) -> Array:
@@ -131,7 +132,7 @@ class Classification(Formula):
 class SoftmaxCrossEntropy(Classification):
     """`−log softmax(output)[label]`."""
 
-    def formula(self, dtype: np.dtype[Any]) -> tuple[int, kinds.Settings]:
+    def formula(self, dtype: np.dtype[Any]) -> tuple[int, kinds.LossSettings]:
         return kinds.SOFTMAX, (0.0, 0.0, 0.0)
 
 
@@ -156,7 +157,7 @@ class PowerCrossEntropy(Classification):
             raise ValueError(f"exponent must be at least 1, got {self.exponent}")
         checks.not_negative("light_weight", self.light_weight)
 
-    def formula(self, dtype: np.dtype[Any]) -> tuple[int, kinds.Settings]:
+    def formula(self, dtype: np.dtype[Any]) -> tuple[int, kinds.LossSettings]:
         least = float(np.finfo(dtype).tiny)
         return kinds.POWER, (float(self.exponent), float(self.light_weight), least)
 

@@ -57,10 +57,10 @@ class Network(NoMatmul):
         )
 
     def _with_layers(self, layers: Iterable[Layer]) -> Self:
-        """A twin whose layers each have as many parameters as the ones that they replace."""
-        twin = object.__new__(type(self))
-        twin._bounds, twin._layers = self._bounds, tuple(layers)
-        return twin
+        """A copy whose layers each have as many parameters as the ones that they replace."""
+        duplicate = object.__new__(type(self))
+        duplicate._bounds, duplicate._layers = self._bounds, tuple(layers)
+        return duplicate
 
     def __call__(self, x: ArrayLike) -> Array:
         field = checks.numeric("x", x)
@@ -111,7 +111,7 @@ def leaves(layer: Layer) -> Iterator[Layer]:
 
 
 def map_leaves(layer: Any, change: Callable[[Layer], Layer]) -> Any:
-    """A twin with each leaf changed, in order, to a layer with as many parameters."""
+    """A copy with each leaf changed, in order, to a layer with as many parameters."""
     if isinstance(layer, Network):
         return layer._with_layers(map_leaves(inner, change) for inner in layer.layers)
     return change(layer)

@@ -20,7 +20,10 @@ from .tokens import CANCELLED, EXCEPTION, MAIN_THREAD, TOKEN_WORDS
 T = TypeVar("T")
 
 _PIECE_WORK = 2**25
-"""In the units of `threads.shares`: 10 ms on a quick core, and under 0.2 s on a slow one."""
+"""The most work (see `threads.py`) that a kernel with no token is given at once. It takes 10 ms on
+a quick core, and under 0.2 s on a slow one.
+"""
+
 
 # The system's identifier: under gevent, `threading.get_ident` gives that of a coroutine.
 _thread_ident = ctypes.PYFUNCTYPE(ctypes.c_long)(("PyThread_get_thread_ident", ctypes.pythonapi))
@@ -36,7 +39,7 @@ class Cancelled(RuntimeError):
 
 
 def current_token() -> Array:
-    """That of the call whose part this thread is doing, or else a new one."""
+    """The token of the call whose part this thread is doing, or else a new one."""
     token = shared_token.get()
     return _blank.copy() if token is None else token
 

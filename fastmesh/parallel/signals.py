@@ -13,7 +13,8 @@ from ..simd.access import address_of
 from ..simd.vector import call
 
 _LONG = ir.IntType(8 * ctypes.sizeof(ctypes.c_long))
-_INT, _WORD = ir.IntType(32), ir.IntType(64)
+_INT = ir.IntType(32)
+_WORD = ir.IntType(64)
 _TIME_UTC = 1  # the one clock that C11 promises
 
 

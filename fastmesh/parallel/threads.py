@@ -1,9 +1,16 @@
-"""A small pool that runs GIL-free kernels side by side.
+"""The pool of threads, and cutting a batch into shares for it.
 
-Numba's own threading layers are not used: one aborts in a forked child, and another when
-two threads call it. This pool starts on first use and sleeps between calls. A worker either runs
-a task in Python, or joins the *crew* of a kernel that shares out its own work (`crew.py`).
-Where no real thread can be started, as under gevent, the caller does all parts itself.
+Numba's own threading layers are not used: one aborts in a forked child, and another when two
+threads call it. This pool starts on first use and sleeps between calls. A worker either runs a task
+in Python, or spins in a kernel that hands out its own parts (`spinning.py`).
+
+`run` puts one job for each part in a queue, and then goes through the same jobs itself. Each job
+has a lock, and whichever thread takes that first runs the part. So the caller waits only for parts
+that have begun, and tasks can call `run` themselves without a deadlock. Where no real thread can be
+started, as under gevent, the caller simply does all parts.
+
+*Work* is an estimate of processor time. Its unit is one sample passing one MZI in the shear
+kernels, which takes about a third of a nanosecond.
 """
 
 import contextlib
@@ -23,14 +30,23 @@ import numpy as np
 from _fastmesh import Array, floats
 from _fastmesh.cgroup import cores
 from _fastmesh.threads import are_real, chosen, variable
-from . import cancellation, crew
+from . import cancellation, spinning
 
 T = TypeVar("T")
 
-THREAD_WORK = 250_000  # what repays waking a thread for a task in Python
-CREW_WORK = 30_000  # what a helper costs the caller of a kernel, if it is awake
-_LOOP_CALLS, _LOOP_GAP = 4, 4e-4
-"""So many calls make a loop, if each comes within these seconds of the last."""
+THREAD_WORK = 250_000
+"""The least work that repays a thread for a task in Python. It is the 0.1 ms that the hand-over
+takes.
+"""
+
+SPINNING_WORK = 30_000
+"""What each spinning worker costs the caller of a kernel, which is about 10 µs."""
+
+_LOOP_CALLS = 4
+"""After this many calls in quick succession, the caller is taken to be in a loop."""
+
+_LOOP_GAP_SECONDS = 4e-4
+"""The longest time between two such calls. It is about as long as a worker goes on spinning."""
 
 
 def requested(name: str) -> int:
@@ -42,7 +58,9 @@ def requested(name: str) -> int:
 
 
 def thread_count() -> int:
-    """The number of parts into which work is split."""
+    """The most threads that a call may use: ours if it is set, or else the least that the cores and
+    other libraries' variables allow.
+    """
     if count := chosen():
         return count
     most = cores()
@@ -50,9 +68,13 @@ def thread_count() -> int:
 
 
 def shares(samples: int, granule: int, work: int, most: int) -> list[slice]:
-    """Near-equal shares of a batch, in whole granules, one per thread that the work repays.
+    """Cut a batch into near-equal shares, one for each thread that its work repays.
 
-    A unit of work is about a third of a nanosecond: one sample's shears in one MZI.
+    Args:
+        samples: The length of the batch.
+        granule: All shares but the last are multiples of this many samples.
+        work: That of the whole batch.
+        most: A limit on the number of shares, besides `thread_count`.
     """
     if work < 2 * THREAD_WORK or samples <= granule or most <= 1:
         return [slice(0, samples)]
@@ -61,12 +83,17 @@ def shares(samples: int, granule: int, work: int, most: int) -> list[slice]:
 
 
 def cut(samples: int, granule: int, parts: int) -> list[slice]:
-    return [slice(*crew.share_of(samples, granule, part, parts)) for part in range(parts)]
+    """Exactly so many near-equal shares, which are those that a kernel finds with `share_of`."""
+    return [slice(*spinning.share_of(samples, granule, part, parts)) for part in range(parts)]
 
 
-def crew_size(work: int, most: int) -> int:
-    """`p` threads take about `work/p + p·CREW_WORK`."""
-    count = min(max(math.isqrt(work // CREW_WORK), work // THREAD_WORK), most)
+def spinning_thread_count(work: int, most: int) -> int:
+    """How many threads, up to `most`, should share this work from inside a kernel.
+
+    `p` threads take about `work/p + p·SPINNING_WORK`, which is least at
+    `p = √(work/SPINNING_WORK)`. Long calls get at least as many as they would for tasks in Python.
+    """
+    count = min(max(math.isqrt(work // SPINNING_WORK), work // THREAD_WORK), most)
     return min(count, thread_count()) if count > 1 else 1
 
 
@@ -78,19 +105,28 @@ def total(parts: list[Array]) -> Array:
 
 
 class _Job:
-    """One part of a call. Whoever takes `claim` runs it. A Future costs several times more."""
+    """One part of a call. A `Future` would cost several times as much.
+
+    Whoever takes the lock `claim` runs the part, and nobody releases that again. A worker holds
+    `running` from before its claim until the result is stored, so the caller waits by taking
+    `running`.
+    """
 
     __slots__ = ("claim", "error", "mode", "part", "result", "running", "task", "token")
 
     def __init__(
-        self, task: Callable[[int], Any], part: int, mode: floats.Mode, token: Array
+        self, task: Callable[[int], Any], part: int, mode: floats.FloatingPointMode, token: Array
     ) -> None:
-        self.task, self.part, self.mode, self.token = task, part, mode, token
-        self.claim, self.running = Lock(), Lock()
+        self.task = task
+        self.part = part
+        self.mode = mode
+        self.token = token
+        self.claim = Lock()
+        self.running = Lock()
         self.error: BaseException | None = None
 
     def run_for_another(self) -> None:
-        """In the caller's floating-point mode, so that it does not matter who runs a part."""
+        """Run it on a worker, in the caller's floating-point mode and with the caller's token."""
         with self.running:
             if self.claim.acquire(blocking=False):
                 try:
@@ -108,26 +144,34 @@ class _Job:
             return self.result
 
 
-class _Crew(threading.local):
-    """Each calling thread has its own."""
+class _Caller(threading.local):
+    """What each calling thread keeps between its calls of kernels with spinning workers."""
 
     def __init__(self) -> None:
-        self.board, self.summoned = crew.new_board(), 0
-        self.last, self.streak = 0.0, 0
+        self.slot = spinning.new_slot()
+        self.woken = 0
+        self.last_call = 0.0
+        self.calls_in_loop = 0
 
     def is_in_loop(self) -> bool:
+        """Count this call, and tell whether it is one of a quick succession."""
         now = time.perf_counter()
-        self.last, self.streak = now, (self.streak + 1) * (now - self.last < _LOOP_GAP)
-        return self.streak >= _LOOP_CALLS
+        is_soon = now - self.last_call < _LOOP_GAP_SECONDS
+        self.calls_in_loop = self.calls_in_loop + 1 if is_soon else 0
+        self.last_call = now
+        return self.calls_in_loop >= _LOOP_CALLS
 
 
 class _Pool:
     def __init__(self) -> None:
         self.jobs: SimpleQueue[Callable[[], None]] = SimpleQueue()
-        self.workers, self.growing = 0, Lock()
-        self.crew, self.offers = _Crew(), np.zeros(1, np.int64)
+        self.workers = 0
+        self.growing = Lock()
+        self.caller = _Caller()
+        self.jobs_offered = np.zeros(1, np.int64)
 
     def grow(self, workers: int) -> None:
+        """Start threads until there are this many, or one for each core but the caller's."""
         if self.workers < workers and are_real():
             with self.growing, contextlib.suppress(RuntimeError):  # no thread can be started
                 while self.workers < min(workers, cores() - 1):
@@ -136,21 +180,25 @@ class _Pool:
 
     def offer(self, jobs: list[_Job]) -> None:
         self.grow(len(jobs))
-        self.offers[0] += 1  # which calls the helpers back
+        self.jobs_offered[0] += 1  # spinning workers see this, and come back to the queue
         for job in jobs if self.workers else ():
             self.jobs.put(job.run_for_another)
 
-    def summon(self, helpers: int) -> None:
-        own, board = self.crew, self.crew.board
-        board[crew.DUE] = 1
-        if (present := own.summoned - board.item(crew.LEFT)) >= helpers:
+    def wake(self, workers: int) -> None:
+        """Have this many workers spin on the calling thread's slot, counting those that
+        still do.
+        """
+        caller = self.caller
+        slot = caller.slot
+        slot[spinning.TASK_COMING] = 1
+        if (present := caller.woken - slot.item(spinning.DEPARTURES)) >= workers:
             return
-        self.grow(helpers)
-        _compile_serve()
-        job = functools.partial(crew.serve, board, self.offers, self.offers.item(0))
-        for _ in range(min(helpers, self.workers) - present):
+        self.grow(workers)
+        _compile_spin()
+        job = functools.partial(spinning.spin, slot, self.jobs_offered, self.jobs_offered.item(0))
+        for _ in range(min(workers, self.workers) - present):
             self.jobs.put(job)
-            own.summoned += 1
+            caller.woken += 1
 
     def _work(self) -> None:
         while True:
@@ -158,19 +206,22 @@ class _Pool:
 
 
 @functools.cache
-def _compile_serve() -> None:
-    """On a worker, the compiler's lock could be held while the caller forks."""
-    crew.serve(crew.new_board(), np.zeros(1, np.int64), -1)
-
-
-def summon(count: int, work: int) -> Array:
-    """The board for a kernel that is about to run in so many parts.
-
-    Little work repays waking a helper only if more will soon follow. The parts stay the same.
+def _compile_spin() -> None:
+    """Compile it on the calling thread. A worker might still hold the compiler's lock when the
+    caller goes on to fork.
     """
-    if count > 1 and (_pool.crew.is_in_loop() or work >= 2 * THREAD_WORK):
-        _pool.summon(count - 1)
-    return _pool.crew.board
+    spinning.spin(spinning.new_slot(), np.zeros(1, np.int64), -1)
+
+
+def wake(count: int, work: int) -> Array:
+    """Get workers for a kernel that is about to run in `count` parts, and give its task slot.
+
+    Little `work` repays waking them only if more calls will soon follow. If none is woken, the
+    caller does the same parts alone.
+    """
+    if count > 1 and (_pool.caller.is_in_loop() or work >= 2 * THREAD_WORK):
+        _pool.wake(count - 1)
+    return _pool.caller.slot
 
 
 def expect(count: int) -> None:
@@ -187,7 +238,8 @@ def run(task: Callable[[int], T], parts: int) -> list[T]:
 
 
 def _run_parts(task: Callable[[int], T], parts: int) -> list[T]:
-    mode, token = floats.current(), cancellation.current_token()
+    mode = floats.current()
+    token = cancellation.current_token()
     cancellation.shared_token.set(token)
     jobs = [_Job(task, part, mode, token) for part in range(parts)]
     try:

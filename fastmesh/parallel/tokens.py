@@ -13,7 +13,7 @@ import numpy as np
 
 from _fastmesh import Array
 from ..simd.jit import allocating, inline, routine
-from .sharing import publish, published
+from .primitives import load_acquire, store_release
 from .signals import nanoseconds, run_signal_handlers, thread_ident
 
 # The words of a token.
@@ -42,11 +42,11 @@ def _check_signals(token: Array) -> None:
     now = nanoseconds()
     if not token[_LAST_CHECK]:  # so a short call never takes the GIL
         token[_LAST_CHECK] = now
-    if abs(now - token[_LAST_CHECK]) > _CHECK_NANOSECONDS and not published(token, CANCELLED):
+    if abs(now - token[_LAST_CHECK]) > _CHECK_NANOSECONDS and not load_acquire(token, CANCELLED):
         run_signal_handlers(token, EXCEPTION)
         token[_LAST_CHECK] = nanoseconds()
         if token[EXCEPTION]:
-            publish(token, CANCELLED, 1)
+            store_release(token, CANCELLED, 1)
 
 
 @inline
@@ -54,4 +54,4 @@ def is_cancelled(token: Array) -> bool:
     """It takes some tens of nanoseconds, so ask between pieces of at least a few microseconds."""
     if token[MAIN_THREAD] == thread_ident():
         _check_signals(token)
-    return bool(published(token, CANCELLED))
+    return bool(load_acquire(token, CANCELLED))

@@ -20,7 +20,8 @@ def xor_fields(
     draw_runs(curve, runs, best)
     curve.set(ylabel="mean squared error", title="XOR on two full-wave devices, trained by TRIM")
     for column, stack in enumerate(fields):
-        intensity, panels = np.abs(stack) ** 2, []
+        intensity = np.abs(stack) ** 2
+        panels = []
         extent = 0, stack.shape[1] * dl, 0, stack.shape[2] * dl
         for row, picture in enumerate(intensity):
             panels.append(axes := figure.add_subplot(grid[row + 1, column]))

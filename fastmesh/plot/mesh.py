@@ -22,6 +22,8 @@ from ..kernels.cell import BELOW, COUPLER
 from ..mesh import Mesh, engine_of, hardware_of, rows_of
 
 _POINTS = 17
+"""The points with which each bend of a waveguide is drawn."""
+
 _MOST_GUIDES = 20_000  # ports × columns; beyond that only the shifters are drawn
 
 
@@ -35,9 +37,12 @@ def _is_coupler(mesh: Mesh) -> Array:
 
 def _guides(mesh: Mesh) -> Array:
     """(couplers + 1, depth, n, points, 2): each waveguide around and between the couplers."""
-    layout, couplers = hardware_of(mesh).architecture.layout, _stations(mesh)[_is_coupler(mesh)]
-    column, pairs = layout.column_numbers()[:, None], layout.pairs()
-    pull, gaps = np.zeros((mesh.depth, mesh.n)), pairs[:, ::-1] - pairs
+    layout = hardware_of(mesh).architecture.layout
+    couplers = _stations(mesh)[_is_coupler(mesh)]
+    column = layout.column_numbers()[:, None]
+    pairs = layout.pairs()
+    pull = np.zeros((mesh.depth, mesh.n))
+    gaps = pairs[:, ::-1] - pairs
     pull[column, pairs] = 0.42 * gaps * (np.abs(gaps) == 1)
     along = np.linspace([0, *couplers], [*couplers, 1], _POINTS).T[:, None, None]
     distance = np.abs(along[..., None] - couplers).min(axis=-1) / _stations(mesh)[0]
@@ -49,7 +54,8 @@ def _guides(mesh: Mesh) -> Array:
 
 def _crosses(mesh: Mesh) -> Array:
     """(lines, 2, 2): the couplers between waveguides that are not neighbours."""
-    layout, couplers = hardware_of(mesh).architecture.layout, _stations(mesh)[_is_coupler(mesh)]
+    layout = hardware_of(mesh).architecture.layout
+    couplers = _stations(mesh)[_is_coupler(mesh)]
     pairs = layout.pairs()
     far = np.abs(pairs[:, 0] - pairs[:, 1]) > 1
     half = 0.6 * _stations(mesh)[0] * np.array([[-1, 1], [1, -1]])
@@ -60,23 +66,29 @@ def _crosses(mesh: Mesh) -> Array:
 def _guide_powers(mesh: Mesh, x: ArrayLike) -> Array:
     """(couplers + 1, depth, n). Not every stretch has a shifter, so the light is followed here."""
     design = hardware_of(mesh).architecture
-    field: Any = np.linalg.qr(
-        rows_of(mesh, "x", x)[0].astype(complex), "r"
-    )  # the same sums of powers
-    turns, angles = np.exp(1j * (mesh.phases + mesh.phase_offset)), np.pi / 4 + mesh.splitter_error
+    # The triangular factor of the batch has at most n rows, and the same sums of powers.
+    field: Any = np.linalg.qr(rows_of(mesh, "x", x)[0].astype(complex), "r")
+    phasors = np.exp(1j * (mesh.phases + mesh.phase_offset))
+    angles = np.pi / 4 + mesh.splitter_error
     out = np.empty((design.cell.couplers + 1, mesh.depth, mesh.n))
     for column, pairs in enumerate(mesh.columns):
-        lone = design.lone_steps == column
-        np.multiply.at(field.T, design.lone_ports[lone], turns[design.lone_phases[lone], None])
-        mzis, passed = slice(*design.layout.offsets[column : column + 2]), 0
+        standalone = design.standalone_steps == column
+        np.multiply.at(
+            field.T,
+            design.standalone_ports[standalone],
+            phasors[design.standalone_phases[standalone], None],
+        )
+        mzis = slice(*design.layout.offsets[column : column + 2])
+        passed = 0
         for part in design.cell.elements:
             if part == COUPLER:
                 out[passed, column] = np.sum(np.abs(field) ** 2, axis=0)
-                angle, passed = angles[mzis, passed, None], passed + 1
+                angle = angles[mzis, passed, None]
+                passed = passed + 1
                 both = field[:, pairs]
                 field[:, pairs] = np.cos(angle) * both + 1j * np.sin(angle) * both[..., ::-1]
             else:
-                field[:, pairs[:, part // BELOW]] *= design.split(turns)[1 + part % BELOW][mzis]
+                field[:, pairs[:, part // BELOW]] *= design.split(phasors)[1 + part % BELOW][mzis]
         out[passed, column] = np.sum(np.abs(field) ** 2, axis=0)
         field *= 10 ** (-mesh.loss_db[column] / 20)
     return out

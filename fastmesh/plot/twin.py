@@ -4,22 +4,24 @@ import numpy as np
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from ..calibration.powers.driving import is_idle
+from ..calibration.powers.records import fractions_of
+from ..calibration.powers.twin import Twin
 from ..kernels.cell import COUPLER
-from ..lab.driving import is_idle
-from ..lab.records import shares_of
-from ..lab.twin import Twin
 from ..mesh import hardware_of
 from .mesh import draw_values
 
 _MOST_POINTS = 20_000
+"""The most readings in the scatter plot. More would only hide each other."""
 
 
 def draw_twin(twin: Twin) -> Figure:
     figure = Figure(figsize=(13, 5), dpi=110, layout="constrained")
     fit, chip = figure.subplots(1, 2, width_ratios=(1, 2.1))
-    design, architecture = twin.design, hardware_of(twin.design).architecture
+    design = twin.design
+    architecture = hardware_of(twin.design).architecture
     drives, ports, powers = (part[: _MOST_POINTS // design.n] for part in twin.records)
-    shares = shares_of(powers)
+    shares = fractions_of(powers)
     fit.axline((0, 0), slope=1, color="0.7", linewidth=0.8, zorder=0)
     fit.plot(twin.powers(drives, ports).ravel(), shares.ravel(), ".", markersize=2, alpha=0.5)
     fit.set(
@@ -36,7 +38,8 @@ def draw_twin(twin: Twin) -> Figure:
     stations = architecture.cell.stations[np.array(architecture.cell.elements) == COUPLER]
     along = architecture.layout.column_numbers()[:, None] + stations
     across = np.broadcast_to(architecture.layout.pairs().mean(axis=1)[:, None], along.shape)
-    limit, size = abs(design.splitter_error).max() + 1e-9, min(50, 3000 / design.phases.size)
+    limit = abs(design.splitter_error).max() + 1e-9
+    size = min(50, 3000 / design.phases.size)
     marks = chip.scatter(
         along, across, size, design.splitter_error, cmap="RdBu_r", vmin=-limit, vmax=limit, zorder=4
     )

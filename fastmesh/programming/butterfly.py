@@ -22,7 +22,8 @@ def _polar(matrices: Array) -> tuple[Array, Array]:
 def _halved(u: Array) -> tuple[Array, Array, Array]:
     """`u = diag(last)·[[C, −S], [S, C]]·diag(first)`. It gives `first`, the blocks and `last`."""
     half = u.shape[-1] // 2
-    (top, cosines), (bottom, sines) = _polar(u[..., :half, :half]), _polar(u[..., half:, :half])
+    top, cosines = _polar(u[..., :half, :half])
+    bottom, sines = _polar(u[..., half:, :half])
     axes = np.linalg.eigh(sines - cosines)[1]
     cos, sin = (np.sum(axes.conj() * (part @ axes), axis=-2).real for part in (cosines, sines))
     top, bottom = top @ axes, bottom @ axes
@@ -36,7 +37,8 @@ def butterfly_blocks(unitaries: Array) -> Array:
     """(chips, n, n) to (chips, MZIs, 2, 2). `n` is a power of two, from 2."""
     chips, n = unitaries.shape[:2]
     blocks = np.empty((chips, n - 1, n // 2, 4), complex)
-    stack, stride = unitaries[:, None, None], n // 2  # by chip, run of columns, and run of ports
+    stack = unitaries[:, None, None]  # by chip, run of columns, and run of ports
+    stride = n // 2
     while stride > 1:
         first, middle, last = _halved(stack)
         blocks[:, stride - 1 :: 2 * stride] = middle.reshape(chips, -1, n // 2, 4)

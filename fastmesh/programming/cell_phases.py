@@ -6,12 +6,17 @@ import numpy as np
 
 from _fastmesh import Array
 from ..kernels.cell import BELOW, COUPLER, MZI, PHI, THETA
-from ..kernels.factoring.realize import coupler_turns, realize, share_out
+from ..kernels.factoring.realize import coupler_phasors, distribute_phases, realize
 from ..mesh import Architecture
 from ..mesh.hardware import in_range
 from ..parallel import cancellation, threads
 
-_RUN_PHASES, _PHASE_WORK = 2**15, 100
+_RUN_PHASES = 2**15
+"""Chips are handled in runs of about this many phases, whose arrays stay in the cache."""
+
+_PHASE_WORK = 100
+"""A rough figure for the work of finding one phase (see `parallel/threads.py`)."""
+
 _SYMMETRIC = (COUPLER, THETA, PHI + BELOW, COUPLER)
 
 
@@ -26,7 +31,8 @@ def wrapped(phases: Array) -> Array:
 
 def in_runs(solve: Callable[[slice], Array], chips: int, design: Architecture) -> Array:
     """The phases of all chips, a run that fits the cache at a time, on all threads."""
-    size, run = design.n_phases, max(1, _RUN_PHASES // design.n_phases)
+    size = design.n_phases
+    run = max(1, _RUN_PHASES // design.n_phases)
     phases = np.empty((chips, size))
     shares = threads.shares(chips, 1, _PHASE_WORK * chips * size, chips)
 
@@ -50,7 +56,9 @@ def mzi_phases(
     A cell with its screen at the output is the transpose of one with it at the input. For the
     symmetric cell these are the phases of plain MZIs.
     """
-    cell, pairs, (chips, count) = design.cell, design.layout.pairs(), blocks.shape[:2]
+    cell = design.cell
+    pairs = design.layout.pairs()
+    chips, count = blocks.shape[:2]
     mirrored = cell.screen == "output"
     elements = MZI if is_symmetric(design) else cell.elements[:: -1 if mirrored else 1]
     if elements != MZI + (COUPLER,) * (len(elements) - 4):
@@ -58,17 +66,23 @@ def mzi_phases(
     splitters = np.broadcast_to(np.exp(0.25j * np.pi), (chips, count, cell.couplers))
     if errors is not None:
         splitters = np.empty(errors.shape, complex)
-        coupler_turns(np.array(in_range(errors), order="C"), splitters)
+        coupler_phasors(np.array(in_range(errors), order="C"), splitters)
     signs = np.broadcast_to(1.0 if sides is None else sides, (chips, count))
-    pending, turns = np.array(after, complex), np.empty((chips, 2, count), complex)
-    filled = turns
+    pending = np.array(after, complex)
+    phasors = np.empty((chips, 2, count), complex)
+    filled = phasors
     if mirrored:
-        pending[...], blocks, splitters = 1, blocks.swapaxes(2, 3), splitters[..., ::-1]
+        pending[...] = 1
+        blocks = blocks.swapaxes(2, 3)
+        splitters = splitters[..., ::-1]
         blocks, splitters, signs = (array[:, ::-1] for array in (blocks, splitters, signs))
-        pairs, filled = pairs[::-1], turns[..., ::-1]
+        pairs = pairs[::-1]
+        filled = phasors[..., ::-1]
     realize(pairs, blocks, splitters, signs, filled, pending)
     screen = pending * after if mirrored else pending
-    return np.concatenate([np.angle(screen), 2 * np.angle(turns[:, 0]), np.angle(turns[:, 1])], 1)
+    return np.concatenate(
+        [np.angle(screen), 2 * np.angle(phasors[:, 0]), np.angle(phasors[:, 1])], 1
+    )
 
 
 def _stretches(design: Architecture) -> tuple[Array, Array]:
@@ -77,13 +91,17 @@ def _stretches(design: Architecture) -> tuple[Array, Array]:
     The stretches come from the inputs, then from every upper output, then from every lower one.
     Cell `m` has the input side `2m` and the output side `2m + 1`. −1 stands for none.
     """
-    layout, n = design.layout, design.layout.n
+    layout = design.layout
+    n = design.layout.n
     ends = np.full((n + 2 * layout.n_mzi, 2), -1)
-    shifters, current = np.full(len(ends), -1), np.arange(n)
-    bounds = np.searchsorted(design.lone_steps, np.arange(layout.depth + 2))
+    shifters = np.full(len(ends), -1)
+    current = np.arange(n)
+    bounds = np.searchsorted(design.standalone_steps, np.arange(layout.depth + 2))
     for step, pairs in enumerate([*layout.columns(), layout.table[:0]]):
-        lones = slice(*bounds[step : step + 2])
-        shifters[current[design.lone_ports[lones]]] = design.lone_phases[lones]
+        standalone = slice(*bounds[step : step + 2])
+        shifters[current[design.standalone_ports[standalone]]] = design.standalone_phases[
+            standalone
+        ]
         mzis = layout.offsets[step] + np.arange(len(pairs))[:, None]
         ends[current[pairs], 1] = 2 * mzis
         current[pairs] = n + mzis + np.array([0, layout.n_mzi])
@@ -95,15 +113,21 @@ def as_symmetric(design: Architecture, plain: Array) -> tuple[Array, bool]:
     """The phases of symmetric cells that equal plain MZIs with these, and whether they do.
 
     `diag(exp(iθ), exp(iφ))` between two couplers is `exp(iφ)` times the MZI with `θ − φ`. These
-    common phases, with the lone shifters, must stand in for the plain MZIs' screen and φ.
+    common phases, with the standalone shifters, must stand in for the plain MZIs' screen and φ.
     """
-    (ends, shifters), count = _stretches(design), design.layout.n_mzi
-    phases, sides, exact = np.zeros((len(plain), design.n_phases)), np.empty(2 * count), True
+    ends, shifters = _stretches(design)
+    count = design.layout.n_mzi
+    phases = np.zeros((len(plain), design.n_phases))
+    sides = np.empty(2 * count)
+    exact = True
     for given, out in zip(plain, phases, strict=True):
         screen, theta, phi = design.split(given)
-        exact = share_out(ends, shifters, np.concatenate([screen, phi, 0 * phi]), sides, out)
+        exact = distribute_phases(
+            ends, shifters, np.concatenate([screen, phi, 0 * phi]), sides, out
+        )
         common = sides[::2] + sides[1::2]
-        design.split(out)[1][:], design.split(out)[2][:] = theta + common, common
+        design.split(out)[1][:] = theta + common
+        design.split(out)[2][:] = common
     return phases, exact
 
 

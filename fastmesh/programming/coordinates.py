@@ -18,14 +18,23 @@ from ..kernels.factoring import steering
 from ..mesh import Mesh, hardware_of
 
 _AVERAGE = 0.5, 0.5, 2**0.5, 0, 2**0.5, 0
+"""A row of the table of `kernels/factoring/steering.py`, for a cell at random phases."""
+
 _DAMPING = 1e-2, 1e-3  # of θ and φ, where they lose their hold on the splitting
 
 
 def _cells(mesh: Mesh, way: int) -> Array:
+    """The table of `kernels/factoring/steering.py` at a mesh's phases. `way` is −1 if its cells are
+    mirrored.
+
+    `tt`, `tp` and `pp` are the 2×2 Gram matrix of how fast θ and the twist mix the two waveguides.
+    The table has a triangular factor of its inverse.
+    """
     angles = np.pi / 4 + mesh.splitter_error.T[::way]
-    (c1, c2), (s1, s2) = np.cos(angles), np.sin(angles)
-    turn = np.exp(1j * hardware_of(mesh).architecture.split(mesh.phases)[1])
-    bar, cross = c1 * c2 * turn - s1 * s2, s1 * c2 * turn + c1 * s2
+    c1, c2 = np.cos(angles)
+    s1, s2 = np.sin(angles)
+    phase_factor = np.exp(1j * hardware_of(mesh).architecture.split(mesh.phases)[1])
+    bar, cross = c1 * c2 * phase_factor - s1 * s2, s1 * c2 * phase_factor + c1 * s2
     by_theta, by_phi = c1 * s1, bar.conj() * cross  # how each mixes the two inputs
     power = abs(bar) ** 2
     tt, pp = 2 * by_theta**2 + _DAMPING[0], 2 * np.minimum(power, 1 - power) + _DAMPING[1]

@@ -16,14 +16,18 @@ from .search import Search
 Chips = TypeVar("Chips", Mesh, Ensemble)
 
 _MOST_STEPS = 100
+"""The most steps of the descent for cells that cannot be corrected one by one."""
 
 
 def corrected(design: Architecture, phases: Array, errors: Array) -> tuple[Array, bool]:
     """For stacks of phases and errors. False means that the cells cannot take these phases."""
     screen, theta, phi = design.split(phases)
-    code, symmetric = design.code, is_symmetric(design)
+    code = design.code
+    symmetric = is_symmetric(design)
     if symmetric:  # as plain MZIs, whose common phases commute with all that changes
-        code, theta, phi = PLAIN, theta - phi, 0 * phi
+        code = PLAIN
+        theta = theta - phi
+        phi = 0 * phi
     theta, phi = np.ascontiguousarray(wrapped(theta)), np.array(phi, order="C")
     blocks = np.empty((*theta.shape, 2, 2), complex)
     blocks_of(code, theta, phi, np.empty((0, 0)), blocks)
@@ -55,7 +59,8 @@ def correct(mesh: Chips) -> Chips:
     """
     first = mesh.mesh if isinstance(mesh, Ensemble) else mesh
     checks.instance("mesh", first, Mesh, "clements(n)")
-    design, phases = hardware_of(first).architecture, np.atleast_2d(mesh.phases)
+    design = hardware_of(first).architecture
+    phases = np.atleast_2d(mesh.phases)
     errors = mesh.splitter_error if phases.ndim == mesh.phases.ndim else mesh.splitter_error[None]
     checks.memory(130 * design.n_phases + 16 * phases.size, "this correction", "use a smaller mesh")
 

@@ -50,12 +50,14 @@ def decompose(
     that cell is universal.
     """
     checks.choice("layout", layout, layouts.NAMES)
-    kind, given = cell_named(cell), checks.numeric("unitary", unitary)
+    kind = cell_named(cell)
+    given = checks.numeric("unitary", unitary)
     if given.ndim not in (2, 3) or given.shape[-2] != given.shape[-1] or given.size == 0:
         raise ValueError(
             f"unitary must be a square matrix or a stack of them, got shape {given.shape}{_ADVICE}"
         )
-    n, name = given.shape[-1], "unitary[{}]" if given.ndim == 3 else "unitary"
+    n = given.shape[-1]
+    name = "unitary[{}]" if given.ndim == 3 else "unitary"
     checks.memory(150 * n * n + 64 * given.size, "this decomposition", "use a smaller matrix")
     design = architecture(layouts.full(layout, n), kind)
     with blas.on_our_threads():
@@ -79,12 +81,14 @@ def _parts(name: str, item: Any, n: int) -> list[tuple[str, list[int], Array]]:
     ports = [checks.integer(f"each port of {name}", port, 0) for port in given]
     if not ports or len(set(ports)) < len(ports) or max(ports) >= n:
         raise ValueError(f"{name} must act on distinct ports from 0 to {n - 1}, got {ports}")
-    matrix, size = np.atleast_2d(checks.finite(name, checks.numeric(name, item[1]))), len(ports)
+    matrix = np.atleast_2d(checks.finite(name, checks.numeric(name, item[1])))
+    size = len(ports)
     if matrix.shape != (size, size):
         raise ValueError(f"{name} must have a {size}×{size} matrix, got shape {matrix.shape}")
     if size == 2:
         return [(name, ports, matrix)]
-    blocks, diagonal = [], matrix.diagonal()
+    blocks = []
+    diagonal = matrix.diagonal()
     if np.count_nonzero(matrix) > np.count_nonzero(diagonal):
         layout = layouts.full("clements", size)
         (found,), (diagonal,) = factors(layout, nearest_unitaries(matrix[None], lambda _: name, ""))
@@ -110,20 +114,24 @@ def from_blocks(n: int, blocks: Iterable[tuple[Any, ArrayLike]], *, cell: str = 
     A Perceval circuit gives its blocks as `[(ports, part.compute_unitary()) for ports, part in
     circuit]`.
     """
-    n, kind = checks.integer("n", n, 1), cell_named(cell)
+    n = checks.integer("n", n, 1)
+    kind = cell_named(cell)
     blocks = checks.listed("blocks", blocks, "(ports, matrix)")
-    layouts.require_room(n, 0, 0)
+    layouts.check_size(n, 0, 0)
     items = [part for i, item in enumerate(blocks) for part in _parts(f"blocks[{i}]", item, n)]
     given = np.reshape([matrix for _, _, matrix in items], (-1, 2, 2))
     matrices = nearest_unitaries(given, lambda index: items[index][0], "")
-    waiting, free = np.ones(n, complex), np.zeros(n, int)
+    waiting = np.ones(n, complex)
+    free = np.zeros(n, int)
     columns: list[dict[tuple[int, ...], Array]] = []
     for (_, ports, _), matrix in zip(items, matrices, strict=True):
         if len(ports) == 1:
             waiting[ports] *= matrix[0, 0]
             continue
-        column, block = free[ports].max(), matrix * waiting[ports]
-        waiting[ports], last = 1, columns[column - 1] if column else {}
+        column = free[ports].max()
+        block = matrix * waiting[ports]
+        waiting[ports] = 1
+        last = columns[column - 1] if column else {}
         if (pair := tuple(ports)) in last:
             last[pair] = block @ last[pair]
         elif pair[::-1] in last:
@@ -131,7 +139,8 @@ def from_blocks(n: int, blocks: Iterable[tuple[Any, ArrayLike]], *, cell: str = 
         else:
             if column == len(columns):
                 columns.append({})
-            columns[column][pair], free[ports] = block, column + 1
+            columns[column][pair] = block
+            free[ports] = column + 1
     design = architecture(layouts.from_columns(n, map(sorted, columns)), kind)
     ordered = np.array([column[pair] for column in columns for pair in sorted(column)], complex)
     return from_phases(design, ideal_phases(design, ordered.reshape(1, -1, 2, 2), waiting[None])[0])

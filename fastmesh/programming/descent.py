@@ -12,9 +12,16 @@ import numpy as np
 
 from _fastmesh import Array
 
-Objective: TypeAlias = Callable[[Array], tuple[float, Array]]
+ValueAndGradient: TypeAlias = Callable[[Array], tuple[float, Array]]
 
-_MEMORY, _WINDOW = 6, 10
+_MEMORY = 6
+"""The past steps from which L-BFGS estimates the curvature. Each costs two more passes over the
+parameters.
+"""
+
+_WINDOW = 10
+"""The steps over which progress is measured, and also the most times that one step is shortened."""
+
 _BLAS_ON_ONE_THREAD = 10_000  # OpenBLAS shares longer dot products with threads, which spin
 
 
@@ -22,18 +29,22 @@ def dot(a: Array, b: Array) -> float:
     return float(a @ b if a.size <= _BLAS_ON_ONE_THREAD else np.einsum("i,i", a, b))
 
 
-def descend(objective: Objective, x: Array, steps: int, settled: float) -> tuple[Array, bool]:
+def descend(
+    objective: ValueAndGradient, x: Array, steps: int, settled: float
+) -> tuple[Array, bool]:
     """The best point after at most `steps` calls, and whether it is a minimum.
 
     The objective is a sum of squares. It has `settled` once ten steps gain less than this share.
     """
-    (value, slope), steps = objective(x), steps - 1
+    value, slope = objective(x)
+    steps = steps - 1
     pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
     values = deque([math.inf, value], maxlen=_WINDOW)
     while steps > 0:
         if not (square := dot(slope, slope)) or values[0] - value <= settled * value:
             return x, True
-        direction, weights = -slope, []
+        direction = -slope
+        weights = []
         for move, change, curvature in reversed(pairs):
             weights.append(dot(move, direction) / curvature)
             direction -= weights[-1] * change
@@ -44,7 +55,8 @@ def descend(objective: Objective, x: Array, steps: int, settled: float) -> tuple
         for (move, change, curvature), weight in zip(pairs, reversed(weights), strict=True):
             direction += (weight - dot(change, direction) / curvature) * move
         for _ in range(_WINDOW):
-            (trial, new_slope), steps = objective(moved := x + direction), steps - 1
+            trial, new_slope = objective(moved := x + direction)
+            steps = steps - 1
             if trial < value + 1e-4 * dot(slope, direction):
                 break
             if not steps:
@@ -56,6 +68,8 @@ def descend(objective: Objective, x: Array, steps: int, settled: float) -> tuple
             pairs.append((direction, change, curvature))
         else:
             pairs.clear()
-        x, value, slope = moved, trial, new_slope
+        x = moved
+        value = trial
+        slope = new_slope
         values.append(value)
     return x, False

@@ -24,7 +24,10 @@ from .peeling import peeled
 from .search import Search
 
 _NOTABLE = 0.01
+"""Without a tolerance, an error above this gets a warning."""
+
 _EXACT = 1e-13
+"""An error below this is rounding."""
 
 
 class _Enough(Exception):
@@ -33,7 +36,9 @@ class _Enough(Exception):
 
 def _decomposed(model: Mesh, target: Array) -> Array | None:
     """Phases for the nearest unitary, with splitter errors corrected, if the cell allows."""
-    design, n, name = hardware_of(model).architecture, model.n, model.layout
+    design = hardware_of(model).architecture
+    n = model.n
+    name = model.layout
     with blas.on_our_threads():
         left, _, right = np.linalg.svd(target / np.abs(target).max())
         left[:, : len(right)] = left[:, : len(right)] @ right  # the other columns complete it
@@ -116,12 +121,14 @@ def program(
     checks.memory(200 * mesh.n**2 + 200 * mesh.phases.size, "programming", "use a smaller mesh")
     if not checks.finite("target", wanted).any():
         raise ValueError("target must not be all zeros")
-    wanted, steps = wanted.astype(complex), checks.integer("steps", steps, 0)
+    wanted = wanted.astype(complex)
+    steps = checks.integer("steps", steps, 0)
     deadline = time.monotonic() + (
         math.inf if seconds is None else checks.positive("seconds", seconds)
     )
     goal = _EXACT if tolerance is None else checks.not_negative("tolerance", tolerance)
-    rng, shown = checks.generator(seed), _progress.wanted(progress)
+    rng = checks.generator(seed)
+    shown = _progress.wanted(progress)
     checks.flag("return_error", return_error)
 
     # Loss that all of a column shares is part of the factor, and could make the matrix underflow.

@@ -12,6 +12,7 @@ from .descent import descend, dot
 
 _ROUND = 400  # steps in one set of coordinates
 _SETTLED = 1e-6
+"""A descent ends once ten steps lower the squared error by less than this share."""
 
 
 class Search:
@@ -26,14 +27,17 @@ class Search:
         self._wanted = (
             np.ascontiguousarray(wanted / np.linalg.norm(wanted), complex).view(float).ravel()
         )
-        self._units, self._each_step = np.eye(len(wanted), len(target), dtype=complex), each_step
+        self._units = np.eye(len(wanted), len(target), dtype=complex)
+        self._each_step = each_step
         self.best: Mesh | None = None
-        self.error, self.steps = math.inf, 0
+        self.error = math.inf
+        self.steps = 0
 
     def _compare(self, mesh: Mesh, y: Array) -> tuple[float, Array]:
         """The squared error, and its adjoint."""
         parts = y.view(float).ravel()
-        power, overlap = dot(parts, parts), dot(parts, self._wanted)
+        power = dot(parts, parts)
+        overlap = dot(parts, self._wanted)
         if not power > 1e-290:
             raise ValueError("no light passes the mesh, so it cannot be programmed; check loss_db")
         scale = overlap / power
@@ -52,7 +56,8 @@ class Search:
         self._compare(mesh, engine_of(mesh).forward(self._units))
 
     def _round(self, start: Mesh, steps: int) -> tuple[Mesh, bool]:
-        coordinates, phases = Coordinates(start), start.phases
+        coordinates = Coordinates(start)
+        phases = start.phases
 
         def objective(place: Array) -> tuple[float, Array]:
             mesh = start.with_phases(phases + coordinates.change(place))

@@ -10,6 +10,7 @@ from _fastmesh import Array
 _EXACT = 1e-12  # a deviation of U U† from I that needs no repair
 _ROUNDING = 3e-4  # the furthest that an entry may be from that of the nearest unitary
 _NOTABLE = 1e-6
+"""A matrix that is further from unitary than this was not merely rounded to single precision."""
 
 
 def nearest_unitaries(given: Array, name_of: Callable[[int], str], advice: str) -> Array:
@@ -25,10 +26,12 @@ def nearest_unitaries(given: Array, name_of: Callable[[int], str], advice: str) 
     if not len(off):
         return stack
     left, values, right = np.linalg.svd(stack[off])
-    nearest, distances = left @ right, np.abs(values - 1).max(axis=1)
+    nearest = left @ right
+    distances = np.abs(values - 1).max(axis=1)
     refused = ~(np.abs(nearest - stack[off]).max(axis=(1, 2)) <= _ROUNDING)
     worst = np.argmax(refused if refused.any() else distances)
-    name, distance = name_of(off[worst]), f"{distances[worst]:.3g} in the spectral norm"
+    name = name_of(off[worst])
+    distance = f"{distances[worst]:.3g} in the spectral norm"
     if refused.any():
         raise ValueError(
             f"{name} is not unitary: its distance from the nearest one is {distance}, which "

@@ -1,8 +1,12 @@
 """Moving vectors to and from C-contiguous arrays.
 
-Positions count elements from the start of the array, whatever its shape, and are not
-bounds-checked. Where a function takes `count`, it touches at most that many lanes, which
-is how loops finish a row that fills no whole vector; the other lanes load as zero.
+A `position` counts elements from the start of the array, whatever its shape, and is not
+bounds-checked. Where a function takes `count`, it touches at most that many lanes, which is how
+loops finish a row that fills no whole vector; the other lanes load as zero.
+
+Complex numbers are stored in one of two ways. *Interleaved* ones have real and imaginary parts in
+turn, as in NumPy. *Split* ones have all real parts of a vector together and the imaginary parts a
+`gap` later, so that loading them needs no shuffles.
 """
 
 import functools
@@ -13,14 +17,16 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .jit import VECTOR_BYTES
-from .vector import Vector, call, join, llvm_name, repeat, shuffle, split
+from _fastmesh import Array
+from .jit import VECTOR_BYTES, inline
+from .vector import Vec, Vector, call, join, llvm_name, repeat, shuffle, split
 
 LANES = VECTOR_BYTES // 8
 """Lanes in a vector of float64."""
 
 _INDEX = types.intp
 _UNALIGNED = 4
+"""The alignment in bytes that LLVM may assume, which is only that of a float32."""
 
 
 def _vector_of(array: Any, kind: str) -> Vector:
@@ -42,18 +48,23 @@ def address_of(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 
 def _first_lanes(builder: Any, count: Any, lanes: int) -> Any:
+    """A mask that is set in the first `count` lanes."""
     numbers = ir.Constant(ir.VectorType(count.type, lanes), list(range(lanes)))
     return builder.icmp_signed("<", numbers, repeat(builder, count, lanes))
 
 
 def _read(builder: Any, address: Any, vector: Any, count: Any = None) -> Any:
+    """Load a vector. With a `count`, a whole one is still a plain load, since masked loads can be
+    slow.
+    """
     pointer = builder.bitcast(address, vector.as_pointer())
     if count is None:
         return builder.load(pointer, align=_UNALIGNED)
     whole = builder.icmp_signed(">=", count, count.type(vector.count))
     with builder.if_else(whole, likely=True) as (then, otherwise):
         with then:
-            plain, plain_block = _read(builder, address, vector), builder.block
+            plain = _read(builder, address, vector)
+            plain_block = builder.block
         with otherwise:
             mask = _first_lanes(builder, count, vector.count)
             arguments = [pointer, ir.IntType(32)(_UNALIGNED), mask, vector(None)]
@@ -103,7 +114,7 @@ def zeros_of(typing: Any, array: Any) -> Any:
 
 
 @intrinsic
-def spread(typing: Any, value: Any) -> Any:
+def broadcast(typing: Any, value: Any) -> Any:
     """A real vector with `value` in every lane."""
     vector = Vector("real", value.bitwidth)
     return vector(value), lambda _, builder, __, values: repeat(builder, values[0], vector.lanes)
@@ -117,7 +128,7 @@ def lane_numbers(typing: Any) -> Any:
 
 
 @intrinsic
-def spread_at(typing: Any, array: Any, position: Any) -> Any:
+def broadcast_at(typing: Any, array: Any, position: Any) -> Any:
     """A real vector with `array[position]` in every lane."""
     vector = _vector_of(array, "real")
 
@@ -134,7 +145,8 @@ def load_strided(typing: Any, array: Any, position: Any, stride: Any, count: Any
     vector = Vector("real", 64)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address, result = address_of(context, builder, signature, values), vector.part(None)
+        address = address_of(context, builder, signature, values)
+        result = vector.part(None)
         for lane in range(vector.lanes):
             value = builder.fpext(builder.load(address), ir.DoubleType())
             result = builder.insert_element(result, value, ir.IntType(32)(lane))
@@ -147,7 +159,7 @@ def load_strided(typing: Any, array: Any, position: Any, stride: Any, count: Any
 
 @intrinsic
 def lane_sum(typing: Any, vector: Any) -> Any:
-    """Of a real vector, in a fixed order."""
+    """The sum of a real vector's lanes as a float64, taken in a fixed order."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         lanes = (builder.extract_element(values[0], ir.IntType(32)(i)) for i in range(vector.lanes))
@@ -157,7 +169,7 @@ def lane_sum(typing: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def spread_pair(typing: Any, array: Any, position: Any) -> Any:
+def broadcast_complex(typing: Any, array: Any, position: Any) -> Any:
     """A complex vector with `array[position] + i·array[position + 1]` in every lane."""
     vector = _vector_of(array, "complex")
 
@@ -172,7 +184,7 @@ def spread_pair(typing: Any, array: Any, position: Any) -> Any:
 
 @intrinsic
 def load(typing: Any, array: Any, position: Any, count: Any) -> Any:
-    """A real vector."""
+    """A real vector of the `count` elements from `position` on."""
     vector = _vector_of(array, "real")
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -235,7 +247,7 @@ def store_split(typing: Any, array: Any, position: Any, gap: Any, count: Any, va
 
 
 @intrinsic
-def store_woven(typing: Any, array: Any, position: Any, count: Any, vectors: Any) -> Any:
+def store_interleaved(typing: Any, array: Any, position: Any, count: Any, vectors: Any) -> Any:
     """Store a tuple of vectors lane by lane, converted to the array's precision.
 
     One complex vector gives the layout of a complex array.
@@ -253,25 +265,31 @@ def store_woven(typing: Any, array: Any, position: Any, count: Any, vectors: Any
             ]
         lanes = vectors[0].lanes
         order = [way * lanes + lane for lane in range(lanes) for way in range(ways)]
-        woven = shuffle(builder, parts[0], parts[0], order)
+        interleaved = shuffle(builder, parts[0], parts[0], order)
         convert = builder.fptosi if isinstance(element, types.Integer) else builder.fptrunc
-        woven = convert(woven, ir.VectorType(context.get_value_type(element), len(order)))
+        interleaved = convert(
+            interleaved, ir.VectorType(context.get_value_type(element), len(order))
+        )
         address = address_of(context, builder, signature, values)
-        _write(builder, address, woven, builder.mul(values[2], values[2].type(ways)))
+        _write(builder, address, interleaved, builder.mul(values[2], values[2].type(ways)))
 
     return types.void(array, _INDEX, _INDEX, vectors), generate
 
 
 @intrinsic
-def load_woven(typing: Any, array: Any, position: Any, count: Any) -> Any:
-    """Two complex float64 vectors from the layout that `store_woven` gives them."""
+def load_interleaved(typing: Any, array: Any, position: Any, count: Any) -> Any:
+    """Two complex float64 vectors, from `count` groups of four reals as `store_interleaved` writes
+    them.
+    """
     vector = Vector("complex", 64)
     pair = types.UniTuple(vector, 2)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = address_of(context, builder, signature, values)
-        woven = _read_doubles(builder, array, address, 4, values[2])
-        a, b, c, d = (shuffle(builder, woven, woven, [*range(i, 4 * LANES, 4)]) for i in range(4))
+        interleaved = _read_doubles(builder, array, address, 4, values[2])
+        a, b, c, d = (
+            shuffle(builder, interleaved, interleaved, [*range(i, 4 * LANES, 4)]) for i in range(4)
+        )
         return context.make_tuple(builder, pair, [join(builder, (a, b)), join(builder, (c, d))])
 
     return pair(array, _INDEX, _INDEX), generate
@@ -285,8 +303,11 @@ def load_complex(typing: Any, array: Any, position: Any, count: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         stored = ir.VectorType(vector.part.element, 2 * vector.lanes)
         address = address_of(context, builder, signature, values)
-        woven = _read(builder, address, stored, builder.mul(values[2], values[2].type(2)))
-        x, y = (shuffle(builder, woven, woven, [*range(i, stored.count, 2)]) for i in range(2))
+        interleaved = _read(builder, address, stored, builder.mul(values[2], values[2].type(2)))
+        x, y = (
+            shuffle(builder, interleaved, interleaved, [*range(i, stored.count, 2)])
+            for i in range(2)
+        )
         return join(builder, (x, y))
 
     return vector(array, _INDEX, _INDEX), generate
@@ -328,3 +349,17 @@ def prefetch(typing: Any, array: Any, position: Any) -> Any:
         call(builder, "llvm.prefetch.p0", ir.VoidType(), [address, write, keep, data])
 
     return types.void(array, _INDEX), generate
+
+
+@inline
+def get(array: Array, position: int) -> Vec:
+    """A complex vector that is stored as a whole vector of real parts, and then one of
+    imaginary.
+    """
+    return load_split(array, position, lanes_of(array))
+
+
+@inline
+def put(array: Array, position: int, value: Vec) -> None:
+    """Store a complex vector as `get` reads it."""
+    store_split(array, position, lanes_of(array), lanes_of(array), value)

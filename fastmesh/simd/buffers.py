@@ -15,7 +15,9 @@ LINE = 64
 
 @allocating
 def aligned(size: int, dtype: Any, period: int, shift: int) -> Array:
-    """An empty array that starts `shift` bytes past a multiple of `period`."""
+    """An empty array of `size` floats, whose address is `shift` bytes past a multiple of `period`
+    bytes.
+    """
     raw = np.empty(size + period // 4, dtype)
     start = (shift - np.int64(raw.ctypes.data)) % period // raw.itemsize
     return raw[start : start + size]
@@ -23,5 +25,6 @@ def aligned(size: int, dtype: Any, period: int, shift: int) -> Array:
 
 @inline
 def clear(array: Array) -> None:
+    """Fill a contiguous real array with zeros."""
     for at in range(0, array.size, lanes_of(array)):
         store(array, at, array.size - at, real(zeros_of(array)))

@@ -6,7 +6,7 @@ from typing import Any
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from .access import spread
+from .access import broadcast
 from .jit import inline
 from .vector import Vec, absolute, mul_add, select
 
@@ -25,7 +25,7 @@ def _integers(vector: Any, value: int | None = None) -> Any:
 
 @intrinsic
 def _two_to(typing: Any, k: Any) -> Any:
-    """For whole numbers from −1022 to 1023."""
+    """`2ᵏ` for whole numbers from −1022 to 1023, by writing `k` into a float's exponent."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         biased = builder.fadd(values[0], ir.Constant(k.part, [_ROUNDER + 1023] * k.lanes))
@@ -51,7 +51,9 @@ def _exponent(typing: Any, x: Any) -> Any:
 @inline
 def _polynomial(coefficients: tuple[float, ...], x: Vec) -> Vec:
     """Highest first, and an even number of them. Two chains of multiply-adds halve the wait."""
-    square, odd, even = x * x, spread(coefficients[0]), spread(coefficients[1])
+    square = x * x
+    odd = broadcast(coefficients[0])
+    even = broadcast(coefficients[1])
     for term in range(2, len(coefficients), 2):
         odd = mul_add(odd, square, coefficients[term])
         even = mul_add(even, square, coefficients[term + 1])
@@ -60,15 +62,21 @@ def _polynomial(coefficients: tuple[float, ...], x: Vec) -> Vec:
 
 @inline
 def exp(x: Vec) -> Vec:
-    """For `x ≤ 709`. Results below the normal range are 0."""
+    """`eˣ = 2ᵏ·eʳ`, with `|r| ≤ ln(2)/2` and a Taylor series for `eʳ`.
+
+    It needs `x ≤ 709`. Results below the range of normal floats are 0.
+    """
     k = mul_add(x, 1 / _LOG_2, _ROUNDER) - _ROUNDER
     r = mul_add(k, -_LOG_2_TAIL, mul_add(k, -_LOG_2_HEAD, x))
-    return select(spread(-708.0) > x, 0.0, _polynomial(_EXP, r) * _two_to(k))
+    return select(broadcast(-708.0) > x, 0.0, _polynomial(_EXP, r) * _two_to(k))
 
 
 @inline
 def log(x: Vec) -> Vec:
-    """For normal positive `x`. It is about −709 for smaller ones, and NaN for infinity."""
+    """`ln x = k·ln 2 + 2·atanh(s)`, with `s = (m − 1)/(m + 1)` for a mantissa `m` near 1.
+
+    It needs a normal positive `x`. It gives about −709 for smaller ones, and NaN for infinity.
+    """
     k = _exponent(x * math.sqrt(0.5))
     mantissa = x * _two_to(-k) * 0.5  # from √½ to √2
     s = (mantissa - 1.0) / (mantissa + 1.0)

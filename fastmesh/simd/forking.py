@@ -9,10 +9,8 @@ import functools
 import os
 from typing import Any
 
-from llvmlite.binding import ffi
-from numba.core.compiler_lock import global_compiler_lock
-
 from _fastmesh import interrupts
+from .numba_private import compiler_locks
 
 
 def _acquire(locks: list[Any]) -> None:
@@ -25,9 +23,7 @@ def wait_for_compiler() -> None:
     """Arrange that for all later forks of this process."""
     if not hasattr(os, "register_at_fork"):
         return
-    # In the order in which Numba takes them. It has no public name for either.
-    holders = global_compiler_lock, getattr(ffi.lib, "_lock", None)
-    locks = [holder._lock for holder in holders if holder and hasattr(holder, "_lock")]
+    locks = compiler_locks()
     os.register_at_fork(before=functools.partial(interrupts.cleaning_up, _acquire, locks))
     for lock in locks:  # `release` is not Python code, so no signal's handler can come before it
         os.register_at_fork(after_in_parent=lock.release, after_in_child=lock.release)

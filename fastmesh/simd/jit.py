@@ -1,4 +1,16 @@
-"""The one set of JIT options."""
+"""The decorators with which all kernels and their helpers are compiled, on first use.
+
+| Decorator | Python can call it | May allocate | Inlined |
+| --- | --- | --- | --- |
+| `kernel` | yes | yes | no |
+| `allocating` | no | yes | always |
+| `inline` | no | no | always |
+| `routine` | no | no | if LLVM chooses |
+
+Numba counts the references to arrays with atomic operations, which cost more than the arithmetic of
+a small mesh. So helpers that make no array count none. `views.py` gives the rule that keeps this
+safe.
+"""
 
 import functools
 import hashlib
@@ -10,20 +22,16 @@ from importlib.resources.abc import Traversable
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import ccallback, codegen, event, sigutils
-from numba.extending import register_jitable
+from numba.core import event
 
 from _fastmesh import interrupts, xla
-from . import forking
-from .cache import KernelCache
-from .linking import HelperCompiler
+from . import forking, numba_private
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # No fastmath: the kernels ask for fused multiply-adds one by one, and `fold` relies on
 # getting the same bits each time that it runs.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-_HELPER: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "pipeline_class": HelperCompiler}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 
 
 def _vector_bytes() -> int:
@@ -31,10 +39,7 @@ def _vector_bytes() -> int:
     forced = os.environ.get("_FASTMESH_VECTOR_BYTES")  # lets any machine test both widths
     if forced in ("32", "64"):
         return int(forced)
-    features = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
-    if features is None:
-        features = codegen.get_host_cpu_features()
-    return 64 if "+avx512f" in features else 32
+    return 64 if "+avx512f" in numba_private.cpu_features() else 32
 
 
 VECTOR_BYTES = _vector_bytes()
@@ -51,20 +56,26 @@ def _sources(folder: Traversable) -> Iterator[bytes]:
 
 @functools.cache
 def _source_digest(package: str) -> str:
-    """Of a package of kernels with all its folders, and of those on which they are built."""
+    """A hash of a package of kernels with all its folders, and of the packages on which they are
+    built.
+    """
     folders = map(resources.files, (__package__, "fastmesh.parallel", xla.__name__, package))
     sources = (source for folder in folders for source in _sources(folder))
     return hashlib.sha256(b"".join([bytes([VECTOR_BYTES]), *sources])).hexdigest()
 
 
-def _cache_for(function: Callable[..., Any]) -> KernelCache:
-    """Numba checks only a function's own file for changes, not the files of its callees."""
-    return KernelCache(function, _source_digest(".".join(function.__module__.split(".")[:2])))
+def _give_cache(dispatcher: Any, function: Callable[..., Any]) -> None:
+    """Numba checks only a function's own file for changes, so our key covers its whole package."""
+    package = ".".join(function.__module__.split(".")[:2])
+    numba_private.use_our_cache(dispatcher, function, _source_digest(package))
 
 
 class _BetweenPasses(event.Listener):
+    """Calls `action` before each pass of Numba's compiler on this thread."""
+
     def __init__(self, action: Callable[[], None]) -> None:
-        self.action, self.thread = action, threading.get_ident()
+        self.action = action
+        self.thread = threading.get_ident()
 
     def on_start(self, event: Any) -> None:
         if threading.get_ident() == self.thread:
@@ -91,12 +102,12 @@ def _require_jit(*_: Any) -> None:
 
 
 def kernel(function: F) -> F:
-    """Compile an entry point on first use, release the GIL in it, and cache it on disk."""
-    dispatcher: Any = numba.njit(_nrt=True, **_OPTIONS)(function)
+    """An entry point, which Python can call. It releases the GIL, and is cached on disk."""
+    dispatcher = numba_private.njit(function, counts_references=True, is_helper=False, **_OPTIONS)
     if dispatcher is function:
         return cast(F, _require_jit)
-    dispatcher._cache = _cache_for(function)
-    dispatcher.compile = functools.partial(_compile, dispatcher.compile)
+    _give_cache(dispatcher, function)
+    numba_private.around_compile(dispatcher, _compile)
     return cast(F, dispatcher)
 
 
@@ -106,15 +117,13 @@ def checking_types(check: Callable[..., None]) -> Callable[[F], F]:
     An error from inside the compiler would come with some fifty lines about its own workings.
     """
 
+    def checked(compile: Callable[..., Any], signature: Any) -> Any:
+        check(*numba_private.argument_types(signature))
+        return compile(signature)
+
     def decorate(entry: F) -> F:
-        dispatcher: Any = entry
-        if compile := getattr(dispatcher, "compile", None):
-
-            def checked(signature: Any) -> Any:
-                check(*sigutils.normalize_signature(signature)[0])
-                return compile(signature)
-
-            dispatcher.compile = checked
+        if entry is not _require_jit:
+            numba_private.around_compile(entry, checked)
         return entry
 
     return decorate
@@ -123,38 +132,46 @@ def checking_types(check: Callable[..., None]) -> Callable[[F], F]:
 @functools.cache
 def _c_function(function: Callable[[int], int]) -> Any:
     _require_jit()
-    options = {"nopython": True, "error_model": "numpy", "_nrt": True}
-    compiled: Any = ccallback.CFunc(function, ((numba.int64,), numba.int64), {}, options)
-    compiled._cache = _cache_for(function)
+    compiled = numba_private.c_function(function, error_model="numpy")
+    _give_cache(compiled, function)
     _compile(compiled.compile)
     return compiled
 
 
 def c_address(function: Callable[[int], int]) -> int:
-    """Of an entry point for C, from one word to one word. It is compiled and cached as a kernel."""
+    """Compile and cache a function from one int64 to another, and give its address for C
+    to call.
+    """
     return int(_c_function(function).address)
 
 
-def allocating(function: F) -> F:
-    """Compile a helper that only kernels call, and that LLVM always inlines."""
-    return cast(F, numba.njit(_nrt=True, forceinline=True, **_HELPER)(function))
-
-
-def within(entry: F) -> F:
-    """A kernel as a helper of another one, which is quicker to compile than a call of it."""
-    return cast(F, numba.njit(_nrt=True, **_HELPER)(getattr(entry, "py_func", entry)))
+def _helper(function: F, counts_references: bool, forceinline: bool) -> F:
+    options = {"counts_references": counts_references, "forceinline": forceinline, **_OPTIONS}
+    return cast(F, numba_private.njit(function, is_helper=True, **options))
 
 
 def inline(function: F) -> F:
-    """As `allocating`, for a helper that makes and returns no array. It counts no references."""
-    return cast(F, numba.njit(_nrt=False, forceinline=True, **_HELPER)(function))
+    """A helper that is always inlined. It counts no references, so it must make no array."""
+    return _helper(function, counts_references=False, forceinline=True)
 
 
 def routine(function: F) -> F:
-    """The same, for a larger helper that is not worth a copy in each caller."""
-    return cast(F, numba.njit(_nrt=False, **_HELPER)(function))
+    """As `inline`, for a larger helper that is not worth a copy at each of its calls."""
+    return _helper(function, counts_references=False, forceinline=False)
+
+
+def allocating(function: F) -> F:
+    """A helper that is always inlined, and that may make and return arrays."""
+    return _helper(function, counts_references=True, forceinline=True)
+
+
+def as_helper(entry: F) -> F:
+    """A kernel as a helper of another one, which is quicker to compile than a call of the
+    kernel.
+    """
+    return _helper(getattr(entry, "py_func", entry), counts_references=True, forceinline=False)
 
 
 def also_compiled(function: F) -> F:
     """A plain function of Python that kernels can call too."""
-    return cast(F, register_jitable(_nrt=False, forceinline=True)(function))
+    return cast(F, numba_private.register_uncounted(function))

@@ -11,7 +11,8 @@ from .vector import Vector, shuffle
 
 def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
     """Each stage swaps one bit of the row's number with that bit of the lane's."""
-    lanes, bit = len(rows), 1
+    lanes = len(rows)
+    bit = 1
     while bit < lanes:
         low = [lanes + lane - bit if lane & bit else lane for lane in range(lanes)]
         high = [lane + bit for lane in low]
@@ -22,7 +23,7 @@ def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
 
 
 @intrinsic
-def transpose(typing: Any, source: Any, origin: Any, target: Any, place: Any) -> Any:
+def transpose_square(typing: Any, source: Any, origin: Any, target: Any, place: Any) -> Any:
     """Copy a square with its lanes and vectors exchanged, and tell whether that could be done.
 
     It needs contiguous arrays of one precision, real or complex. `origin` and `place` each hold

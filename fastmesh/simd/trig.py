@@ -1,4 +1,8 @@
-"""A vectorized `exp(ix)`. Numba's own sine and cosine handle one number at a time."""
+"""A vectorized *phasor*, `exp(ix)`. Numba's own sine and cosine handle one number at a time.
+
+The angle is reduced to `x = kπ + r` with `|r| ≤ π/2`, where short polynomials give the sine and the
+cosine. Then `exp(ix) = (−1)ᵏ·exp(ir)`, which needs no branch.
+"""
 
 import math
 from fractions import Fraction
@@ -58,7 +62,9 @@ _DOUBLE, _SINGLE = ((_series_of(0, terms), _series_of(1, terms)) for terms in (9
 
 @inline
 def _reduced(x: Vec) -> tuple[Vec, Vec]:
-    """`k` plus the rounder, and `r`, with `x = kπ + r` and `|r| ≤ π/2`."""
+    """Take `x = kπ + r` apart. It gives `k` with the rounding constant still added, so that its
+    last bit tells whether `k` is odd, and `r`.
+    """
     rounder, head, tail = _FOR_SINGLE if is_single(x) else _FOR_DOUBLE
     shifted = mul_add(x, 1 / math.pi, rounder)
     k = shifted - rounder
@@ -66,45 +72,49 @@ def _reduced(x: Vec) -> tuple[Vec, Vec]:
 
 
 @inline
-def _sums(square: Vec, terms: tuple[tuple[float, ...], ...]) -> tuple[Vec, Vec]:
-    cos, sin = like(square, terms[0][0]), like(square, terms[1][0])
-    for term in range(1, len(terms[0])):
-        cos, sin = mul_add(cos, square, terms[0][term]), mul_add(sin, square, terms[1][term])
-    return cos, sin
+def _polynomials(r: Vec, s: Vec, terms: tuple[tuple[float, ...], ...]) -> tuple[Vec, Vec, Vec, Vec]:
+    """`cos r`, `sin(r)/r`, `cos s` and `sin(s)/s`, by Horner's rule.
+
+    LLVM keeps this order, in which four chains of multiply-adds overlap and a coefficient needs its
+    register only briefly. It drops the two that a caller with one angle does not use.
+    """
+    cosines, sines = terms
+    rr, ss = r * r, s * s
+    cos_r = cos_s = like(r, cosines[0])
+    sin_r = sin_s = like(r, sines[0])
+    for term in range(1, len(cosines)):
+        cos_r, cos_s = mul_add(cos_r, rr, cosines[term]), mul_add(cos_s, ss, cosines[term])
+        sin_r, sin_s = mul_add(sin_r, rr, sines[term]), mul_add(sin_s, ss, sines[term])
+    return cos_r, sin_r, cos_s, sin_s
 
 
 @inline
 def _signed(shifted: Vec, r: Vec, cos: Vec, sin_over_r: Vec) -> Vec:
+    """`(−1)ᵏ·(cos r + i·sin r)`."""
     return compose(negated_if_odd(cos, shifted), sin_over_r * negated_if_odd(r, shifted))
 
 
 @inline
 def _series(shifted: Vec, r: Vec) -> Vec:
-    cos, sin = _sums(r * r, _SINGLE) if is_single(r) else _sums(r * r, _DOUBLE)
-    return _signed(shifted, r, cos, sin)
+    """The phasor of an angle that `_reduced` has taken apart."""
+    found = _polynomials(r, r, _SINGLE) if is_single(r) else _polynomials(r, r, _DOUBLE)
+    return _signed(shifted, r, found[0], found[1])
 
 
 @inline
 def phasor(x: Vec) -> Vec:
-    """`exp(ix) = (−1)^k exp(ir)`."""
+    """`exp(ix)` for a real vector with `|x| ≤ PHASE_LIMIT`."""
     shifted, r = _reduced(x)
     return _series(shifted, r)
 
 
 @inline
 def two_phasors(x: Vec, y: Vec) -> tuple[Vec, Vec]:
-    """The bits of `phasor`, in double precision.
-
-    LLVM keeps this order, in which four sums overlap and a coefficient needs its register briefly.
-    """
-    (x_shifted, r), (y_shifted, s) = _reduced(x), _reduced(y)
-    (cosines, sines), rr, ss = _DOUBLE, r * r, s * s
-    cos_x = cos_y = like(x, cosines[0])
-    sin_x = sin_y = like(x, sines[0])
-    for term in range(1, len(cosines)):
-        cos_x, cos_y = mul_add(cos_x, rr, cosines[term]), mul_add(cos_y, ss, cosines[term])
-        sin_x, sin_y = mul_add(sin_x, rr, sines[term]), mul_add(sin_y, ss, sines[term])
-    return _signed(x_shifted, r, cos_x, sin_x), _signed(y_shifted, s, cos_y, sin_y)
+    """`phasor(x)` and `phasor(y)` in double precision. It has their bits, and is quicker."""
+    x_shifted, r = _reduced(x)
+    y_shifted, s = _reduced(y)
+    cos_r, sin_r, cos_s, sin_s = _polynomials(r, s, _DOUBLE)
+    return _signed(x_shifted, r, cos_r, sin_r), _signed(y_shifted, s, cos_s, sin_s)
 
 
 @inline
@@ -116,6 +126,7 @@ def _product(x: Vec, y: Vec) -> tuple[Vec, Vec]:
 
 @inline
 def _sum(x: Vec, y: Vec) -> tuple[Vec, Vec]:
+    """The rounded sum, and exactly what the rounding took from it."""
     rounded = x + y
     part = rounded - x
     return rounded, (x - (rounded - part)) + (y - part)
@@ -131,15 +142,17 @@ def power_phasor(z: Vec, gain: float, offset: float, offset_tail: float) -> Vec:
     """
     if is_single(z):
         angle = mul_add(power(z), gain, offset)
-        result, far = phasor(angle), absolute(angle) > PHASE_LIMIT
+        result = phasor(angle)
+        far = absolute(angle) > PHASE_LIMIT
         if any_lane(far):
             result = select(far, compose(library_cos(angle), library_sin(angle)), result)
         return result
-    (xx, xx_tail), (yy, yy_tail) = _product(real(z), real(z)), _product(imag(z), imag(z))
+    xx, xx_tail = _product(real(z), real(z))
+    yy, yy_tail = _product(imag(z), imag(z))
     size, size_tail = _sum(xx, yy)
-    turn, turn_tail = _product(size, like(z, gain))
-    angle, tail = _sum(turn, like(z, offset))
-    tail = tail + mul_add(size_tail + xx_tail + yy_tail, gain, turn_tail) + offset_tail
+    angle_product, product_tail = _product(size, like(z, gain))
+    angle, tail = _sum(angle_product, like(z, offset))
+    tail = tail + mul_add(size_tail + xx_tail + yy_tail, gain, product_tail) + offset_tail
     shifted, r = _reduced(angle)
     result = _series(shifted, r + mul_add(shifted - _FOR_DOUBLE[0], -_PI_REST, tail))
     far = absolute(angle) > PHASE_LIMIT

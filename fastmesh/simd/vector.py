@@ -27,7 +27,8 @@ class Vector(types.Type):
     """The Numba type of one register's worth of `bits`-wide floats, or of a mask on them."""
 
     def __init__(self, kind: str, bits: int) -> None:
-        self.kind, self.bits = kind, bits
+        self.kind = kind
+        self.bits = bits
         self.lanes = VECTOR_BYTES * 8 // bits
         super().__init__(f"{kind}{bits}x{self.lanes}")
 
@@ -120,6 +121,8 @@ def _subtract(builder: Any, x: Parts, y: Parts) -> Parts:
 
 
 def _multiply(builder: Any, x: Parts, y: Parts, addend: Parts = (None, None)) -> Parts:
+    """`x·y + addend` by fused multiply-adds, leaving out the parts that real operands lack."""
+
     def accumulate(a: Any, b: Any, total: Any) -> Any:
         if a is None or b is None:
             return total
@@ -207,7 +210,7 @@ def times_i(typing: Any, z: Any) -> Any:
 
 
 @intrinsic
-def woven_times_i(typing: Any, z: Any) -> Any:
+def interleaved_times_i(typing: Any, z: Any) -> Any:
     """For a real vector that holds real and imaginary parts in turn."""
 
     def rule(builder: Any, parts: Parts) -> Parts:

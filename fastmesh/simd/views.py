@@ -15,11 +15,10 @@ from typing import Any
 
 from numba import types
 from numba.core import cgutils
-from numba.core.imputils import impl_ret_borrowed
 from numba.extending import intrinsic
-from numba.np.arrayobj import populate_array
 
 from .access import address_of
+from .numba_private import array_view
 
 
 @intrinsic
@@ -31,33 +30,32 @@ def words_at(typing: Any, address: Any, count: Any, kind: Any) -> Any:
     view = types.Array(kind.dtype, 1, "C")
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        array = context.make_array(view)(context, builder)
-        size = context.get_constant(types.intp, context.get_abi_sizeof(array.data.type.pointee))
-        data = builder.inttoptr(values[0], array.data.type)
-        populate_array(array, data, [values[1]], [size], size, meminfo=None)
-        return array._getvalue()
+        pointer = context.make_array(view)(context, builder).data.type
+        size = context.get_constant(types.intp, context.get_abi_sizeof(pointer.pointee))
+        data = builder.inttoptr(values[0], pointer)
+        return array_view(context, builder, view, None, data, [values[1]], [size])
 
     return view(types.int64, types.intp, kind), generate
 
 
 def _view(context: Any, builder: Any, signature: Any, values: Any, shape: list[Any]) -> Any:
-    """`values` are an array and the position in it at which the view starts."""
+    """A contiguous view. `values` are an array and the position in it at which the view starts."""
     view = signature.return_type
     data = address_of(context, builder, signature, values)
     parent = context.make_array(signature.args[0])(context, builder, values[0])
-    owner = parent.meminfo if context.enable_nrt else None
     size = context.get_constant(types.intp, view.dtype.bitwidth // 8)
     strides = [*itertools.accumulate(shape[:0:-1], builder.mul, initial=size)][::-1]
-    result = context.make_array(view)(context, builder)
-    context.populate_array(
-        result, data=data, shape=shape, strides=strides, itemsize=size, meminfo=owner
-    )
-    return impl_ret_borrowed(context, builder, view, result._getvalue())
+    return array_view(context, builder, view, parent, data, shape, strides)
 
 
 @intrinsic
 def window(typing: Any, array: Any, place: Any) -> Any:
-    """A writable, contiguous view: `place` is its first position and then its shape."""
+    """A writable, contiguous view of part of an array: `window(array, (start, *shape))`.
+
+    `start` counts elements from the beginning of the array, and nothing is checked. Kernels also
+    use a window with a constant shape, or an empty one, to let LLVM unroll or drop the loops over
+    it.
+    """
     view = types.Array(array.dtype, len(place) - 1, "C")
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:

@@ -11,14 +11,15 @@ import numpy as np
 
 from _fastmesh.atomic import replacing
 from .._archive import read_arrays
+from ..calibration.powers.twin import Twin
 from ..classifier.model import Classifier
-from ..lab.twin import Twin
 from ..mesh import Ensemble, Mesh
 from ..nn.layer import Layer
 from ..nn.result import FitResult
 from .records import Reader, Writer
 
-FORMAT, VERSION = "fastmesh", 5
+FORMAT = "fastmesh"
+VERSION = 5
 SIZE_LIMIT = 4 * 2**30
 
 
@@ -36,7 +37,8 @@ def save(
     The file gets exactly this name. A network must have only built-in layers; for your own, and for
     `OnChip`, keep `network.parameters`.
     """
-    target, writer = _path(path), Writer()
+    target = _path(path)
+    writer = Writer()
     content = writer.record(model, "model")
     manifest = {"format": FORMAT, "version": writer.version, "content": content}
     arrays: dict[str, Any] = {"manifest": np.frombuffer(json.dumps(manifest).encode(), np.uint8)}
@@ -60,7 +62,8 @@ def load(path: str | os.PathLike[str]) -> Mesh | Ensemble | Layer | FitResult | 
     arrays = read_arrays(source, SIZE_LIMIT)
     try:
         manifest = json.loads(arrays.pop("manifest").tobytes())
-        ours, version = manifest["format"] == FORMAT, manifest["version"]
+        ours = manifest["format"] == FORMAT
+        version = manifest["version"]
     except (KeyError, TypeError, ValueError, RecursionError):
         ours = False
     if not ours or type(version) is not int or version < 1:

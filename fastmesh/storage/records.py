@@ -32,11 +32,11 @@ from typing import Any
 import numpy as np
 
 from _fastmesh import Array, checks
+from ..calibration.powers.records import checked_heaters, checked_limits, checked_records
+from ..calibration.powers.twin import Twin
 from ..classifier.encoding import Encoder
 from ..classifier.model import Classifier, columns_of, encoder_of
 from ..data.files import Columns
-from ..lab.records import checked_heaters, checked_limits, checked_records
-from ..lab.twin import Twin
 from ..mesh import Ensemble, Mesh, checked_mesh, hardware_of, own_arrays
 from ..nn import activations, linear
 from ..nn.layer import Dropout, Layer, Select
@@ -83,12 +83,11 @@ class Writer:
             record = {"type": "mesh", "layout": thing.layout, "n": thing.n, "depth": thing.depth}
             record |= {"dtype": thing.dtype.name, "phases": self._array(thing.phases)}
             if thing.cell != "mzi" or thing.layout not in ("clements", "reck"):
-                record["cell"], self.version = thing.cell, max(self.version, 2)
+                record["cell"] = thing.cell
+                self.version = max(self.version, 2)
             if thing.phase_offset.any():
-                record["phase_offset"], self.version = (
-                    self._array(thing.phase_offset),
-                    max(self.version, 3),
-                )
+                record["phase_offset"] = self._array(thing.phase_offset)
+                self.version = max(self.version, 3)
             if thing.layout == "columns":
                 layout = hardware_of(thing).architecture.layout
                 record |= {"pairs": self._array(layout.pairs()), "sizes": self._array(layout.sizes)}
@@ -126,7 +125,8 @@ class Writer:
                 n: self._array(getattr(encoder_of(thing), n)) for n in ("centre", "matrix", "bias")
             }
         if type(thing) is Twin:
-            record, self.version = {"type": "twin", "design": self.record(thing.design, where)}, 4
+            record = {"type": "twin", "design": self.record(thing.design, where)}
+            self.version = 4
             record |= {name: self._array(getattr(thing, name)) for name in _TWIN_ARRAYS}
             if thing.dark_levels.any() or (thing.input_powers != 1).any():
                 record |= {name: self._array(getattr(thing, name)) for name in _DARK_ARRAYS}
@@ -204,8 +204,10 @@ class Reader:
         return linear.from_layers((first, linear.Diagonal(values, second.n), second))
 
     def _checkpoint(self, record: Any) -> FitResult:
-        network, keys = self._part(record["network"], Network), dict(record["history"])
-        size, epochs = network.parameters.size, self.arrays[keys["loss"]].size
+        network = self._part(record["network"], Network)
+        keys = dict(record["history"])
+        size = network.parameters.size
+        epochs = self.arrays[keys["loss"]].size
         history = {k: checks.vector(k, self.arrays.pop(keys[k]), epochs).tolist() for k in keys}
         progress = Progress(
             self._vector("parameters", record["parameters"], size),
@@ -242,7 +244,8 @@ class Reader:
         bends = self._vector("bends", record["bends"], count)
         passed = self._vector("transmission", record["transmission"], design.n)
         records = checked_records(design.n, count, *(self.arrays.pop(record[k]) for k in _LOG))
-        names, suspects = _texts("names", record["names"]), dict(record["suspects"])
+        names = _texts("names", record["names"])
+        suspects = dict(record["suspects"])
         advice = _texts("advice", [record["advice"], *suspects.values()])[0]
         fitting = len(names) in (0, count) and suspects.keys() <= {*range(count)}
         if not fitting or passed.min() < 0 or passed.max() != 1 or not len(records.ports):

@@ -40,8 +40,11 @@ def seconds_queued() -> float:
 
 def one_call(workload: Callable[[], object]) -> tuple[float, float]:
     """Its seconds less any wait for a core, and its seconds on the clock."""
-    queued, own, start = seconds_queued(), time.thread_time(), time.perf_counter()
+    queued = seconds_queued()
+    own = time.thread_time()
+    start = time.perf_counter()
     workload()
-    clock, own = time.perf_counter() - start, time.thread_time() - own
+    clock = time.perf_counter() - start
+    own = time.thread_time() - own
     # Two threads can wait at once, but a call takes at least the caller's own work.
     return max(clock - (seconds_queued() - queued), min(own, clock)) or clock, clock

@@ -33,7 +33,8 @@ class Workload(NamedTuple):
 
 class Pair:
     def __init__(self, sides: tuple[Side, Side], processes: list[Any]) -> None:
-        self.sides, self.processes = sides, processes
+        self.sides = sides
+        self.processes = processes
 
     def _send(self, side: int, request: tuple[Any, ...]) -> None:
         with contextlib.suppress(OSError):  # the missing answer tells
@@ -43,7 +44,8 @@ class Pair:
         for line in self.processes[side].stdout:
             if line.startswith('{"answer":'):  # a launcher or a site's hook may print too
                 return json.loads(line)["answer"]
-        code, name = self.processes[side].wait(), " ".join(self.sides[side]).strip()
+        code = self.processes[side].wait()
+        name = " ".join(self.sides[side]).strip()
         raise ChildProcessError(f"the process of {name} ended early, with code {code}")
 
     def one(self, side: int, *request: Any) -> Any:

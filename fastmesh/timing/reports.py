@@ -18,12 +18,23 @@ from .clock import one_call
 from .rounds import Change
 
 _OPERATIONS = "forward", "vjp"
-# No single run shows the scatter between processes. It is some 1.5%, and more if the probe wavers.
-_BETWEEN_RUNS, _SHARE_OF_WAVERING = 0.015, 0.15
+_BETWEEN_RUNS = 0.015
+"""The scatter of a time between processes, which no single run shows. It is some 1.5%."""
+
+_SHARE_OF_WAVERING = 0.15
+"""That scatter grows by this share of the probe's own."""
+
 _PROBE_ERROR = 0.3  # of the correction that it makes
 _UNKNOWN_SCATTER = 0.15  # of a single pass, or of a report from before version 0.3
 _SIGMAS = 2.5
-_MOST_SPREAD, _MOST_WAITING = 0.25, 0.1
+"""The standard errors on each side of a change, for a range of about 99%."""
+
+_MOST_SPREAD = 0.25
+"""There is a warning if the passes of one size differ by over this share."""
+
+_MOST_WAITING = 0.1
+"""There is one too if threads waited for a core for over this share of the time."""
+
 _MACHINE = "cpu", "threads", "vector_bits"
 _ROW = "{:>6} {:>6}  {:<8} {}"
 
@@ -68,7 +79,7 @@ def row_of(passes: list[dict[str, Any]]) -> dict[str, float]:
     return row
 
 
-def doubt(rows: list[dict[str, Any]]) -> str | None:
+def noise_warning(rows: list[dict[str, Any]]) -> str | None:
     """Why these rows may be far off. A steady load slows all passes alike, and shows as waiting."""
     spread, waiting = (max(row[key] for row in rows) for key in ("spread", "waiting"))
     if waiting > _MOST_WAITING:
@@ -112,12 +123,12 @@ def add_changes(row: dict[str, Any], earlier: dict[str, Any], versions: dict[str
         seconds, rate, scatter = (f"{name}_{key}" for key in ("seconds", "probe_rate", "scatter"))
         plain = row[seconds] / old[seconds]
         ratio = plain * row[rate] / old.get(rate, row[rate])
-        doubts = (
+        uncertainties = (
             row[scatter],
             old.get(scatter, _UNKNOWN_SCATTER),
             _PROBE_ERROR * math.log(ratio / plain),
         )
-        margin = math.exp(min(_SIGMAS * math.hypot(*doubts), 20))
+        margin = math.exp(min(_SIGMAS * math.hypot(*uncertainties), 20))
         ends = (ratio,) if same_probe else (ratio, plain)
         row["changes"][name] = entry(Change(ratio, min(ends) / margin, max(ends) * margin))
 

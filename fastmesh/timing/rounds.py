@@ -14,9 +14,29 @@ from typing import NamedTuple
 
 from .pairs import Pair, Side, Workload, pair_of
 
+EXIT_CODES = {"ok": 0, "cannot tell": 0, "slower": 3}
+"""For each verdict. Only a slowdown that is certain fails, so a noisy machine breaks no build."""
+
 FEWEST_ROUNDS = 4
-_CONFIDENCE, _LEAST_SCATTER = 0.99, 0.012
-_SECONDS_PER_ROUND, _MOST_EXACT, _LEAST_COARSE, _MOST_COARSE = 4.0, 1.5, 0.04, 0.5
+"""With fewer, Student's range is too wide to decide anything."""
+
+_CONFIDENCE = 0.99
+_LEAST_SCATTER = 0.012
+"""A few rounds can agree by luck, so their scatter counts as at least what processes usually differ
+by.
+"""
+
+_SECONDS_PER_ROUND = 4.0
+"""The time that the trials of one round share."""
+
+_MOST_EXACT = 1.5
+"""The most seconds of it for one ordinary trial."""
+
+_LEAST_COARSE = 0.04
+"""The fewest seconds for a coarse trial."""
+
+_MOST_COARSE = 0.5
+"""The most seconds for a coarse trial."""
 
 
 class Change(NamedTuple):
@@ -64,7 +84,9 @@ class Trial:
 
         A call that `is_long` gains nothing from one before it.
         """
-        self.workload, self.coarse, self.is_long = workload, coarse, is_long
+        self.workload = workload
+        self.coarse = coarse
+        self.is_long = is_long
         self.logs: list[float] = []
         self.clocks: list[float] = []
         self.failures = ["", ""]
@@ -80,7 +102,8 @@ class Trial:
     def change(self) -> Change:
         # The clock alone sees threads that queue for each other's core. On a busy machine it is too
         # noisy to clear a version, but it can still convict one.
-        unhindered, clock = change_of(self.logs), change_of(self.clocks)
+        unhindered = change_of(self.logs)
+        clock = change_of(self.clocks)
         convicts = not self.coarse and clock.low > 1.1 and unhindered.verdict != "slower"
         return clock if convicts else unhindered
 

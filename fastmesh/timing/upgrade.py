@@ -51,7 +51,8 @@ def mesh_workloads(cases: list[tuple[int, int]], *design: str) -> dict[str, Work
 
 def compare(python: str, workloads: dict[str, Workload], minutes: float) -> dict[str, Any]:
     """After the fewest rounds that can decide, none starts once the time is up."""
-    sides, deadline = (Side(python), Side(sys.executable)), time.time() + 60 * minutes
+    sides = Side(python), Side(sys.executable)
+    deadline = time.time() + 60 * minutes
     trials = {name: Trial(workload) for name, workload in workloads.items()}
     with pair_of(*sides, {}) as pair:
         old, new = found = pair.both("environment")

@@ -59,7 +59,8 @@ class Worker:
 
     def shared(self) -> float:
         """The part of a call's work that other threads do."""
-        whole, own = time.process_time(), time.thread_time()
+        whole = time.process_time()
+        own = time.thread_time()
         self.workload()
         return 1 - (time.thread_time() - own) / (time.process_time() - whole)
 

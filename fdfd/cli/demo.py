@@ -11,7 +11,8 @@ from ..devices.bragg import bragg_grating
 from ..interference import trim, trim_through
 from ..simulation import Simulation
 
-_X, _DELTA = [0, 0, 1], [0, 1, 0]
+_X = [0, 0, 1]
+_DELTA = [0, 1, 0]
 _ABSORPTIONS = (0.003, 0.01, 0.03, 0.1)  # imaginary parts of the core's permittivity
 
 
@@ -67,7 +68,8 @@ def _backscatter(folder: Path) -> Path:
     sim, ports = bragg_grating()
     with sim:
         problem = sim, ports[:1], ports[1:], [1], [1j]
-        whole, partial = trim(*problem), trim_through(*problem, every_port=False)
+        whole = trim(*problem)
+        partial = trim_through(*problem, every_port=False)
         reflected = abs(sim.s_matrix(ports)[0, 0]) ** 2
     print(
         f"\nA guide with a Bragg grating that reflects {reflected:.0%}\n"

@@ -9,13 +9,14 @@ from tqdm import tqdm
 
 from _fastmesh import command
 from _fastmesh.atomic import replacing
-from ..drawings.planar import CELLS_PER_WAVELENGTH, MODELS, Planar
+from ..gds.planar import CELLS_PER_WAVELENGTH, MODELS, Planar
 from ..sections.materials import KNOWN
 from ..sections.stack import Stack
 from ..spectra.sweeping import check_options
 from ..spectra.touchstone import write_touchstone
 
 _MOST_FIELDS = 4
+"""The most inputs whose fields and spectra are drawn."""
 
 
 def _layer(text: str) -> tuple[int, ...]:
@@ -79,7 +80,10 @@ def run(options: argparse.Namespace) -> None:
     stack = Stack(options.thickness, *materials, options.slab)
     source = options.file, wavelengths, options.layer, options.cell, options.port
     planar = Planar(*source, stack, options.polarization, options.model, options.margin, options.dl)
-    middle, ends, dl, solved = planar.middle, planar.ends, planar.dl, []
+    middle = planar.middle
+    ends = planar.ends
+    dl = planar.dl
+    solved = []
     model = (
         f"fitted to a guide {planar.width:g} wide" if options.model == "fitted" else "of the slab"
     )
@@ -99,7 +103,8 @@ def run(options: argparse.Namespace) -> None:
 
     with tqdm(desc="solved", unit=" wavelengths", disable=None, leave=False) as bar:
         result = planar.solve(options.tolerance, note)
-    s, sim = result.s, result.simulation
+    s = result.s
+    sim = result.simulation
     fields = planar.fields(sim, _MOST_FIELDS)
 
     stem = options.out / Path(options.file.name.removesuffix(".gz")).stem

@@ -1,9 +1,7 @@
 """Ready-made devices. The tools to draw others are exported here too."""
 
-import sys as _sys
-
-from ..drawings.gds import read_gds
-from ..drawings.planar import SolvedLayout, solve_gds
+from ..gds.planar import SolvedLayout, solve_gds
+from ..gds.polygons import read_gds
 from ..geometry.raster import rasterize, smooth
 from ..geometry.shapes import arc, box, coupler, guide, s_bend
 from ..sections.slab import slab_index
@@ -29,7 +27,3 @@ __all__ = [
     "smooth",
     "solve_gds",
 ]
-
-for _function in (read_gds, slab_index, rasterize, box):  # pickles name their modules as ours
-    _module = _sys.modules[_function.__module__]
-    _sys.modules[f"{__name__}.{_module.__name__.rpartition('.')[2]}"] = _module

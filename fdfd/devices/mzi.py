@@ -18,6 +18,8 @@ from ..ports.modes import step_of
 from ..simulation import Simulation
 
 _PML = 15
+"""Its thickness in cells."""
+
 _LEAD = 5  # cells from the PML to a port, and from there to the first part
 _BALANCE = 1e-4  # how near a coupler's angle is brought to π/4, in radians
 
@@ -41,7 +43,8 @@ class Platform:
 
     def draw(self, n: int, cells: int, starts: list[tuple[int, int]], length: float) -> Array:
         """`n` guides, with a coupler at each (first cell, upper port) of `starts`."""
-        dl, parts = self.dl, []
+        dl = self.dl
+        parts = []
         reached = [0.0] * n
         sizes = {"gap": self.gap, "pitch": self.pitch * dl, "bend": self.bend, "width": self.width}
 
@@ -63,7 +66,8 @@ class Platform:
 
     def ports(self, n: int, cells: int) -> tuple[tuple[Port, ...], tuple[Port, ...]]:
         def side(cell: int, direction: str) -> tuple[Port, ...]:
-            x, width = cell * self.dl, self.pitch * self.dl
+            x = cell * self.dl
+            width = self.pitch * self.dl
             return tuple(Port((x, self.height(port, n)), width, direction) for port in range(n))
 
         return side(_PML + _LEAD, "+x"), side(cells - _PML - _LEAD, "-x")
@@ -118,7 +122,8 @@ class MziMesh:
     _platform: Platform
 
     def __repr__(self) -> str:
-        (nx, ny), count = self.eps.shape, len(self.shifters)
+        nx, ny = self.eps.shape
+        count = len(self.shifters)
         return f"<MziMesh n={len(self.inputs)}, {count} shifters, {nx}×{ny} cells>"
 
     def simulation(self) -> Simulation:
@@ -163,14 +168,16 @@ def mzi_mesh(
         )
     if dl > min(width, shifter):
         raise ValueError(f"dl = {dl:g} is larger than width or shifter; do their units differ?")
-    rows, arm = round(pitch / dl), round(shifter / dl)
+    rows = round(pitch / dl)
+    arm = round(shifter / dl)
     least = n * 2 * (arm + round(2 * bend / dl)), n * rows
     checks.memory(bytes_needed(least, lean=True), f"simulating a mesh with n = {n} and dl = {dl:g}")
     platform = Platform(wavelength, dl, core_index**2, cladding_index**2, width, gap, rows, bend)
     length = balanced_coupler(platform)[0]
 
     # Along x: the γ shifters, then for each column a coupler, θ, a coupler and φ.
-    origin, stage = _PML + 2 * _LEAD, platform.span(length) + arm
+    origin = _PML + 2 * _LEAD
+    stage = platform.span(length) + arm
     positions = mzi_positions(n)
     columns = positions[-1][0] + 1 if positions else 0
     cells = 2 * origin + arm + 2 * columns * stage

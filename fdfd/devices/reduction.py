@@ -26,11 +26,18 @@ Region = tuple[slice, slice]
 _CONFIRMATIONS = 5  # fresh settings in a row that must agree
 _MARGIN = 0.2  # of the tolerance, for the settings that are never tried
 _MOST_SETTINGS = 80
+"""The most full solves before the tolerance is given up."""
+
 _SOLVES_AT_ONCE = 16
+"""The right-hand sides that are solved together. It limits the memory for their fields."""
 
 
 @dataclass(frozen=True, eq=False)
 class Reduction:
+    """The reduced model. In the equations above, `s0` is `S₀`, `green` is `G`, and `drive`
+    is `F`.
+    """
+
     s0: Array
     green: Array
     drive: Array
@@ -58,19 +65,29 @@ class Reduction:
 
 
 def shifted(eps: Array, regions: Sequence[Region], fill: Array, shifts: Array) -> Array:
+    """`eps` with each region's shift added, times the share of core, `fill`, in each of
+    its cells.
+    """
     tuned = eps.copy()
     for region, shift in zip(regions, shifts, strict=True):
         tuned[region] += shift * fill
     return tuned
 
 
-class _Builder:
+class _Reducer:
+    """Grows a basis for each region, and keeps the fields with which the untuned device responds to
+    each vector.
+    """
+
     def __init__(
         self, base: Simulation, ports: Sequence[Port], regions: Sequence[Region], fill: Array
     ) -> None:
-        self.base, self.regions, self.root = base, regions, np.sqrt(fill)
+        self.base = base
+        self.regions = regions
+        self.root = np.sqrt(fill)
         untuned = scatter(base, ports, adjoints=False)
-        self.s0, self.incident = untuned.s, self.inside(untuned.forward)
+        self.s0 = untuned.s
+        self.incident = self.inside(untuned.forward)
         self.bases = [np.empty((fill.size, 0))] * len(regions)
         self.responses = [np.empty((len(regions), fill.size, 0), complex)] * len(regions)
 
@@ -83,7 +100,8 @@ class _Builder:
         """Add what the bases lack of these fields. Gives the number of new vectors."""
         added = 0
         for k, fields in enumerate(snapshots):
-            basis, rest = self.bases[k], np.hstack([fields.real, fields.imag])
+            basis = self.bases[k]
+            rest = np.hstack([fields.real, fields.imag])
             scale = np.linalg.norm(rest, 2)
             for _ in range(2):  # once is not orthogonal enough for a small remainder
                 rest = rest - basis @ (basis.T @ rest)
@@ -92,10 +110,12 @@ class _Builder:
             for start in range(0, new.shape[1], _SOLVES_AT_ONCE):
                 response = self._respond(k, new[:, start : start + _SOLVES_AT_ONCE])
                 self.responses[k] = np.concatenate([self.responses[k], response], axis=2)
-            self.bases[k], added = np.hstack([basis, new]), added + new.shape[1]
+            self.bases[k] = np.hstack([basis, new])
+            added = added + new.shape[1]
         return added
 
     def _respond(self, k: int, vectors: Array) -> Array:
+        """The fields in all regions, for these vectors of region `k` as sources."""
         sources = np.zeros((vectors.shape[1], *self.base.eps.shape), complex)
         sources[:, *self.regions[k]] = vectors.T.reshape(-1, *self.root.shape) * self.root
         return self.inside(self.base.solve(sources))
@@ -132,9 +152,11 @@ def reduce(
     progress: Callable[[int, float], object],
 ) -> Reduction:
     """A model of `make()` that is good to `tolerance` while each shift is within the two limits."""
-    rng, threshold, errors = np.random.default_rng(0), 0.05 * tolerance**0.5, []
+    rng = np.random.default_rng(0)
+    threshold = 0.05 * tolerance**0.5
+    errors = []
     with make() as base, make() as probe:
-        builder = _Builder(base, ports, regions, fill)
+        builder = _Reducer(base, ports, regions, fill)
         builder.learn(builder.incident, threshold)
         reduction = builder.reduction()
         for tried in range(_MOST_SETTINGS):

@@ -25,9 +25,11 @@ def _calibration(device: MziMesh, fill: Array) -> tuple[Chebyshev, Array]:
     The offsets cancel the phase that the guides and couplers add, so that the device and the
     matrix model mean the same by a phase.
     """
-    platform, n = platform_of(device), len(device.inputs)
+    platform = platform_of(device)
+    n = len(device.inputs)
     operator = operator_of(device.simulation())
-    line, rows = Line(operator, device.inputs[0]), device.shifters[0][1]
+    line = Line(operator, device.inputs[0])
+    rows = device.shifters[0][1]
 
     def per_cell(shift: float) -> float:
         eps = operator.eps[line.front].copy()
@@ -82,7 +84,8 @@ class TunableMesh:
             raise TypeError(f"device must come from mzi_mesh, got {type(device).__name__}")
         if not 1e-9 <= checks.number("tolerance", tolerance) < 1:
             raise ValueError(f"tolerance must be from 1e-9 to below 1, got {tolerance}")
-        self._device, platform = device, platform_of(device)
+        self._device = device
+        platform = platform_of(device)
         self._phases = self._checked(np.zeros(len(device.shifters)) if phases is None else phases)
         contrast = platform.core - platform.cladding
         self._fill = ((device.eps[device.shifters[0]] - platform.cladding) / contrast).clip(0, 1)
@@ -108,10 +111,10 @@ class TunableMesh:
     parameters = phases
 
     def with_phases(self, phases: ArrayLike) -> TunableMesh:
-        twin = copy.copy(self)
-        twin._phases = self._checked(phases)
-        vars(twin).pop("_solution", None)
-        return twin
+        duplicate = copy.copy(self)
+        duplicate._phases = self._checked(phases)
+        vars(duplicate).pop("_solution", None)
+        return duplicate
 
     with_parameters = with_phases
 
@@ -151,9 +154,9 @@ class TunableMesh:
         kept = self._fields("x", x).copy()
         return self(kept), lambda delta: (self.gradient(kept, delta), self.backward(delta))
 
-    def make_chip(self) -> _Chip:
+    def make_chip(self) -> FullWaveChip:
         """This device as a laboratory sees it. `fit(gradient="trim")` calls this."""
-        return _Chip(self)
+        return FullWaveChip(self)
 
     def __repr__(self) -> str:
         error = self._reduction.error
@@ -177,11 +180,12 @@ class TunableMesh:
         return checks.ports(name, value, self.n).astype(complex, copy=False)
 
 
-class _Chip:
+class FullWaveChip:
     """Each monitor sums `|E|²` over its shifter's core, and is calibrated to read guided power."""
 
     def __init__(self, mesh: TunableMesh) -> None:
-        self.n, self._mesh = mesh.n, mesh
+        self.n = mesh.n
+        self._mesh = mesh
         self._light: tuple[Array, bool] | None = None
 
     def set_phases(self, phases: ArrayLike) -> None:
@@ -201,7 +205,8 @@ class _Chip:
 
     def read_powers(self) -> Array:
         fields, backward = self._sent()
-        reduction, (_, c, rates) = self._mesh._reduction, self._mesh._solution
+        reduction = self._mesh._reduction
+        _, c, rates = self._mesh._solution
         lit = c[:, self.n :] if backward else c[:, : self.n]
         intensity = np.sum((lit @ (fields.T @ fields.conj())) * lit.conj(), axis=1).real
         gain = rates * abs(reduction.readout) * reduction.k0_squared
@@ -211,3 +216,6 @@ class _Chip:
         if self._light is None:
             raise RuntimeError("there is nothing to read: send light after setting the phases")
         return self._light
+
+
+_Chip = FullWaveChip  # its name in released pickles

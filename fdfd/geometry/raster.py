@@ -10,7 +10,7 @@ import numpy as np
 import shapely
 
 from _fastmesh import Array, checks
-from ..doubts import doubt
+from ..accuracy import warn
 from ..grid.media import Outlines, Smoothed, with_metal
 from .shapes import Shape
 
@@ -61,13 +61,14 @@ def _normals(shape: Shape, cells: tuple[int, int], dl: float) -> Array:
     for middle, run in _outline(shape, cells, dl):
         length = np.hypot(*run.T)
         real = (length > 1e-9) & ((middle > 1e-9) & (middle < np.subtract(cells, 1e-9))).all(axis=1)
-        (i, j), (x, y) = middle[real].astype(int).T, run[real].T
+        i, j = middle[real].astype(int).T
+        x, y = run[real].T
         for total, product in zip(sums, (y * y, x * x, -x * y), strict=True):
             np.add.at(total, (i, j), product / length[real])
     return sums
 
 
-class _Drawing:
+class _VisibleShapes:
     """Checked arguments, with the shapes cut down to what is seen of each material."""
 
     def __init__(
@@ -85,7 +86,8 @@ class _Drawing:
                 f"size {size} is less than one cell of dl = {dl:g}; do their units differ?"
             )
         checks.memory(bytes_per_cell * nx * ny, f"a grid of {nx:,} × {ny:,} cells")
-        self.cells, layers = (nx, ny), []
+        self.cells = nx, ny
+        layers = []
         base = checks.exact("background", background, ())
         for index, item in enumerate(shapes):
             name = f"shapes[{index}]"
@@ -108,7 +110,7 @@ class _Drawing:
             covered |= shape
         if layers and not covered.intersection(shapely.box(0, 0, nx * dl, ny * dl)).area:
             left, bottom, right, top = covered.bounds
-            doubt(
+            warn(
                 "off the grid",
                 f"the shapes, from ({left:g}, {bottom:g}) to ({right:g}, {top:g}), miss the grid, "
                 f"from (0, 0) to ({nx * dl:g}, {ny * dl:g}); move them with "
@@ -131,7 +133,9 @@ class _Drawing:
             return self.means(1, _same)[0]
         eps, metal, part = self.means(1, _same, _is_metal, lambda value: value * _is_metal(value))
         shared = (metal > 1e-8) & (metal < 1 - 1e-8) & ~np.isin(eps, values)
-        means, metal, part = eps[shared], metal[shared], part[shared]
+        means = eps[shared]
+        metal = metal[shared]
+        part = part[shared]
         wholes = np.where(metal > 0.5 + 1e-8, part / metal, (means - part) / (1 - metal))
         return with_metal(eps, dict(zip(means, wholes, strict=True))) if shared.any() else eps
 
@@ -159,7 +163,7 @@ def rasterize(
     edits, but not `np.array` or a tensor; convert `sim.eps` instead. Edges of metals are first
     order.
     """
-    return _Drawing(shapes, size, dl, background, 96).averaged()
+    return _VisibleShapes(shapes, size, dl, background, 96).averaged()
 
 
 def smooth(
@@ -174,7 +178,7 @@ def smooth(
     changes those while the outlines stay; gradients are by that change. A plain array given to
     `update` drops the outlines, so PyTorch and JAX refuse such a simulation.
     """
-    drawing = _Drawing(shapes, size, dl, background, 600)
+    drawing = _VisibleShapes(shapes, size, dl, background, 600)
     if 0 in (drawing.base, *drawing.materials):
         raise ValueError("smooth averages 1/eps, so no material may have an eps of 0")
     mean, inverse, metal = drawing.means(2, _same, np.reciprocal, _is_metal)
@@ -188,10 +192,12 @@ def two_materials(
     shape: Shape, cells: tuple[int, int], dl: float, outlines: bool
 ) -> Callable[[float, float], Array | Smoothed]:
     """From the ε of a dielectric shape and of its background to a map. It is drawn only once."""
-    whole, fine = coverage(shape, cells, dl), (2 * cells[0], 2 * cells[1])
+    whole = coverage(shape, cells, dl)
+    fine = 2 * cells[0], 2 * cells[1]
     if not outlines:
         return lambda inside, outside: outside + (inside - outside) * whole
-    share, normals = coverage(shape, fine, dl / 2), _normals(shape, fine, dl / 2)
+    share = coverage(shape, fine, dl / 2)
+    normals = _normals(shape, fine, dl / 2)
 
     def smoothed(inside: float, outside: float) -> Smoothed:
         mean, inverse = (

@@ -14,6 +14,7 @@ Shape: TypeAlias = shapely.Geometry
 """A Shapely polygon or multipolygon."""
 
 _CURVE_POINTS = 200
+"""The points on a quarter circle, or on one S-bend."""
 
 
 def _complex(name: str, value: Point) -> complex:
@@ -43,7 +44,8 @@ def guide(start: Point, end: Point, width: float) -> Shape:
 def s_bend(start: Point, end: Point, width: float) -> Shape:
     """A cosine bend that leaves `start` and reaches `end` parallel to x."""
     a, b = _complex("start", start), _complex("end", end)
-    run, rise = (b - a).real, (b - a).imag
+    run = (b - a).real
+    rise = (b - a).imag
     if run == 0:
         raise ValueError(f"end must differ from start in x, but both have x = {a.real:g}")
     if checks.positive("width", width) * np.pi**2 * abs(rise) >= 4 * run**2:  # radius ≤ width/2
@@ -55,7 +57,8 @@ def s_bend(start: Point, end: Point, width: float) -> Shape:
 
 def arc(center: Point, radius: float, angles: tuple[float, float], width: float) -> Shape:
     """A circular bend between two angles, in degrees from +x towards +y. A full turn is a ring."""
-    origin, radius = _complex("center", center), checks.positive("radius", radius)
+    origin = _complex("center", center)
+    radius = checks.positive("radius", radius)
     first, last = np.radians(checks.point("angles", angles))
     if first == last:
         raise ValueError(f"angles must differ, got {angles}")
@@ -65,8 +68,8 @@ def arc(center: Point, radius: float, angles: tuple[float, float], width: float)
         middle = shapely.Point(origin.real, origin.imag)
         outer, inner = (middle.buffer(radius + s * width / 2, _CURVE_POINTS) for s in (1, -1))
         return outer - inner
-    turn = np.exp(1j * np.linspace(first, last, 4 * _CURVE_POINTS))
-    return ribbon(origin + radius * turn, 1j * turn, width)
+    phase_factor = np.exp(1j * np.linspace(first, last, 4 * _CURVE_POINTS))
+    return ribbon(origin + radius * phase_factor, 1j * phase_factor, width)
 
 
 def coupler(

@@ -1,4 +1,4 @@
-"""Checks of a grid: errors where there is no meaningful solution, and doubts about a poor one."""
+"""Checks of a grid: errors where there is no meaningful solution, and warnings of a poor one."""
 
 import math
 from typing import NamedTuple
@@ -6,14 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from _fastmesh import Array
-from ..doubts import doubt
+from ..accuracy import warn
 from . import pml
 from .operator import Operator, squares_of_orders
 
 _FEWEST_CELLS_PER_WAVELENGTH = 10
+"""With this many in the densest material, the grid's phase error is already about 1.7%."""
+
 _MOST_REFLECTION = 0.01  # of a step in the PML, by amplitude
 _MOST_RETURN = 0.004  # of a plane wave, by amplitude; powers are off by up to twice this
 _THICKEST_PML = 500
+"""In cells. No thicker layer is ever advised."""
 
 
 def check_sizes(operator: Operator) -> None:
@@ -27,15 +30,16 @@ def check_sizes(operator: Operator) -> None:
             )
         if layer and bloch:
             raise ValueError(f"bloch needs a periodic axis, but {name} has a pml of {layer} cells")
-    dl, wavelength = operator.dl, operator.wavelength
+    dl = operator.dl
+    wavelength = operator.wavelength
     sizes = f"dl = {dl:g} and wavelength = {wavelength:g}"
     if dl >= wavelength / 2:
         raise ValueError(f"{sizes} give at most two cells per wavelength; do their units differ?")
     if max(operator.shape) * dl < wavelength / 100:
-        doubt("units", f"{sizes} make the grid under 1% of a wavelength; do their units differ?")
+        warn("units", f"{sizes} make the grid under 1% of a wavelength; do their units differ?")
     resolution = wavelength / (math.sqrt(max(operator.eps.real.max(), 1)) * dl)
     if resolution < _FEWEST_CELLS_PER_WAVELENGTH:
-        doubt(
+        warn(
             "resolution",
             f"only {resolution:.1f} cells per wavelength in the densest material; with fewer "
             f"than {_FEWEST_CELLS_PER_WAVELENGTH} the phase error is large, so reduce dl",
@@ -46,14 +50,16 @@ def _check_mixtures(operator: Operator) -> None:
     """Look for a cell whose value lies on the line from a metal beside it to a dielectric."""
     for axis in range(2):
         along = np.moveaxis(operator.eps, axis, 0)
-        before, cell, after = along[:-2], along[1:-1], along[2:]
+        before = along[:-2]
+        cell = along[1:-1]
+        after = along[2:]
         across = (before.real * after.real < 0) & (cell.real < 0.99)
         share = (cell - before)[across] / (after - before)[across]
         mixed = (abs(share.real - 0.5) < 0.49) & (abs(share.imag) < 1e-3)
         if mixed.any():
             along_axis, other = np.argwhere(across)[mixed][0]
             i, j = (along_axis + 1, other)[:: 1 - 2 * axis]
-            doubt(
+            warn(
                 "mixture",
                 f"eps[{i}, {j}] = {operator.eps[i, j]:.3g} is a mean of a metal and a dielectric, "
                 "which gives Hz spurious modes; put one material in each such cell, or pass the "
@@ -80,7 +86,7 @@ def _check_layers(operator: Operator) -> None:
                 deep, across = np.unravel_index(echo.argmax(), echo.shape)
                 face = layer - deep if side < 0 else len(along) - layer + deep
                 x, y = (face, across + operator.pml[1 - axis] + 0.5)[:: 1 - 2 * axis]
-                doubt(
+                warn(
                     "layers",
                     f"eps changes along {'xy'[axis]} at ({x * operator.dl:g}, {y * operator.dl:g}"
                     "), inside the PML or at its edge, and reflects there; draw whatever enters "
@@ -111,8 +117,10 @@ class _Exit(NamedTuple):
 
 
 def _exits(operator: Operator) -> list[_Exit]:
-    axis, found = int(operator.pml[1] > 0), []
-    layer, k0_dl = operator.pml[axis], operator.k0 * operator.dl
+    axis = int(operator.pml[1] > 0)
+    found = []
+    layer = operator.pml[axis]
+    k0_dl = operator.k0 * operator.dl
     cells = operator.shape[1 - axis]
     orders = np.arange(cells) - cells // 2
     for position in (layer, operator.shape[axis] - layer - 1):
@@ -128,20 +136,21 @@ def _exits(operator: Operator) -> list[_Exit]:
 
 
 def check_fields(operator: Operator, fields: Array, transpose: bool) -> None:
-    """In a periodic cell, doubt fields that send light into an order that the PML returns."""
+    """In a periodic cell, warn of fields that send light into an order that the PML returns."""
     if all(operator.pml) or not any(operator.pml) or not fields.size:
         return
     fields = fields.reshape(-1, *operator.shape)
     for axis, position, orders, squares, returned in _exits(operator):
         cells = operator.shape[1 - axis]
-        turns = operator.bloch[1 - axis] * operator.dl + 2 * np.pi * orders / cells
-        waves = np.exp((1j if transpose else -1j) * np.outer(np.arange(cells), turns)) / cells
+        phase_steps = operator.bloch[1 - axis] * operator.dl + 2 * np.pi * orders / cells
+        waves = np.exp((1j if transpose else -1j) * np.outer(np.arange(cells), phase_steps)) / cells
         scale = np.sqrt(np.mean(abs(fields) ** 2, axis=(1, 2)))[:, None]
         errors = returned * abs(fields.take(position, axis + 1) @ waves) / (scale + 1e-300)
         if errors.max() <= _MOST_RETURN / 2:
             continue
         k = errors.max(axis=0).argmax()
-        layer, k0_dl = operator.pml[axis], operator.k0 * operator.dl
+        layer = operator.pml[axis]
+        k0_dl = operator.k0 * operator.dl
         while (
             pml.reflection(squares[[k]], layer, k0_dl) > _MOST_RETURN / 4 and layer < _THICKEST_PML
         ):
@@ -149,7 +158,7 @@ def check_fields(operator: Operator, fields: Array, transpose: bool) -> None:
         remedy = f"use a pml of {layer} cells"
         if layer >= _THICKEST_PML:
             remedy = "at the cut-off itself no PML can absorb it, so move the wavelength or angle"
-        doubt(
+        warn(
             "grazing",
             f"diffraction order {orders[k]} meets the PML at {'xy'[axis]} = "
             f"{(position + 0.5) * operator.dl:g} at a grazing angle, near its cut-off, or too "

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from _fastmesh import Array, checks
-from ..doubts import doubt
+from ..accuracy import warn
 
 
 class WithMetal(np.ndarray):  # type: ignore[type-arg, unused-ignore]
@@ -41,6 +41,9 @@ def with_metal(eps: Array, wholes: dict[complex, complex]) -> Array:
 
 
 def _unmixed(eps: Array, wholes: dict[complex, complex], dl: float) -> Array:
+    """`eps` with each cell's mean replaced by the one material that `wholes` gives for it. It warns
+    if a thin film of metal, or a gap in one, is lost by that.
+    """
     means = np.array(sorted(wholes, key=lambda value: (value.real, value.imag)))
     place = np.searchsorted(means, eps).clip(max=len(means) - 1)
     result = np.where(means[place] == eps, np.array([wholes[m] for m in means])[place], eps)
@@ -49,7 +52,7 @@ def _unmixed(eps: Array, wholes: dict[complex, complex], dl: float) -> Array:
     lost = np.argwhere(moved)[np.isin(around[moved].sum(axis=(1, 2)), (0, 9))]
     if len(lost) > 2:  # more than the tip of a sharp corner
         x, y = (lost[0] + 0.5) * dl
-        doubt(
+        warn(
             "thin metal",
             f"a metal film or a gap in metal at ({x:g}, {y:g}) is under half a cell thick, "
             f"and Hz does not see it; reduce dl = {dl:g}",
@@ -107,12 +110,14 @@ class Outlines:
 
         def tensor(entry: int, *shifted: int) -> tuple[Array, Array]:
             """`⟨1/ε⟩`, and what the edges add to one entry. It means nothing beside a metal."""
-            inverse, normals = around(self.inverse, *shifted), around(self.normals, *shifted)
+            inverse = around(self.inverse, *shifted)
+            normals = around(self.normals, *shifted)
             length = normals[0] + normals[1]
             share = np.divide(normals[entry], length, np.zeros(length.shape), where=length > 0)
             return inverse, share * (1 / around(self.mean, *shifted) - inverse)
 
-        cells, metal = around(self.mean), around(1.0 * self.metal)
+        cells = around(self.mean)
+        metal = around(1.0 * self.metal)
         with np.errstate(all="ignore"):
             x, y = (
                 np.where(beside(metal, a) > 0, 0, 1 / np.add(*tensor(a, a)) - beside(cells, a))
@@ -135,7 +140,8 @@ class Smoothed:
 
     def __init__(self, eps: Array, outlines: Outlines) -> None:
         eps.setflags(write=False)
-        self._eps, self._outlines = eps, outlines
+        self._eps = eps
+        self._outlines = outlines
 
     @property
     def eps(self) -> Array:

@@ -47,7 +47,8 @@ class Operator:
 
     @property
     def interior(self) -> tuple[slice, slice]:
-        (nx, ny), (px, py) = self.shape, self.pml
+        nx, ny = self.shape
+        px, py = self.pml
         return slice(px, nx - px), slice(py, ny - py)
 
     @property
@@ -65,7 +66,8 @@ class Operator:
 
     def stretch(self, axis: int, on_faces: bool = False) -> Array:
         """`s` along one axis, shaped to broadcast over the grid."""
-        cells, layer = self.shape[axis], self.pml[axis]
+        cells = self.shape[axis]
+        layer = self.pml[axis]
         if on_faces and not layer:
             return np.expand_dims(np.full(cells + 1, self.bloch_factor(axis) + 0j), 1 - axis)
         position = np.arange(cells + 1.0) if on_faces else np.arange(cells) + 0.5
@@ -73,16 +75,16 @@ class Operator:
         s = pml.stretch(depth / max(layer, 1), layer, self.k0 * self.dl, not self.pml[1 - axis])
         return np.expand_dims(s, 1 - axis)
 
-    def _turn(self, axis: int) -> complex:
+    def _bloch_phasor(self, axis: int) -> complex:
         """The factor that a field gains over one period, and 0 where the axis ends in a wall."""
         period = self.shape[axis] * self.dl
         return 0 if self.pml[axis] else cmath.exp(1j * self.bloch[axis] * period)
 
     def sides(self, field: Array, axis: int, adjoint: bool = False) -> tuple[Array, Array]:
         """The field before and after each face. An adjoint has the opposite Bloch phase."""
-        turn = self._turn(axis).conjugate() if adjoint else self._turn(axis)
-        before = field.take([-1], axis - 2) * turn.conjugate()
-        after = field.take([0], axis - 2) * turn
+        phase_factor = self._bloch_phasor(axis).conjugate() if adjoint else self._bloch_phasor(axis)
+        before = field.take([-1], axis - 2) * phase_factor.conjugate()
+        after = field.take([0], axis - 2) * phase_factor
         return np.concatenate([before, field], axis - 2), np.concatenate([field, after], axis - 2)
 
     def face_eps(self, axis: int) -> Array:
@@ -91,7 +93,8 @@ class Operator:
         padded = (
             np.pad(self.eps, widths, "edge") if self.pml[axis] else np.pad(self.eps, widths, "wrap")
         )
-        mean, edges = centred(padded, axis), self.edges
+        mean = centred(padded, axis)
+        edges = self.edges
         return mean if edges is None else mean + edges.faces[axis]
 
     def face_weight(self, axis: int) -> Array | float:
@@ -112,7 +115,8 @@ class Operator:
 
     def flow(self, field: Array, axis: int) -> Array:
         """`slope` with the tensor's off-diagonal part. It is proportional to the other field."""
-        slope, edges = self.slope(field, axis), self.edges
+        slope = self.slope(field, axis)
+        edges = self.edges
         if edges is None:
             return slope
         before, after = self.sides(np.add(*self.sides(field, axis)) / 2, 1 - axis)
@@ -121,44 +125,59 @@ class Operator:
     def _corner_links(self, corners: Array) -> Any:
         """`∂x ∂y` at a corner is a quarter of the squared difference along one diagonal of the
         four cells, less that along the other."""
-        (nx, ny), size = self.shape, self.eps.size
+        nx, ny = self.shape
+        size = self.eps.size
         i, j = np.nonzero(corners[1:, 1:])
         weights = sp.diags_array(corners[1:, 1:][i, j] / (2 * self.dl**2))
 
         def cell(x: Array, y: Array) -> Any:
-            turn = np.where(x == nx, self._turn(0), 1) * np.where(y == ny, self._turn(1), 1)
-            return sp.csr_array((turn, (np.arange(len(x)), x % nx * ny + y % ny)), (len(x), size))
+            phase_factor = np.where(x == nx, self._bloch_phasor(0), 1) * np.where(
+                y == ny, self._bloch_phasor(1), 1
+            )
+            return sp.csr_array(
+                (phase_factor, (np.arange(len(x)), x % nx * ny + y % ny)), (len(x), size)
+            )
 
-        rising, falling = cell(i + 1, j + 1) - cell(i, j), cell(i + 1, j) - cell(i, j + 1)
+        rising = cell(i + 1, j + 1) - cell(i, j)
+        falling = cell(i + 1, j) - cell(i, j + 1)
         return rising.conj().T @ weights @ rising - falling.conj().T @ weights @ falling
 
     def matrix(self) -> Any:
-        (nx, ny), size = self.shape, self.eps.size
+        nx, ny = self.shape
+        size = self.eps.size
         cell = np.arange(size, dtype=np.int32 if 5 * size < 2**31 else np.int64).reshape(nx, ny)
         kinds = complex, cell.dtype, bool  # for −x, −y, centre, +y and +x: sorted by column
         rows = [np.empty((nx, ny, 5), kind) for kind in kinds]
         values, columns, present = (np.moveaxis(array, 2, 0) for array in rows)
         for column, offset in zip(columns, (-ny, -1, 0, 1, ny), strict=True):
             np.add(cell, offset, out=column)
-        present[...], counts = True, np.full((nx, ny), 5, cell.dtype)
+        present[...] = True
+        counts = np.full((nx, ny), 5, cell.dtype)
         mass = self.eps if self.polarization == "Ez" else 1.0
         centre = -(self.k0**2) * self.stretch(0) * self.stretch(1) * mass
         for axis in range(2):
             link = self.stretch(1 - axis) * (-1 / (self.stretch(axis, on_faces=True) * self.dl**2))
             if self.polarization == "Hz":
                 link *= self.face_weight(axis)
-            link, middle = np.moveaxis(link, axis, 0), np.moveaxis(centre, axis, 0)
+            link = np.moveaxis(link, axis, 0)
+            middle = np.moveaxis(centre, axis, 0)
             v, c, p = (np.moveaxis(array, axis + 1, 1) for array in (values, columns, present))
             v[axis], v[4 - axis] = link[:-1], link[1:]
             middle -= link[:-1] + link[1:]
-            turn = self._turn(axis)
-            for side, end, factor in ((axis, 0, turn.conjugate()), (4 - axis, -1, turn)):
+            phase_factor = self._bloch_phasor(axis)
+            for side, end, factor in (
+                (axis, 0, phase_factor.conjugate()),
+                (4 - axis, -1, phase_factor),
+            ):
                 v[side, end] *= factor
-                c[side, end], p[side, end] = c[2, -1 - end], bool(turn)
-                np.moveaxis(counts, axis, 0)[end] -= not turn
-        values[2], pointers = centre, np.append(0, np.cumsum(counts)).astype(cell.dtype)
+                c[side, end] = c[2, -1 - end]
+                p[side, end] = bool(phase_factor)
+                np.moveaxis(counts, axis, 0)[end] -= not phase_factor
+        values[2] = centre
+        pointers = np.append(0, np.cumsum(counts)).astype(cell.dtype)
         data, indices = (array.ravel()[rows[2].ravel()] for array in rows[:2])
-        matrix, edges = sp.csr_array((data, indices, pointers), (size, size)), self.edges
+        matrix = sp.csr_array((data, indices, pointers), (size, size))
+        edges = self.edges
         if edges is None or not edges.corners.any():
             return matrix
         return sp.csr_array(matrix.tocoo() + self._corner_links(edges.corners))
@@ -198,6 +217,6 @@ def centred(faces: Array, axis: int) -> Array:
 
 def squares_of_orders(operator: Operator, axis: int, eps: complex, orders: Array) -> Array:
     """`(k·dl)²` normal to a periodic axis, for these diffraction orders in a uniform medium."""
-    turns = operator.bloch[axis] * operator.dl + 2 * np.pi * orders / operator.shape[axis]
-    across = 4 * np.sin(turns / 2) ** 2 / operator.bloch_factor(axis)
+    phase_steps = operator.bloch[axis] * operator.dl + 2 * np.pi * orders / operator.shape[axis]
+    across = 4 * np.sin(phase_steps / 2) ** 2 / operator.bloch_factor(axis)
     return np.asarray((operator.k0 * operator.dl) ** 2 * eps - across)

@@ -28,7 +28,11 @@ FIXED = "an fdfd S-matrix has no derivative by the wavelength"
 ADVICE = "pass each wavelength as s_matrix(sim, eps, ports, wavelength=...), not by sim.update"
 
 _POLARIZATIONS = ("Ez", "Hz")
-_GRID, _PORT = 7, 5  # numbers in a setting
+_GRID = 7
+"""The numbers at the start of a setting that describe the grid."""
+
+_PORT = 5
+"""The numbers for each port after those."""
 
 
 def setting_of(
@@ -59,7 +63,7 @@ def setting_of(
 
 
 @dataclass(frozen=True)
-class Operation:
+class SolverOperation:
     name: str
     number: int
     setting: tuple[float, ...]
@@ -76,14 +80,17 @@ class Operation:
         return any(self.setting[5:_GRID]) or (periodic and any(self.setting[_GRID + 4 :: _PORT]))
 
     def result_shapes(self, shapes: Sequence[Any], xp: Any) -> list[tuple[int, ...]]:
-        count, grid = (len(self.setting) - _GRID) // _PORT, shapes[1][-2:]
+        count = (len(self.setting) - _GRID) // _PORT
+        grid = shapes[1][-2:]
         leading = xp.broadcast_shapes(*(shape[: len(shapes[0])] for shape in shapes))
         fields = 1 + count * (1 + self._has_adjoints)
-        s, state = (*leading, count, count), (*leading, fields, *grid)
+        s = *leading, count, count
+        state = *leading, fields, *grid
         return {"solve": [s, state], "push": [s], "pull": [(*leading, *grid)]}[self.name]
 
     def __call__(self, arguments: Sequence[Array]) -> list[Array]:
-        shapes, rank = self.result_shapes([a.shape for a in arguments], np), arguments[0].ndim
+        shapes = self.result_shapes([a.shape for a in arguments], np)
+        rank = arguments[0].ndim
         results = [np.empty(shape, np.result_type(arguments[1], np.complex64)) for shape in shapes]
         leading = shapes[0][:rank]
         stacks = [np.broadcast_to(array, leading + array.shape[rank:]) for array in arguments]
@@ -110,12 +117,15 @@ class Operation:
         # A compiled program can outlive its simulation, and then nobody can tell it from a new one.
         sim = numbered(self.number) or Simulation(eps, *grid[:-1], bloch=grid[-1])
         found = scatter(sim, self.ports, self._has_adjoints, eps, grid[0], bool(self.setting[0]))
-        s[...], state[0], state[1 : 1 + len(s)] = found.s, eps, found.forward
+        s[...] = found.s
+        state[0] = eps
+        state[1 : 1 + len(s)] = found.forward
         if self._has_adjoints:
             state[1 + len(s) :] = found.backward
 
     def _scattering(self, grid: tuple[Any, ...], state: Array) -> Scattering:
-        count, operator = len(self.ports), Operator(state[0], *grid)
+        count = len(self.ports)
+        operator = Operator(state[0], *grid)
         return Scattering(operator, np.empty((count, count)), state[1 : 1 + count], state[-count:])
 
 

@@ -19,7 +19,7 @@ from _fastmesh.xla import lowering
 from _fastmesh.xla.primitive import define, result_type, summed, varying_alike
 from ..ports.lines import Port, lines_of
 from ..simulation import Simulation, numbered, operator_of
-from ._host import ADVICE, FIXED, REFUSAL, Operation, setting_of
+from ._host import ADVICE, FIXED, REFUSAL, SolverOperation, setting_of
 
 __all__ = ["s_matrix"]
 
@@ -27,7 +27,7 @@ _last_seen: weakref.WeakKeyDictionary[Simulation, float] = weakref.WeakKeyDictio
 """The wavelength that `s_matrix` last read from each simulation."""
 
 
-class _Traced(Operation):
+class _Traced(SolverOperation):
     """JAX cannot see `sim.update`, and reuses a function's first trace in `jit` or `checkpoint`."""
 
     def __call__(self, arguments: Sequence[Array]) -> list[Array]:
@@ -43,11 +43,11 @@ class _Traced(Operation):
         return super().__call__(arguments)
 
 
-def _apply(like: Operation, name: str, *arguments: Any) -> list[Any]:
+def _apply(like: SolverOperation, name: str, *arguments: Any) -> list[Any]:
     return list(_primitive.bind(*arguments, operation=replace(like, name=name)))
 
 
-def _types(*arguments: Any, operation: Operation) -> list[Any]:
+def _types(*arguments: Any, operation: SolverOperation) -> list[Any]:
     shapes = operation.result_shapes([argument.shape for argument in arguments], jnp)
     model = arguments[1].update(dtype=np.result_type(arguments[1].dtype, np.complex64))
     on_grid = {"solve": [False, True], "push": [False], "pull": [True]}[operation.name]
@@ -57,10 +57,13 @@ def _types(*arguments: Any, operation: Operation) -> list[Any]:
     ]
 
 
-def _jvp(arguments: Any, tangents: Any, *, operation: Operation) -> tuple[list[Any], list[Any]]:
+def _jvp(
+    arguments: Any, tangents: Any, *, operation: SolverOperation
+) -> tuple[list[Any], list[Any]]:
     if not isinstance(tangents[0], ad.Zero):
         raise NotImplementedError(f"{FIXED}; use jax.lax.stop_gradient on it")
-    results, change = _apply(operation, operation.name, *arguments), tangents[-1]
+    results = _apply(operation, operation.name, *arguments)
+    change = tangents[-1]
     if operation.name == "solve":
         # The state's tangent only marks it as moving, so that a second derivative raises. JAX
         # would drop a constant one.
@@ -72,7 +75,7 @@ def _jvp(arguments: Any, tangents: Any, *, operation: Operation) -> tuple[list[A
     return results, _apply(operation, operation.name, *arguments[:2], change)
 
 
-def _transpose(cotangents: Any, *arguments: Any, operation: Operation) -> list[Any]:
+def _transpose(cotangents: Any, *arguments: Any, operation: SolverOperation) -> list[Any]:
     if isinstance(cotangents[0], ad.Zero):
         return [None] * 3
     other = "pull" if operation.name == "push" else "push"
@@ -80,7 +83,7 @@ def _transpose(cotangents: Any, *arguments: Any, operation: Operation) -> list[A
     return [None, None, summed(adjoint, arguments[2].aval.shape)]
 
 
-def _batch(arguments: Any, axes: Any, *, operation: Operation) -> tuple[list[Any], list[int]]:
+def _batch(arguments: Any, axes: Any, *, operation: SolverOperation) -> tuple[list[Any], list[int]]:
     results = _apply(operation, operation.name, *stacked(arguments, axes, jnp))
     return results, [0] * len(results)
 
@@ -98,16 +101,17 @@ def s_matrix(
 
     `eps` is real or complex. A second derivative, or one by the wavelength, raises
     `NotImplementedError`. Each wavelength costs a factorization, and keeps one field per port for
-    the way back. No program keeps `sim` alive. A traced program keeps the wavelength that it was
-    traced with, and warns if `sim` has moved on. `wavelength` may be traced, so for a dispersive
-    material `vmap` over it and `eps` together.
+    the backward pass. No program keeps `sim` alive. A traced program keeps the wavelength that it
+    was traced with, and warns if `sim` has moved on. `wavelength` may be traced, so for a
+    dispersive material `vmap` over it and `eps` together.
 
     Args:
-        wavelength: A number or an array, whose axes come first in the result. `sim` then stays
-            as it is. Without one, `sim` is updated to `eps`, and gives the wavelength that it has
-            when this is called, or traced.
+        wavelength: A number or an array, whose axes come first in the result. `sim` then stays as
+            it is. Without one, `sim` is updated to `eps`, and gives the wavelength that it has when
+            this is called, or traced.
     """
-    eps, is_own = jnp.asarray(eps), wavelength is None
+    eps = jnp.asarray(eps)
+    is_own = wavelength is None
     operation = _Traced("solve", *setting_of(sim, eps.shape, ports, is_own))
     lines_of(operator_of(sim), operation.ports)  # a misplaced port raises now, and not inside XLA
     if is_own:

@@ -37,7 +37,8 @@ def model(
         unit: That of `wavelengths`, in metres.
     """
     known, matrices = check_spectrum(wavelengths, s)
-    known, size = known * (checks.positive("unit", unit) / 1e-6), matrices.shape[1]
+    known = known * (checks.positive("unit", unit) / 1e-6)
+    size = matrices.shape[1]
     names = [f"o{k + 1}" for k in range(size)] if ports is None else [*ports]
     if len({name for name in names if isinstance(name, str)}) != size or len(names) != size:
         raise ValueError(f"ports must be {size} different names, got {ports!r}")

@@ -11,15 +11,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from _fastmesh import tensors
+from _fastmesh import tensors, torch_private
 from _fastmesh.mapping import stacked
 from ..ports.lines import Port
 from ..simulation import Simulation, numbered
-from ._host import FIXED, REFUSAL, Operation, replayed, setting_of
+from ._host import FIXED, REFUSAL, SolverOperation, replayed, setting_of
 
 __all__ = ["s_matrix"]
 
 _MOST_RUNS = 10_000
+"""The latest changes of wavelength that are remembered for each simulation."""
+
 _runs: weakref.WeakKeyDictionary[Simulation, deque[list[Any]]] = weakref.WeakKeyDictionary()
 """For each run of solves at a simulation's own wavelength: that, and autograd's last count."""
 
@@ -27,13 +29,14 @@ _runs: weakref.WeakKeyDictionary[Simulation, deque[list[Any]]] = weakref.WeakKey
 def _check_replay(sim: Simulation, wavelength: float) -> None:
     """A reentrant checkpoint keeps nothing of ours, so its first solve is found by that count."""
     runs = _runs.setdefault(sim, deque(maxlen=_MOST_RUNS))
-    node = torch._C._current_autograd_node()
+    node = torch_private.current_node()
     if node is None:
         if not runs or runs[-1][0] != wavelength:
             runs.append([wavelength, 0])
-        runs[-1][1] = torch.autograd._get_sequence_nr()
+        runs[-1][1] = torch_private.next_node_number()
     elif node.name() == "CheckpointFunctionBackward":
-        start, checked = node._sequence_nr(), node.metadata.setdefault(__name__, set())
+        start = torch_private.node_number(node)
+        checked = node.metadata.setdefault(__name__, set())
         first = next((value for value, end in runs if end > start), wavelength)
         if sim not in checked and first != wavelength:
             raise replayed(first, wavelength)
@@ -44,24 +47,26 @@ def _operate(name: str, number: int, setting: list[float], arguments: list[Tenso
     if name == "solve" and setting[0] and (sim := numbered(number)):
         _check_replay(sim, setting[0])
     arrays = [*map(tensors.view, arguments)]
-    return [*map(torch.from_numpy, Operation(name, number, tuple(setting))(arrays))]
+    return [*map(torch.from_numpy, SolverOperation(name, number, tuple(setting))(arrays))]
 
 
 def _fake_results(
     name: str, number: int, setting: list[float], arguments: list[Tensor]
 ) -> list[Tensor]:
-    shapes = Operation(name, 0, tuple(setting)).result_shapes([a.shape for a in arguments], torch)
+    shapes = SolverOperation(name, 0, tuple(setting)).result_shapes(
+        [a.shape for a in arguments], torch
+    )
     dtype = torch.promote_types(arguments[1].dtype, torch.complex64)
     return [arguments[1].new_empty(shape, dtype=dtype) for shape in shapes]
 
 
-class _Operate(torch.autograd.Function):
+class _SolverFunction(torch.autograd.Function):
     """A tangent or gradient of the state is only a mark that `eps` is differentiated again."""
 
     @staticmethod
     def forward(name: str, number: int, setting: Any, *arguments: Tensor) -> tuple[Tensor, ...]:
         tensors.refuse_batched(*arguments)
-        with torch._C._AutoDispatchBelowAutograd():
+        with torch_private.below_autograd():
             return tuple(torch.ops.fdfd.operate.default(name, number, setting, arguments))
 
     @staticmethod
@@ -94,20 +99,22 @@ class _Operate(torch.autograd.Function):
         if tangents[3] is not None:
             raise NotImplementedError(f"{FIXED}; detach it")
         if name == "solve":
-            return *_Operate.apply("push", *rest, state, tangents[-1]), torch.zeros_like(state)
+            return *_SolverFunction.apply("push", *rest, state, tangents[-1]), torch.zeros_like(
+                state
+            )
         if tangents[-2] is not None:
             raise NotImplementedError(REFUSAL)
-        return tuple(_Operate.apply(name, *rest, state, tangents[-1]))
+        return tuple(_SolverFunction.apply(name, *rest, state, tangents[-1]))
 
     @staticmethod
     def vmap(info: Any, axes: Any, *inputs: Any) -> Any:
-        results = _Operate.apply(*inputs[:3], *stacked(inputs[3:], axes[3:], torch))
+        results = _SolverFunction.apply(*inputs[:3], *stacked(inputs[3:], axes[3:], torch))
         return results, (0,) * len(results)
 
 
 def _with_autograd(name: str, number: int, setting: Any, arguments: list[Tensor]) -> list[Tensor]:
     """`torch.library.register_autograd` has no forward mode, and would drop tangents silently."""
-    return list(_Operate.apply(name, number, setting, *arguments))
+    return list(_SolverFunction.apply(name, number, setting, *arguments))
 
 
 _library = torch.library.Library("fdfd", "DEF")
@@ -123,7 +130,7 @@ torch.library.register_fake("fdfd::operate", _fake_results, lib=_library)
 @torch.compiler.allow_in_graph
 def _apply(name: str, number: int, setting: Any, *arguments: Tensor) -> Any:
     """The compiler's front end cannot follow a `jvp` rule. Its back end traces this whole."""
-    return _Operate.apply(name, number, setting, *arguments)
+    return _SolverFunction.apply(name, number, setting, *arguments)
 
 
 def s_matrix(
@@ -133,8 +140,8 @@ def s_matrix(
 
     `eps` is real or complex. A second derivative, or one by the wavelength, raises
     `NotImplementedError`. Each wavelength costs a factorization, and keeps one field per port for
-    the way back. No program keeps `sim` alive. A checkpoint that meets another wavelength on its
-    replay raises.
+    the backward pass. No program keeps `sim` alive. A checkpoint that meets another wavelength on
+    its replay raises.
 
     Args:
         wavelength: A number, a list or a tensor, whose axes come first in the result. `sim` then

@@ -1,17 +1,21 @@
-"""Doubts about ports: whether each stands for the wave that its user meant, and reads it well."""
+"""Warnings about ports: whether each stands for the wave that its user meant, and reads it well."""
 
 import math
 
 import numpy as np
 
 from _fastmesh import Array
-from ..doubts import doubt
+from ..accuracy import warn
 from .lines import Line
 from .modes import Mode, step_of, weight_of
 
 _CHANGE = 0.02  # of a guide's contrast: what counts as another cross-section
 _MOST_TILT_LOSS = 2e-3
+"""The share of the power that a port may miss, without a warning, because its guide is tilted."""
+
 _MOST_POWER_ELSEWHERE = 0.02
+"""The share of a mode's power that may lie in other guides than the port's own."""
+
 _MOST_RETURN = 0.01  # by amplitude, where something lies behind the port
 _MOST_STRAY = 0.03  # where nothing does: radiation that crosses the port's ends reads as this too
 MOST_GAIN = 2e-3  # the 0.1% of a mode that each of two ports may leave out
@@ -27,7 +31,8 @@ def _differs(line: Line, cells: Array) -> Array:
 def _lines(line: Line) -> tuple[Array, Array]:
     """The cross-sections ahead of the port and behind it, the nearest first."""
     strip = np.moveaxis(line.cut(line.operator.eps, slice(None)), line.axis, 0)
-    higher, lower = strip[line.face :], strip[line.face - 1 :: -1]
+    higher = strip[line.face :]
+    lower = strip[line.face - 1 :: -1]
     return (higher, lower) if line.sign > 0 else (lower, higher)
 
 
@@ -36,7 +41,8 @@ def _tilt(line: Line) -> float:
 
     A staircase shows its slope only over many cells, and a bend near the port only over a few.
     """
-    eps, (ahead, behind) = line.section.eps.real, _lines(line)
+    eps = line.section.eps.real
+    ahead, behind = _lines(line)
     reach = min(len(ahead), len(behind), len(eps))
     spans = np.unique(np.minimum(2 ** np.arange(1, 12), reach - 1))
     if (behind[spans] == behind[0]).all():
@@ -60,14 +66,14 @@ def _check_straight(line: Line, mode: Mode) -> None:
     angle = 0.0 if line.is_plane else math.atan(_tilt(line))
     loss = -math.expm1(-((step_of(mode).real * math.sin(angle) * spread) ** 2))
     if loss > _MOST_TILT_LOSS:
-        doubt(
+        warn(
             f"straight {line.label}",
             f"{line.label}: the guide is not straight there, but crosses it at about "
             f"{math.degrees(angle):.1f}°, so about {loss:.1%} of the power misses its mode; "
             f"bend the guide to run along {'xy'[line.axis]} from the port to the grid's edge",
         )
     elif _differs(line, line.cut(line.operator.eps, line.front)):
-        doubt(
+        warn(
             f"straight {line.label}",
             f"{line.label}: the guide is not straight there, so its readings are inexact; "
             "move the port to where the cross-section does not change",
@@ -81,8 +87,11 @@ def _cores(eps: Array, level: float) -> Array:
 
 def _check_choice(line: Line) -> None:
     """A port that is centred on one core of several should count that core's modes."""
-    eps, number, dl = line.section.eps.real, line.port.mode, line.operator.dl
-    values, k0_dl = line.guided.values.real, line.operator.k0 * dl
+    eps = line.section.eps.real
+    number = line.port.mode
+    dl = line.operator.dl
+    values = line.guided.values.real
+    k0_dl = line.operator.k0 * dl
     cladding = max(eps[0], eps[-1])
     levels = cladding + _CHANGE * (eps.max() - cladding), values[number] / k0_dl**2
     cores = max((_cores(eps, level) for level in levels), key=len)
@@ -109,7 +118,7 @@ def _check_choice(line: Line) -> None:
         if elsewhere.max() > _MOST_POWER_ELSEWHERE:
             worst = int(elsewhere.argmax())
             other = np.where(np.arange(len(cores)) == own, -1, shares[:, worst]).argmax()
-            doubt(
+            warn(
                 f"choice {line.label}",
                 f"{line.label}: it also covers a guide at {name} = {places[other]:g}, and "
                 f"{elsewhere[worst]:.0%} of mode {worst} lies off the guide that it is centred on; "
@@ -117,7 +126,7 @@ def _check_choice(line: Line) -> None:
                 "them to mean their joint modes",
             )
     elif np.sum(np.abs(values - values[number]) < 1e-7 * values[number]) > 1:
-        doubt(
+        warn(
             f"choice {line.label}",
             f"{line.label}: the guides at {name} = {places[own]:g} and {places[other]:g} are alike "
             f"and uncoupled, so mode {number} can be any mixture of theirs; give each its own port",
@@ -136,7 +145,8 @@ def check_behind(line: Line, stray: float) -> None:
     """`stray` is the measured amplitude that enters through a port without being launched."""
     if stray <= _MOST_RETURN:
         return
-    operator, name = line.operator, "xy"[line.axis]
+    operator = line.operator
+    name = "xy"[line.axis]
     changes = np.flatnonzero(_differs(line, _lines(line)[1]))
     if not operator.pml[line.axis]:
         cause = f"{name} is periodic, so what leaves comes round again; give {name} a PML"
@@ -153,7 +163,7 @@ def check_behind(line: Line, stray: float) -> None:
         )
     else:
         return
-    doubt(
+    warn(
         f"behind {line.label}",
         f"{line.label}: {stray:.0%} of the launched amplitude enters it from behind, "
         f"which falsifies its readings: {cause}",
@@ -166,7 +176,7 @@ def check_passive(lines: list[Line], s: Array) -> None:
     _, sizes, inputs = np.linalg.svd(s)
     if sizes[0] ** 2 > 1 + MOST_GAIN:
         lossy = any(line.section.eps.imag.any() for line in lines)
-        doubt(
+        warn(
             "gain",
             f"the S-matrix gives {sizes[0] ** 2:.4g} times the power that enters, mostly at "
             f"{lines[np.abs(inputs[0]).argmax()].label}, but nothing in eps has gain; check that "

@@ -53,10 +53,13 @@ class Line:
     def __init__(self, operator: Operator, port: Port, name: str = "port") -> None:
         if not isinstance(port, Port):
             raise TypeError(f"{name} must be a fdfd.Port, got {port!r}")
-        self.operator, self.port, self.label = operator, port, f"{name}, {port}"
+        self.operator = operator
+        self.port = port
+        self.label = f"{name}, {port}"
         self.axis = axis = "xy".index(port.direction[1])
         self.sign = 1 if port.direction[0] == "+" else -1
-        dl, across = operator.dl, port.center[1 - axis]
+        dl = operator.dl
+        across = port.center[1 - axis]
         # The small shift keeps rounding from deciding the ties that round numbers produce.
         self.face, low, high = (
             math.floor(np.clip(position / dl, -(2**53), 2**53) + 0.5 + 1e-6)
@@ -69,7 +72,8 @@ class Line:
         self.window = slice(low, high)
         self.front, self.back = (self.face, self.face - 1)[:: self.sign]
         for along, start, stop in ((axis, self.face - 1, self.face + 1), (1 - axis, low, high)):
-            cells, pml = operator.shape[along], operator.pml[along]
+            cells = operator.shape[along]
+            pml = operator.pml[along]
             if start < pml or stop > cells - pml:
                 where = "off the grid" if start < 0 or stop > cells else "in the PML"
                 raise ValueError(
@@ -86,13 +90,16 @@ class Line:
 
     def cells(self, position: int) -> Array:
         """Flat numbers of the cells that `cut` takes."""
-        across, ny = np.arange(self.window.start, self.window.stop), self.operator.shape[1]
+        across = np.arange(self.window.start, self.window.stop)
+        ny = self.operator.shape[1]
         return position * ny + across if self.axis == 0 else across * ny + position
 
     @cached_property
     def section(self) -> modes.Section:
-        operator, both = self.operator, slice(self.face - 1, self.face + 1)
-        eps, edges = self.cut(operator.eps, both).mean(axis=self.axis), operator.edges
+        operator = self.operator
+        both = slice(self.face - 1, self.face + 1)
+        eps = self.cut(operator.eps, both).mean(axis=self.axis)
+        edges = operator.edges
         extra = []
         if edges is not None:
             across = np.moveaxis(edges.faces[1 - self.axis], self.axis, 0)[both].mean(axis=0)
@@ -123,7 +130,9 @@ class Line:
         return len(self.guided.values)
 
     def mode(self) -> Mode:
-        operator, port, across = self.operator, self.port, 1 - self.axis
+        operator = self.operator
+        port = self.port
+        across = 1 - self.axis
         try:
             if self.is_plane:
                 eps = self.section.eps[0]

@@ -11,6 +11,7 @@ from _fastmesh import Array
 from ..grid.operator import Operator, squares_of_orders
 
 _MOST_POWER_OUTSIDE = 1e-3
+"""The most that a mode's tails may lose beyond the ends of its port, as a share of its power."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,10 +95,12 @@ def _nodes_before(peak: int, section: Section, value: complex, k0_dl: float) -> 
     """
     _, mass, weight, links = section
     diagonal = links[:-1] + links[1:] + value * weight - k0_dl**2 * mass
-    behind, turned = 0j, 0.0
+    behind = 0j
+    turned = 0.0
     for own, link in zip(diagonal[:peak].tolist(), links[1:].tolist(), strict=False):
         ratio = (own - behind) / link or 1e-100
-        behind, angle = link / ratio, cmath.phase(ratio)
+        behind = link / ratio
+        angle = cmath.phase(ratio)
         turned += angle if abs(angle) > 0.2 else 0
     return round(turned / math.pi)
 
@@ -121,13 +124,16 @@ def _normalized(
 
 def guided_mode(section: Section, found: Guided, number: int, k0: float, dl: float) -> Mode:
     """Mode `number` of a section, which must hold all of it. Raises ValueError."""
-    eps, weight, guided = section.eps, section.weight, len(found.values)
+    eps = section.eps
+    weight = section.weight
+    guided = len(found.values)
     if number >= guided:
         raise ValueError(
             f"mode {number} is past cut-off, or the port is too narrow for it: "
             f"{guided} guided mode{'s' * (guided != 1)} found"
         )
-    value, profile = found.values[number], found.profiles[number]
+    value = found.values[number]
+    profile = found.profiles[number]
     if value.real >= 4:
         raise ValueError(f"mode {number} has under two cells per wavelength; reduce dl")
 
@@ -160,7 +166,9 @@ def open_orders(operator: Operator, axis: int, eps: complex) -> list[int]:
 
 def plane_wave(operator: Operator, axis: int, eps: complex, number: int, origin: float) -> Mode:
     """The `number`th open order along a periodic axis, with phase 0 at `origin`."""
-    orders, cells, dl = open_orders(operator, axis, eps), operator.shape[axis], operator.dl
+    orders = open_orders(operator, axis, eps)
+    cells = operator.shape[axis]
+    dl = operator.dl
     if number >= len(orders):
         raise ValueError(
             f"mode {number} is past cut-off: the diffraction orders that travel are {orders}"

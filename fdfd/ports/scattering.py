@@ -61,9 +61,15 @@ class _Rows(NamedTuple):
 
 
 def _rows(lines: list[Line], modes: list[Mode], profiles: list[Array]) -> _Rows:
-    operator, cells, values = lines[0].operator, [], []
+    """Three sparse matrices with a row for each port, which has entries on the two lines of cells
+    beside it.
+    """
+    operator = lines[0].operator
+    cells = []
+    values = []
     for line, mode, profile in zip(lines, modes, profiles, strict=True):
-        half, current = cmath.exp(0.5j * step_of(mode)), weight_of(mode) * profile / operator.dl**2
+        half = cmath.exp(0.5j * step_of(mode))
+        current = weight_of(mode) * profile / operator.dl**2
         cells.append(np.append(line.cells(line.front), line.cells(line.back)))
         pairs = [
             [current / half, -current * half],
@@ -80,7 +86,8 @@ class Ports:
     """Several ports on one grid. With `adjoint`, each launches and reads the dual of its mode."""
 
     def __init__(self, operator: Operator, lines: list[Line]) -> None:
-        self.operator, self.lines = operator, lines
+        self.operator = operator
+        self.lines = lines
         self.readout = readout(operator)
         modes = [audit.checked_mode(line) for line in lines]
         self.is_own_dual = all(
@@ -108,8 +115,10 @@ class Ports:
 
     def read(self, fields: Array, launched: Array, adjoint: bool = False) -> Array:
         """Outgoing amplitudes, (..., ports), of the fields that `launched` produced."""
-        drives, readers = launched.reshape(-1, len(self.lines)), self._rows[not adjoint]
-        flat, own = fields.reshape(len(drives), -1), self._rows[adjoint].launched
+        drives = launched.reshape(-1, len(self.lines))
+        readers = self._rows[not adjoint]
+        flat = fields.reshape(len(drives), -1)
+        own = self._rows[adjoint].launched
 
         def reading(rows: Any) -> Array:
             """A port must ignore the wave that is launched on its own line."""

@@ -12,8 +12,8 @@ from typing import TypeAlias
 import numpy as np
 from numpy.polynomial import Chebyshev
 
-from ..doubts import doubt
-from .stack import Section, Stack, layer_index
+from ..accuracy import warn
+from .stack import GuideSection, Stack, layer_index
 
 Indices: TypeAlias = Callable[[float], tuple[float, float]]
 """From a wavelength to the indices of the core and of the cladding."""
@@ -32,21 +32,32 @@ class FlatGuide:
     """A guide in 2D, where a TE mode is solved as Hz, and a TM mode as Ez."""
 
     def __init__(self, width: float, wavelength: float, polarization: str) -> None:
-        self.width, self.k, self.is_hz = width, 2 * math.pi / wavelength, polarization == "TE"
+        self.width = width
+        self.k = 2 * math.pi / wavelength
+        self.is_hz = polarization == "TE"
 
     def _excess(self, core: float, cladding: float, index: float, mirror: float = 1) -> float:
-        """Of the phase across it over the first mode's. `mirror` scales the slope of one tail."""
-        inside, outside = math.sqrt(core**2 - index**2), math.sqrt(index**2 - cladding**2)
+        """The phase across the guide, less that which its first mode would have. It is 0 at that
+        mode's index.
+
+        `mirror` scales the slope of one tail, as a neighbouring guide does.
+        """
+        inside = math.sqrt(core**2 - index**2)
+        outside = math.sqrt(index**2 - cladding**2)
         slope = outside * ((core / cladding) ** 2 if self.is_hz else 1)
         walls = math.atan2(slope, inside) + math.atan2(slope * mirror, inside)
         return self.k * self.width * inside - walls
 
     def core(self, cladding: float, index: float) -> float:
+        """The core's index for which the first mode has this effective `index`."""
         highest = math.hypot(index, math.pi / (self.k * self.width))
         return _root(lambda core: self._excess(core, cladding, index), index, highest)
 
     def index(self, core: float, cladding: float, order: int = 0, gap: float = math.inf) -> float:
-        """The cladding's, past cut-off. With a `gap`, of two guides: order 0 is even, and 1 odd."""
+        """The effective index of the mode of this `order`, or the cladding's if that is cut off.
+
+        With a `gap`, it is that of two guides, whose order 0 is even and 1 odd.
+        """
 
         def excess(index: float) -> float:
             if gap == math.inf:
@@ -58,6 +69,10 @@ class FlatGuide:
         return _root(excess, low, core) if excess(low) > 0 else cladding
 
     def fit(self, index: float, splitting: float, gap: float) -> tuple[float, float]:
+        """The indices of the core and the cladding for which one guide has this `index`, and the
+        two modes of a pair with this `gap` differ by this `splitting`.
+        """
+
         def error(cladding: float) -> float:
             core = self.core(cladding, index)
             return (
@@ -69,7 +84,7 @@ class FlatGuide:
         above = next((k for k, step in enumerate(steps) if error(step) > 0), 0)
         cladding = _root(error, *steps[above - 1 : above + 1]) if above else _LEAST_INDEX
         if abs(miss := error(cladding) / splitting) > 0.03:
-            doubt("fit", f"no 2D model has these guides' coupling; this one is off by {miss:+.0%}")
+            warn("fit", f"no 2D model has these guides' coupling; this one is off by {miss:+.0%}")
         return self.core(cladding, index), cladding
 
 
@@ -90,7 +105,8 @@ def fitted(
     low, high = band
     count = 1 if low == high else 2 + math.ceil(20 * math.log(high / low))
     nodes = (low + high) / 2 + (high - low) / 2 * np.cos(np.linspace(0, np.pi, count))
-    single, own = Section(stack, width, low), []
+    single = GuideSection(stack, width, low)
+    own = []
     for wavelength in nodes:  # the longest first
         if (index := single.index(wavelength, polarization)) is None:
             raise ValueError(
@@ -99,7 +115,7 @@ def fitted(
         own.append(index)
     floor = layer_index(stack, high, polarization, etched=True)
     for gap in _GAP * high / (2 * np.pi * math.sqrt(own[0] ** 2 - floor**2)) * np.array([1, 2]):
-        pair = Section(stack, width, low, gap)
+        pair = GuideSection(stack, width, low, gap)
         both = [
             [pair.index(w, polarization, odd) or np.nan for odd in (False, True)] for w in nodes
         ]

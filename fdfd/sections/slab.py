@@ -41,7 +41,8 @@ def slab_index(
 
     def excess(index: float) -> float:
         """Half of the phase of a round trip across the slab, beyond that of the mode."""
-        inside, total = math.sqrt(core**2 - index**2), -mode * math.pi
+        inside = math.sqrt(core**2 - index**2)
+        total = -mode * math.pi
         for side in sides:
             ratio = (core / side) ** 2 if polarization == "TM" else 1
             total -= math.atan2(ratio * math.sqrt(index**2 - side**2), inside)

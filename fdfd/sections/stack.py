@@ -12,7 +12,12 @@ from .materials import Material, index_of
 from .slab import slab_index
 from .vector_modes import Found, HalfGrid, graded
 
-_CELLS_ACROSS, _CELLS_PER_WAVELENGTH = 50, 30  # the finest in a core, and the coarsest
+_CELLS_ACROSS = 50
+"""The cells across the thinner side of the core, which sets the finest spacing."""
+
+_CELLS_PER_WAVELENGTH = 30
+"""The cells in a wavelength in the core, which sets the coarsest spacing."""
+
 _REACH = 3  # wavelengths of cladding
 _MOST_MODES = 64
 
@@ -68,12 +73,14 @@ class Stack:
         A mode that leaks into the slab of a rib is left out.
         """
         wavelength = checks.positive("wavelength", wavelength)
-        section, modes = Section(self, checks.positive("width", width), wavelength), []
+        section = GuideSection(self, checks.positive("width", width), wavelength)
+        modes = []
         sides = [(section.eps(w), w) for w in wavelength * np.array([1 - 1e-4, 1, 1 + 1e-4])]
         x, y = np.append(-section.centres[0][::-1], section.centres[0]), section.centres[1]
         for grid in section.grids.values():
             for mode in section.guided(grid, wavelength):
-                group, e = grid.group_index(mode, sides), grid.field(mode, *sides[1])
+                group = grid.group_index(mode, sides)
+                e = grid.field(mode, *sides[1])
                 modes.append(GuideMode(mode.index, group, mode.te_fraction, x, y, e))
         return sorted(modes, key=lambda mode: -mode.index)
 
@@ -96,18 +103,20 @@ def layer_index(stack: Stack, wavelength: float, polarization: str, etched: bool
         raise
 
 
-class Section:
+class GuideSection:
     """One guide, or two with a `gap` between them, on a grid that suits `wavelength`."""
 
     def __init__(self, stack: Stack, width: float, wavelength: float, gap: float = 0) -> None:
         layer_index(stack, wavelength, "TE")  # says if the layer guides nothing
-        self.stack, self.width = stack, width
+        self.stack = stack
+        self.width = width
         coarsest = wavelength / indices(stack, wavelength)[0] / _CELLS_PER_WAVELENGTH
         finest = min(min(width, stack.thickness) / _CELLS_ACROSS, coarsest)
         if not 1e-3 < width / wavelength < 30:
             raise ValueError(f"a guide {width:g} um wide is out of range at {wavelength:g} um")
         walls = [gap / 2, gap / 2 + width] if gap else [width / 2]
-        levels, reach = sorted({0, stack.slab, stack.thickness}), _REACH * wavelength
+        levels = sorted({0, stack.slab, stack.thickness})
+        reach = _REACH * wavelength
         x = graded(walls, finest, max(coarsest, width / 60, gap / 60), reach, False)
         y = graded(levels, finest, coarsest, reach, True)
         self.grids = {even: HalfGrid(x, y, even) for even in (True, False)}
@@ -119,7 +128,8 @@ class Section:
         return np.square(indices(self.stack, wavelength))[self._material]
 
     def guided(self, grid: HalfGrid, wavelength: float) -> list[Found]:
-        floor, count = layer_index(self.stack, wavelength, "TE", etched=True), 3
+        floor = layer_index(self.stack, wavelength, "TE", etched=True)
+        count = 3
         top = layer_index(self.stack, wavelength, "TE")
         while (found := grid.modes(self.eps(wavelength), wavelength, top, count))[-1].index > floor:
             if (count := 2 * count) > _MOST_MODES:
@@ -128,9 +138,11 @@ class Section:
 
     def index(self, wavelength: float, polarization: str, odd: bool = False) -> float | None:
         """Of the first mode of a polarization, or the first that is `odd`, if it is guided."""
-        grid, is_te = self.grids[(polarization == "TE") != odd], polarization == "TE"
+        grid = self.grids[(polarization == "TE") != odd]
+        is_te = polarization == "TE"
         floor = layer_index(self.stack, wavelength, polarization, etched=True)
-        top, eps = layer_index(self.stack, wavelength, polarization), self.eps(wavelength)
+        top = layer_index(self.stack, wavelength, polarization)
+        eps = self.eps(wavelength)
         for count in (1, 4, 16, _MOST_MODES):
             found = grid.modes(eps, wavelength, top, count)
             own = [mode.index for mode in found if (mode.te_fraction > 0.5) == is_te]

@@ -71,7 +71,9 @@ class HalfGrid:
     """
 
     def __init__(self, x: Array, y: Array, even: bool) -> None:
-        self.x, self.y, self.even = x, y, even
+        self.x = x
+        self.y = y
+        self.even = even
         nx, ny = len(x) - 1, len(y) - 1
         checks.memory(8000 * nx * ny, f"a cross-section of {nx:,} × {ny:,} cells")
         self.area = np.outer(np.diff(x), np.diff(y))
@@ -80,7 +82,9 @@ class HalfGrid:
         self.corners = np.outer(free_x, free_y).ravel()
         self.edges = np.append(np.tile(free_y, nx), np.repeat(free_x, ny))
         self.is_ex = (np.arange(len(self.edges)) < nx * (ny + 1))[self.edges]
-        dx, dy, eye = _slope(x), _slope(y), sp.eye_array
+        dx = _slope(x)
+        dy = _slope(y)
+        eye = sp.eye_array
         gradient = sp.vstack([sp.kron(dx, eye(ny + 1)), sp.kron(eye(nx + 1), dy)], "csr")
         curl = sp.hstack([-sp.kron(eye(nx), dy), sp.kron(dx, eye(ny))], "csr")[:, self.edges]
         self.gradient = gradient[self.edges][:, self.corners]
@@ -102,7 +106,8 @@ class HalfGrid:
         """Those nearest to an index, the highest first."""
         from scipy.sparse.linalg import LinearOperator, eigs
 
-        k, size = 2 * np.pi / wavelength, len(self.weights)
+        k = 2 * np.pi / wavelength
+        size = len(self.weights)
         shifted = self._matrix(eps, wavelength) / k**2 - near**2 * sp.eye_array(size)
         with Solver(sp.csr_array(shifted)) as solver:
             inverse = LinearOperator((size, size), solver.solve, dtype=float)
@@ -113,7 +118,8 @@ class HalfGrid:
         found = []
         for value, vector in zip(values, vectors.T, strict=True):
             real = (vector / vector[abs(vector).argmax()]).real
-            density, square = self.weights * real**2, near**2 + (1 / value).real
+            density = self.weights * real**2
+            square = near**2 + (1 / value).real
             share = float(density[self.is_ex].sum() / density.sum())
             found.append(Found(math.sqrt(max(square, 0)), share, real))
         return sorted(found, key=lambda mode: -mode.index)
@@ -131,13 +137,15 @@ class HalfGrid:
 
     def field(self, mode: Found, eps: Array, wavelength: float) -> Array:
         """`(Ex, Ey, Ez)` at the centres of the cells of both halves. The largest value is 1."""
-        (nx, ny), across, along = eps.shape, np.zeros(len(self.edges)), np.zeros(len(self.corners))
-        across[self.edges], along[self.corners] = (
-            mode.vector,
-            self._parts(eps, wavelength)[1] @ mode.vector,
-        )
+        nx, ny = eps.shape
+        across = np.zeros(len(self.edges))
+        along = np.zeros(len(self.corners))
+        across[self.edges] = mode.vector
+        along[self.corners] = self._parts(eps, wavelength)[1] @ mode.vector
         ex, ey = np.split(across, [nx * (ny + 1)])
-        ex, ey, ez = ex.reshape(nx, -1), ey.reshape(-1, ny), along.reshape(nx + 1, -1)
+        ex = ex.reshape(nx, -1)
+        ey = ey.reshape(-1, ny)
+        ez = along.reshape(nx + 1, -1)
         ez = (ez[1:] + ez[:-1]) / 2
         half = np.array([ex[:, 1:] + ex[:, :-1], ey[1:] + ey[:-1], ez[:, 1:] + ez[:, :-1]])
         half = half * np.array([1, 1, wavelength / (2j * np.pi * mode.index)])[:, None, None]

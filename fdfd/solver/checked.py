@@ -24,6 +24,9 @@ from .superlu import SuperLU
 _GOOD_RESIDUAL = 1e-10  # relative, in the maximum norm; anything worse is refined
 _WORST_RESIDUAL = 1e-6  # accepted only if rounding alone explains it
 _MOST_REFINEMENTS = 8
+"""The most steps of iterative refinement. Each must halve the residual, and one is usually
+enough.
+"""
 
 
 @dataclass(frozen=True)
@@ -117,7 +120,8 @@ class Solver:
         with self._lock:
             new = None if self._matrix is None else matrices.refilled(matrix, self._matrix)
             if new is None:
-                new, mirror = matrices.canonical(matrix), None
+                new = matrices.canonical(matrix)
+                mirror = None
             else:  # this pattern is checked, and likely to come again
                 mirror = matrices.mirror_of(new) if self._mirror is None else self._mirror
             symmetric = matrices.is_symmetric(new, mirror)
@@ -130,9 +134,12 @@ class Solver:
                 if self._attempt or not alike:
                     self.close()
             self._mirror = None  # in case of Ctrl-C
-            self._matrix, self._symmetric, self._factorized = new, symmetric, False
+            self._matrix = new
+            self._symmetric = symmetric
+            self._factorized = False
             self._mirror = mirror
-            self._size, self._real = new.shape[0], matrix.dtype.kind != "c"
+            self._size = new.shape[0]
+            self._real = matrix.dtype.kind != "c"
 
     def analyze(self) -> None:
         """Order the unknowns and lay out the factors, unless that is done."""
@@ -174,7 +181,9 @@ class Solver:
         with self._lock:
             if self._engine is not None:
                 self._engine.release()
-            self._engine, self._factorized, self._attempt = None, False, 0
+            self._engine = None
+            self._factorized = False
+            self._attempt = 0
 
     def __enter__(self) -> Self:
         return self
@@ -231,7 +240,8 @@ class Solver:
         assert self._engine is not None
         matrix = self._matrix.T if transpose else self._matrix
         scale = np.maximum(_largest(rows), np.finfo(float).tiny)
-        solution, previous = self._engine.solve(rows, transpose), np.inf
+        solution = self._engine.solve(rows, transpose)
+        previous = np.inf
         residual = np.empty_like(rows)
         for refinements in range(_MOST_REFINEMENTS + 1):
             for b, x, r in zip(rows, solution, residual, strict=True):
@@ -263,7 +273,9 @@ def _after_fork() -> None:
             solver._lock.release()
         else:
             _ABANDONED.append(solver._engine)  # not safe to free
-            solver._lock, solver._engine, solver._factorized = threading.RLock(), None, False
+            solver._lock = threading.RLock()
+            solver._engine = None
+            solver._factorized = False
 
 
 _LIVE: weakref.WeakSet[Solver] = weakref.WeakSet()

@@ -18,7 +18,10 @@ from typing import Any
 from _fastmesh.cgroup import cores
 from _fastmesh.threads import are_real, chosen
 
-_INTEL, _SEQUENTIAL, _GNU = 0, 1, 3  # as in mkl_service.h
+# The threading layers, numbered as in mkl_service.h.
+_INTEL = 0
+_SEQUENTIAL = 1
+_GNU = 3
 _RUNTIMES = {"TBB": "libtbb.so.12", "GNU": "libgomp.so.1"}
 _FORKED_WITHOUT_EXEC = 0x40  # PF_FORKNOEXEC, among the flags in /proc/self/stat
 
@@ -82,7 +85,8 @@ def _inherited_layer(process: int) -> int | None:
 
 def _on_a_new_thread(work: Callable[[], None]) -> None:
     """Like a direct call, this cannot be interrupted: MKL is writing to the caller's arrays."""
-    finished, errors = threading.Event(), []
+    finished = threading.Event()
+    errors = []
 
     def run() -> None:
         try:
@@ -103,7 +107,8 @@ def _on_a_new_thread(work: Callable[[], None]) -> None:
 
 def call(threads: int, name: str, *arguments: Any) -> None:
     """Run an MKL routine on this many threads."""
-    mkl, process = library(), os.getpid()
+    mkl = library()
+    process = os.getpid()
     inherited = _inherited_layer(process)
     if inherited == _INTEL or (inherited == _GNU and not are_real()):
         threads = 1

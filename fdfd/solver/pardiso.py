@@ -13,8 +13,14 @@ from _fastmesh import Array, checks, interrupts
 from . import mkl
 from .backend import SolverError, rows_of
 
-_SYMMETRIC, _GENERAL = 6, 13
-_ANALYZE, _FACTORIZE, _SOLVE, _RELEASE = 11, 22, 33, -1
+# PARDISO's types of complex matrix.
+_SYMMETRIC = 6
+_GENERAL = 13
+# Its phases.
+_ANALYZE = 11
+_FACTORIZE = 22
+_SOLVE = 33
+_RELEASE = -1
 _OUT_OF_MEMORY = (-2, -9)
 _ERRORS = {-1: "inconsistent input", -3: "reordering failed", -4: "zero pivot", -7: "singular"}
 
@@ -23,13 +29,19 @@ class _Handle:
     """PARDISO's state, and the arrays that must live as long as it does."""
 
     def __init__(self, kind: int, pointers: Array, indices: Array, ordering: Array) -> None:
-        self.kind, self.size = kind, len(pointers) - 1
-        self.pointers, self.indices, self.ordering = pointers, indices, ordering
+        self.kind = kind
+        self.size = len(pointers) - 1
+        self.pointers = pointers
+        self.indices = indices
+        self.ordering = ordering
         self.values = np.zeros(1, complex)
-        self.state, self.iparm = np.zeros(64, np.int64), np.zeros(64, np.int64)
+        self.state = np.zeros(64, np.int64)
+        self.iparm = np.zeros(64, np.int64)
         self.threads = mkl.thread_count()  # the analysis lays out the work for this count
 
     def call(self, phase: int, b: Array | None = None, x: Array | None = None) -> None:
+        """Run one of PARDISO's phases. A solve reads the rows of `b`, and writes those of `x`."""
+
         def number(value: int) -> Any:
             return ctypes.byref(ctypes.c_int64(value))
 
@@ -63,12 +75,15 @@ class Pardiso:
 
     def __init__(self, symmetric: bool, ordering: Array | None, careful: bool = False) -> None:
         """`careful` scales and permutes large entries to the diagonal, for difficult matrices."""
-        self._symmetric, self._ordering, self._careful = symmetric, ordering, careful
+        self._symmetric = symmetric
+        self._ordering = ordering
+        self._careful = careful
         self._finalizer: Any = None
 
     def analyze(self, matrix: Any) -> None:
         self.release()
-        size, pointers = matrix.shape[0], matrix.indptr
+        size = matrix.shape[0]
+        pointers = matrix.indptr
         self._stored: Any = slice(None)
         if self._symmetric:  # the upper triangle only
             self._stored = matrix.indices >= rows_of(matrix)

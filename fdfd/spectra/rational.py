@@ -17,14 +17,21 @@ import numpy as np
 
 from _fastmesh import Array
 
-_FIRST, _ROUND = 8, 4  # samples; fixed, so that the result does not depend on the workers
+_FIRST = 8
+"""The samples of the first round."""
+
+_ROUND = 4
+"""Those of each later one. Both are fixed, so that the result does not depend on the number of
+workers.
+"""
+
 _MARGIN = 0.3  # of the tolerance, for the points that are never solved
 _FIT = 0.01  # of the tolerance: what a fit may leave at the samples
 _MOST_SAMPLES = 96  # of one fit; a band that needs more is halved
 _MOST_ENTRIES = 16  # combinations of the entries that choose the denominator
 
 
-class _Fit(NamedTuple):
+class _Barycentric(NamedTuple):
     """`Σ w·f/(z − nodes)` over `Σ w/(z − nodes)`."""
 
     nodes: Array
@@ -44,8 +51,11 @@ class _Fit(NamedTuple):
         """The poles, and the largest residue of each."""
         from scipy import linalg
 
-        arrow, unit = np.diag(np.append(0j, self.nodes)), np.eye(len(self.nodes) + 1)
-        arrow[0, 1:], arrow[1:, 0], unit[0, 0] = self.weights, 1, 0
+        arrow = np.diag(np.append(0j, self.nodes))
+        unit = np.eye(len(self.nodes) + 1)
+        arrow[0, 1:] = self.weights
+        arrow[1:, 0] = 1
+        unit[0, 0] = 0
         poles = linalg.eigvals(arrow, unit)
         poles = poles[np.isfinite(poles)]
         inverse = 1 / (poles[:, None] - self.nodes)
@@ -53,17 +63,23 @@ class _Fit(NamedTuple):
         return poles, np.nan_to_num(tops / np.abs(inverse**2 @ self.weights))
 
 
-def _fit(z: Array, f: Array, tolerance: float) -> _Fit:
+def _fit(z: Array, f: Array, tolerance: float) -> _Barycentric:
+    """The AAA fit of the rows `f` at the points `z`.
+
+    It makes the worst point a node, takes the weights that minimize the linearized error at all
+    other points, and repeats.
+    """
     left, sizes, _ = np.linalg.svd(f, full_matrices=False)
     rank = int(np.clip(np.sum(sizes > tolerance), 1, _MOST_ENTRIES))
     parts = left[:, :rank] * sizes[:rank]
-    used, errors = np.zeros(len(z), bool), np.abs(f - f.mean(axis=0)).max(axis=1)
+    used = np.zeros(len(z), bool)
+    errors = np.abs(f - f.mean(axis=0)).max(axis=1)
     while True:
         used[np.where(used, -1, errors).argmax()] = True
         differences = parts[~used].T[:, :, None] - parts[used].T[:, None, :]
         loewner = (differences / (z[~used, None] - z[used])).reshape(-1, used.sum())
         weights = np.linalg.svd(np.linalg.qr(loewner, "r"))[2][-1].conj()
-        fit = _Fit(z[used], f[used], weights)
+        fit = _Barycentric(z[used], f[used], weights)
         errors = np.nan_to_num(np.abs(fit(z) - f).max(axis=1), nan=np.inf)
         # One more node would leave fewer equations than weights.
         if errors.max() <= tolerance or rank * (len(z) - used.sum() - 1) < used.sum():
@@ -72,23 +88,25 @@ def _fit(z: Array, f: Array, tolerance: float) -> _Fit:
 
 def _next_points(z: Array, known: Array, spread: Array, peaks: list[int]) -> list[int]:
     """Points to solve, each in another gap between the samples while there are enough gaps."""
-    taken, chosen = known.copy(), []
+    taken = known.copy()
+    chosen = []
     spread = spread.copy()
     for turn in range(min(_ROUND, int(np.sum(~known)))):
         solved = np.flatnonzero(taken)
         gap = np.searchsorted(solved, np.arange(len(z))).clip(1, len(solved) - 1)
-        room = np.minimum(z - z[solved[gap - 1]], z[solved[gap]] - z)
+        clearance = np.minimum(z - z[solved[gap - 1]], z[solved[gap]] - z)
         waiting = [peak for peak in peaks if not taken[peak]]
         if turn == _ROUND - 1 or not (waiting or spread[~taken].any()):
-            point = int(room.argmax())
+            point = int(clearance.argmax())
         else:
             point = waiting[0] if waiting else int(np.where(taken, -1, spread).argmax())
         chosen.append(point)
-        taken[point], spread[gap == gap[point]] = True, 0
+        taken[point] = True
+        spread[gap == gap[point]] = 0
     return chosen
 
 
-def _unvisited(fit: _Fit, z: Array, known: Array, tolerance: float) -> list[int]:
+def _unvisited(fit: _Barycentric, z: Array, known: Array, tolerance: float) -> list[int]:
     """The point nearest to each narrow pole that matters there, if it is far from all samples."""
     found = []
     for pole, residue in zip(*fit.peaks(), strict=True):
@@ -106,14 +124,16 @@ def _band(
 
     def learn(points: Array) -> None:
         points = np.unique(points[~known[points]])
-        values[points], known[points] = solve(z[points]), True
+        values[points] = solve(z[points])
+        known[points] = True
 
     if len(z) <= 2 * _FIRST:
         return learn(np.arange(len(z)))
     wanted = z[0] + (z[-1] - z[0]) * (1 - np.cos(np.linspace(0, np.pi, _FIRST))) / 2
     nearest = np.abs(z[:, None] - wanted).argmin(axis=0)
     learn(nearest if known.sum() < _FIRST else nearest[[0, -1]])
-    earlier, passed = np.zeros_like(values), 0
+    earlier = np.zeros_like(values)
+    passed = 0
     while not known.all():
         if known.sum() > _MOST_SAMPLES:
             for half in (slice(len(z) // 2), slice(len(z) // 2, None)):

@@ -11,9 +11,11 @@ import numpy as np
 from scipy.interpolate import CubicSpline, make_interp_spline
 
 from _fastmesh import Array
-from ..doubts import doubt
+from ..accuracy import warn
 
 _MOST_ERROR = 0.01
+"""The estimated error of an entry above which there is a warning."""
+
 _MOST_ADVANCE = 1.0  # radians per step, which no choice of reference planes explains
 _ADVICE = "sweep more wavelengths, which a tolerance makes cheap"
 
@@ -27,7 +29,8 @@ class Spline(NamedTuple):
 
     def __call__(self, at: Any, xp: Any = np) -> Any:
         piece = xp.clip(xp.searchsorted(self.known, at) - 1, 0, self.terms.shape[1] - 1)
-        start, at = xp.asarray(self.known)[piece][..., None, None], at[..., None, None]
+        start = xp.asarray(self.known)[piece][..., None, None]
+        at = at[..., None, None]
         value = 0
         for term in self.terms:
             value = value * (at - start) + xp.asarray(term)[piece]
@@ -36,18 +39,20 @@ class Spline(NamedTuple):
 
 def _mean_delays(known: Array, s: Array) -> Array:
     """The finest steps tell how many whole turns the others hold. Bright ones count the most."""
-    steps, turns = np.diff(1 / known)[:, None, None], s[1:] * s[:-1].conj()
+    steps = np.diff(1 / known)[:, None, None]
+    phasors = s[1:] * s[:-1].conj()
     delays = np.zeros(s.shape[1:])
     for longest in (1.5 * abs(steps).min(), np.inf):
-        weights = abs(turns) * (abs(steps) <= longest)
-        rest = np.angle(turns * np.exp(-1j * delays * steps))
+        weights = abs(phasors) * (abs(steps) <= longest)
+        rest = np.angle(phasors * np.exp(-1j * delays * steps))
         delays += (weights * steps * rest).sum(0) / ((weights * steps**2).sum(0) + 1e-300)
     return delays
 
 
 def _errors(known: Array, slow: Array) -> Array:
-    """For each step and entry."""
-    count, middles = len(known), (known[1:] + known[:-1]) / 2
+    """The estimated error of a spline through the values `slow`, for each step and entry."""
+    count = len(known)
+    middles = (known[1:] + known[:-1]) / 2
     if count == 2:
         return np.asarray(abs(slow[1:] - slow[:1]) / 2)
     other = make_interp_spline(known, slow, 5 if count > 5 else min(count - 2, 2))
@@ -65,16 +70,18 @@ def spline_through(known: Array, s: Array) -> Spline:
         return Spline(known, s[None], np.zeros(s.shape[1:]))
     delays = _mean_delays(known, s)
     carriers = np.exp(1j * delays * (1 / known - 1 / known[0])[:, None, None])
-    plain, shed = _errors(known, s), _errors(known, s / carriers)
+    plain = _errors(known, s)
+    shed = _errors(known, s / carriers)
     sheds = shed.max(axis=0) < plain.max(axis=0)
-    delays, carriers = delays * sheds, np.where(sheds, carriers, 1)
+    delays = delays * sheds
+    carriers = np.where(sheds, carriers, 1)
     errors = np.where(sheds & (len(known) > 2), shed, plain)  # two points fit any delay
     advances = delays * np.diff(1 / known).max() * (abs(s).max(axis=0) > _MOST_ERROR)
     if errors.max() > _MOST_ERROR:
         near = known[errors.max(axis=(1, 2)).argmax()]
-        doubt("spline", f"s changes too fast near {near:g} um to be interpolated; {_ADVICE}")
+        warn("spline", f"s changes too fast near {near:g} um to be interpolated; {_ADVICE}")
     elif advances.max() > _MOST_ADVANCE:
-        doubt(
+        warn(
             "spline",
             "the phase of s rises with the wavelength, as if light left before it came. If s is "
             f"from a Touchstone file, conjugate it. Otherwise it turns too fast; {_ADVICE}",

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from _fastmesh import Array, checks
 from _fastmesh.cgroup import free_memory
 from _fastmesh.threads import exactly
-from ..doubts import doubt, held_back
+from ..accuracy import collected_warnings, warn
 from ..grid.media import Smoothed, cells_of
 from ..grid.operator import bytes_needed
 from ..ports.audit import MOST_GAIN
@@ -33,7 +33,7 @@ _PER_TASK = 4  # wavelengths that share one analysis on an executor
 _MOST_BYTES_WAITING = 2**29  # of permittivity maps that have been made but not solved
 
 
-class _Point(NamedTuple):
+class _Sample(NamedTuple):
     wavelength: float
     eps: Any
     """None for the simulation's own."""
@@ -41,7 +41,7 @@ class _Point(NamedTuple):
 
 class _Solved(NamedTuple):
     s: Array
-    doubts: dict[str, str]
+    messages: dict[str, str]
 
 
 @contextlib.contextmanager
@@ -57,20 +57,21 @@ def _task(
     measure: Measure,
     threads: int,
     spare: queue.SimpleQueue[Simulation] | None,
-    points: list[_Point],
+    points: list[_Sample],
 ) -> list[_Solved]:
     """`spare` holds simulations that earlier tasks have analysed, and takes this one."""
-    sim, found = None, []
+    sim = None
+    found = []
     with contextlib.suppress(queue.Empty):
         sim = spare.get_nowait() if spare else None
     try:
         for wavelength, eps in points:
-            with exactly(threads), _naming(wavelength), held_back() as doubts:
+            with exactly(threads), _naming(wavelength), collected_warnings() as messages:
                 if sim is None:
                     sim = make(wavelength=wavelength, **({} if eps is None else {"eps": eps}))
                 else:
                     sim.update(eps, wavelength)
-                found.append(_Solved(measure(sim), doubts))
+                found.append(_Solved(measure(sim), messages))
         return found
     finally:
         if sim is not None:
@@ -80,19 +81,20 @@ def _task(
 @contextlib.contextmanager
 def _workers(
     sim: Simulation, measure: Measure, size: int, executor: Executor | None, threads: int | None
-) -> Iterator[Callable[[list[_Point]], list[_Solved]]]:
+) -> Iterator[Callable[[list[_Sample]], list[_Solved]]]:
     """A function that solves points. Ours are threads, which keep their analysis between calls."""
     spare: queue.SimpleQueue[Simulation] = queue.SimpleQueue()
     task = functools.partial(_task, recipe(sim), measure, threads or 1, None if executor else spare)
     with contextlib.ExitStack() as stack:
-        most, run = _PER_TASK if executor else 1, executor.map if executor else map
+        most = _PER_TASK if executor else 1
+        run = executor.map if executor else map
         if executor is None and threads is None:
             need = bytes_needed(sim.eps.shape, False) + 160 * size * sim.eps.size
             count = min(mkl.thread_count(sim.backend == "pardiso"), int(free_memory() / need))
             if count > 1:
                 run = stack.enter_context(ThreadPoolExecutor(count, "fdfd")).map
 
-        def solve(points: list[_Point]) -> list[_Solved]:
+        def solve(points: list[_Sample]) -> list[_Solved]:
             step = max(1, min(most, len(points) // _PER_TASK))  # a few points go one to a task
             jobs = [points[start : start + step] for start in range(0, len(points), step)]
             return [solved for job in run(task, jobs) for solved in job]
@@ -105,12 +107,12 @@ def _workers(
                 spare.get().close()
 
 
-def _report(doubts: dict[str, list[tuple[float, str]]]) -> None:
+def _report(messages: dict[str, list[tuple[float, str]]]) -> None:
     """One warning for each topic, however many wavelengths raised it."""
-    for topic, found in doubts.items():
+    for topic, found in messages.items():
         wavelength, message = min(found)
         others = f" and {len(found) - 1} more, up to {max(found)[0]:g}" * (len(found) > 1)
-        doubt(topic, f"at wavelength {wavelength:g}{others}: {message}")
+        warn(topic, f"at wavelength {wavelength:g}{others}: {message}")
 
 
 def sweep(
@@ -174,21 +176,22 @@ def measured(
 ) -> Array:
     """A sweep of any `measure` of `size` ports, with checked arguments."""
     values, places = np.unique(wavelengths, return_inverse=True)
-    doubts: dict[str, list[tuple[float, str]]] = {}
+    messages: dict[str, list[tuple[float, str]]] = {}
 
-    def point(wavelength: float) -> _Point:
+    def point(wavelength: float) -> _Sample:
         if eps is None:
-            return _Point(wavelength, None)
+            return _Sample(wavelength, None)
         made = eps(wavelength)
         with _naming(wavelength):
             checks.exact("eps", cells_of(made), sim.eps.shape)
         # The function may fill one array again and again.
-        return _Point(
+        return _Sample(
             wavelength, made if isinstance(made, Smoothed) else np.array(made, subok=True)
         )
 
     def solve(chosen: Array) -> Array:
-        rows, group = [], len(chosen) or 1
+        rows = []
+        group = len(chosen) or 1
         if eps is not None:
             group = max(_PER_TASK, _MOST_BYTES_WAITING // (256 * sim.eps.size))
         if progress is not None and executor is None:
@@ -198,7 +201,7 @@ def measured(
             for (wavelength, _), (s, raised) in zip(points, work(points), strict=True):
                 rows.append(s)
                 for topic, message in raised.items():
-                    doubts.setdefault(topic, []).append((wavelength, message))
+                    messages.setdefault(topic, []).append((wavelength, message))
                 if progress is not None:
                     progress(wavelength)
         return np.array(rows, complex).reshape(len(chosen), size**2)
@@ -208,9 +211,9 @@ def measured(
             found = solve(values)
         else:
             found = rational.fill(values, size**2, solve, tolerance)
-            # Only a solve can tell whether gain is a doubt, so the most of it must be solved.
+            # Only a solve can tell real gain from a fit's, so the point with the most is solved.
             gains = np.linalg.norm(found.reshape(-1, size, size), 2, axis=(1, 2)) ** 2
-            if "gain" not in doubts and gains.max(initial=0) > 1 + MOST_GAIN:
+            if "gain" not in messages and gains.max(initial=0) > 1 + MOST_GAIN:
                 found[[gains.argmax()]] = solve(values[[gains.argmax()]])
-    _report(doubts)
+    _report(messages)
     return found[places].reshape(-1, size, size)

@@ -12,6 +12,8 @@ from _fastmesh import Array, checks
 from _fastmesh.atomic import replacing
 
 _LIGHT = 299_792_458.0
+"""Its speed in metres per second."""
+
 _PER_LINE = 4  # the most entries that the format allows
 
 
@@ -24,7 +26,8 @@ def checked_wavelengths(value: ArrayLike) -> Array:
 
 def check_spectrum(wavelengths: ArrayLike, s: ArrayLike) -> tuple[Array, Array]:
     """Distinct wavelengths in rising order, and their S-matrices."""
-    values, matrices = checked_wavelengths(wavelengths), checks.numeric("s", s)
+    values = checked_wavelengths(wavelengths)
+    matrices = checks.numeric("s", s)
     size = matrices.shape[-1] if matrices.ndim else 0
     if matrices.shape != (len(values), size, size) or not matrices.size:
         raise ValueError(
@@ -54,8 +57,10 @@ def write_touchstone(
         unit: That of the wavelengths, in metres.
     """
     values, matrices = check_spectrum(wavelengths, s)
-    size, target = matrices.shape[1], Path(path)
-    suffix, given = f".s{size}p", target.suffix.lower()
+    size = matrices.shape[1]
+    target = Path(path)
+    suffix = f".s{size}p"
+    given = target.suffix.lower()
     if given != suffix:
         if given[:2] == ".s" and given[-1] == "p" and given[2:-1].isdecimal():
             raise ValueError(

@@ -81,14 +81,14 @@ def test_the_eager_way_back_agrees_with_the_mesh(way, rng):
 
 def test_state_dict_and_deepcopy(rng):
     module, x = MeshModule(scrambled(fm.clements(5), rng, 0.1, 1)), torch.eye(5)
-    twin, fresh, stream = copy.deepcopy(module), MeshModule(fm.clements(5)), io.BytesIO()
+    duplicate, fresh, stream = copy.deepcopy(module), MeshModule(fm.clements(5)), io.BytesIO()
     torch.save(module.state_dict(), stream)
     stream.seek(0)
     fresh.load_state_dict(torch.load(stream, weights_only=True))
     expected = module.to_mesh().matrix().T
     with torch.no_grad():
         module.phases.zero_()
-        assert_close(twin(x).numpy(), expected)
+        assert_close(duplicate(x).numpy(), expected)
         assert_close(fresh(x).numpy(), expected)
     with pytest.raises(ValueError, match="n=5, depth=7"):
         fresh.load_state_dict(MeshModule(fm.reck(5)).state_dict())

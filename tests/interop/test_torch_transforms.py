@@ -149,9 +149,9 @@ def test_opcheck(name, rng):
     tensors = [torch.tensor(value, requires_grad=True) for value in (mesh.phases, *rest)]
     operators, number = torch.ops.fastmesh, torch.tensor([hardware_of(mesh).number])
     state = MeshModule(mesh).get_extra_state()
-    torch.library.opcheck(operators.ticket, (number,))
+    torch.library.opcheck(operators.handle, (number,))
     torch.library.opcheck(
-        operators.operate, (name, "", [operators.ticket(number), state, *tensors])
+        operators.operate, (name, "", [operators.handle(number), state, *tensors])
     )
 
 

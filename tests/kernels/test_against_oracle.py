@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 from support import assert_close, check, differences, field, scrambled
 
 import fastmesh as fm
-from fastmesh.engine import propagator
+from fastmesh.engine import costs
 from fastmesh.engine.products import products
 from fastmesh.mesh import engine_of
 
-# The sizes reach the small, column, tile and dense paths, with whole and ragged vectors.
+# The sizes reach the small, column, shear and product paths, with whole and ragged vectors.
 SIZES = [
     (1, 2),
     (2, 1),
@@ -80,7 +80,7 @@ def test_heavy_uniform_loss(batch, rng):
 @pytest.mark.parametrize("batch", [3, 20])
 @pytest.mark.usefixtures("method")
 def test_checkpoints_on_several_levels(batch, rng, monkeypatch):
-    monkeypatch.setattr(propagator, "_CHECKPOINT_BYTES", 1)
+    monkeypatch.setattr(costs, "CHECKPOINT_BYTES", 1)
     mesh = scrambled(fm.clements(10, 150), rng, 0.1, 25)
     check(mesh, field(rng, batch, 10), field(rng, batch, 10))
 
@@ -140,7 +140,7 @@ def test_a_mesh_that_keeps_its_sines_gives_the_same_bits(batch, rng):
     first = results(mesh.with_phases(mesh.phases))
     for _ in range(3):
         np.testing.assert_equal(results(mesh), first)
-    assert engine_of(mesh).circuit.turns.size
+    assert engine_of(mesh).circuit.phasors.size
     check(mesh, *field(rng, 2, 90, 21))  # the shears read them too
 
 

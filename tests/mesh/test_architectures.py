@@ -122,9 +122,9 @@ def test_crosstalk_reaches_the_neighbours_across_the_chip():
 def test_saving_pickling_and_the_table(layout, cell, n, rng, tmp_path):
     mesh = scrambled(architecture(layout, n, cell, rng), rng, 0.1, 1)
     fm.save(tmp_path / "mesh", mesh)
-    for twin in (fm.load(tmp_path / "mesh"), pickle.loads(pickle.dumps(mesh))):
-        assert repr(twin) == repr(mesh)
-        assert np.array_equal(twin.matrix(), mesh.matrix())
+    for duplicate in (fm.load(tmp_path / "mesh"), pickle.loads(pickle.dumps(mesh))):
+        assert repr(duplicate) == repr(mesh)
+        assert np.array_equal(duplicate.matrix(), mesh.matrix())
 
     table = mesh.settings()
     assert np.array_equal(table["theta"][: mesh.n_mzi], mesh.phases[n : n + mesh.n_mzi])

@@ -87,8 +87,8 @@ def test_one_number_per_chip_and_nothing_shared_with_the_caller(tmp_path):
     assert np.array_equal(pullback(np.ones((2, 2, 4)))[0], expected)
     assert not chips.loss_db.flags.writeable
     fm.save(tmp_path / "chips", chips)
-    for twin in (chips, fm.load(tmp_path / "chips"), pickle.loads(pickle.dumps(chips))):
-        assert_close(twin.matrix(), [MESH.matrix(), MESH.with_hardware(0.1, 1).matrix()])
+    for duplicate in (chips, fm.load(tmp_path / "chips"), pickle.loads(pickle.dumps(chips))):
+        assert_close(duplicate.matrix(), [MESH.matrix(), MESH.with_hardware(0.1, 1).matrix()])
 
 
 @pytest.mark.parametrize("cell", oracle.CELLS)

@@ -82,10 +82,10 @@ def test_hardware_broadcasts_persists_and_resets():
 
 def test_pickle(rng):
     mesh = scrambled(fm.reck(5, dtype=np.complex64), rng, 0.1, 1)
-    twin = pickle.loads(pickle.dumps(mesh))
-    assert repr(twin) == repr(mesh)
-    assert np.array_equal(twin.matrix(), mesh.matrix())
-    assert not twin.phases.flags.writeable
+    duplicate = pickle.loads(pickle.dumps(mesh))
+    assert repr(duplicate) == repr(mesh)
+    assert np.array_equal(duplicate.matrix(), mesh.matrix())
+    assert not duplicate.phases.flags.writeable
 
 
 @pytest.mark.parametrize("batch", [3, 50, 200])

@@ -24,7 +24,7 @@ def test_every_operation(cell, rng):
 
 
 def test_huge_phases_and_offsets(mesh, rng):
-    far = mesh.with_phases(1e9 * mesh.phases).with_hardware(phase_offset=1e8 * mesh.phase_offset)
+    far = mesh.with_phases(1e9 * mesh.phases).with_hardware(0, 0, 1e8 * mesh.phase_offset)
     x, delta = field(rng, 2, 3, 5)
     check(far, x, delta)
     assert_close(fm.Ensemble(far, loss_db=[0])(x)[0], far(x))
@@ -55,7 +55,8 @@ def test_they_are_kept(mesh, tmp_path):
     for other in (*copies, mesh.with_phases(mesh.phases)):
         assert np.array_equal(other.matrix(), mesh.matrix())
     assert_close(fm.monte_carlo(mesh, lambda chip: chip.matrix(), 2)[1], mesh.matrix())
-    assert not mesh.with_hardware(0.1).phase_offset.any()
+    with pytest.warns(UserWarning, match="loses its loss_db and phase_offset"):
+        assert not mesh.with_hardware(0.1).phase_offset.any()
     assert repr(mesh).endswith("offsets>")
 
 

@@ -11,7 +11,7 @@ import pytest
 from support import field, run_python, scrambled
 
 import fastmesh as fm
-from fastmesh.parallel import cancellation, crew, threads, tokens
+from fastmesh.parallel import cancellation, spinning, threads, tokens
 
 pytestmark = pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer's signal")
 
@@ -94,7 +94,7 @@ def inside_kernels(monkeypatch):
 
     def install(action):
         def handler(*_):
-            if threads._pool.crew.board[crew._IN_USE] and busy.acquire(blocking=False):
+            if threads._pool.caller.slot[spinning._IN_USE] and busy.acquire(blocking=False):
                 try:
                     action()
                 finally:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from support import ROOT
 
-from fastmesh.parallel.sharing import closure
+from fastmesh.parallel.primitives import closure
 from fastmesh.simd.jit import allocating
 from fastmesh.simd.views import onward, window
 

@@ -10,7 +10,7 @@ from support import ROOT, run_python
 
 from benchmarks import codes, workloads
 from benchmarks.gate import comparison, trial
-from benchmarks.gate.verdict import FAILED, PASSED, UNDECIDED, verdict
+from benchmarks.gate.verdict import verdict
 from fastmesh.cli import bench
 from fastmesh.timing import reports
 from fastmesh.timing.rounds import change_of
@@ -27,6 +27,7 @@ def test_rounds_until_a_verdict_rarely_give_the_wrong_one(truth, wrong, scatter,
     assert scatter > 0.05 or "cannot tell" not in verdicts
 
 
+PASSED, UNDECIDED, BROKEN, SLOWER = 0, 0, 1, 3  # as `fastmesh bench --against` has released them
 GOOD = {"time": [1.0, 0.97, 1.03], "verdict": "ok", "memory": 1.0, "problems": []}
 UNSURE = GOOD | {"verdict": "cannot tell"}
 
@@ -35,11 +36,11 @@ UNSURE = GOOD | {"verdict": "cannot tell"}
     ("row", "code", "text"),
     [
         (GOOD, PASSED, "| vjp | +0% (-3% to +3%) | +0% | ok |"),
-        (GOOD | {"time": [1.1, 1.06, 1.14], "verdict": "slower"}, FAILED, "FAILED (vjp with AVX2)"),
+        (GOOD | {"time": [1.1, 1.06, 1.14], "verdict": "slower"}, SLOWER, "FAILED (vjp with AVX2)"),
         (UNSURE | {"time": [1.0, 0.8, 1.25]}, UNDECIDED, "CANNOT TELL (vjp with AVX2)"),
         (UNSURE | {"time": [1.0, 0, math.inf]}, UNDECIDED, "too few rounds"),
-        (GOOD | comparison._memory(10**6, 11 * 10**5), FAILED, "+10% | **more memory**"),
-        ({"problems": ["fails: KeyError"]}, FAILED, "**fails: KeyError**"),
+        (GOOD | comparison._memory(10**6, 11 * 10**5), SLOWER, "+10% | **more memory**"),
+        ({"problems": ["fails: KeyError"]}, BROKEN, "**fails: KeyError**"),
         ({"problems": [], "note": "not compared"}, PASSED, "not compared"),
     ],
 )
@@ -67,7 +68,7 @@ def test_the_map_is_dense_and_one_slow_cell_fails():
     assert verdict({"AVX2": rows}, "a", "b")[0] == PASSED
     slow = GOOD | {"time": [1.3, 1.2, 1.4], "verdict": "slower"}
     code, text = verdict({"AVX2": rows | {name: slow}}, "a", "b")
-    assert (code, text.count(name)) == (FAILED, 2)
+    assert (code, text.count(name)) == (SLOWER, 2)
     assert "| vjp, n = 64 | +0% | +0% | +0% | +30% | +0% |" in text
 
 

@@ -15,26 +15,45 @@ from ...simd.vector import imag, real
 from ...simd.views import onward, window
 from . import single
 
-_RUN = 1056  # samples at a time: whole blocks of a product's rows, and whole vectors
+_RUN = 1056
+"""The samples that are handled at a time. It is a whole number of vectors, and of a product's
+blocks of rows.
+"""
+
 _CHECK_EVERY = 2**14
+"""The entries of fields and MZIs between two checks of the cancellation token, which make some
+microseconds.
+"""
 
 
 class Chips(NamedTuple):
-    """The last three have a leading axis of chips, which has length 1 if they share it."""
+    """Chips of one design. The first six fields are as in `single.BlockMesh`, and all chips share
+    them.
+
+    The last three have a leading axis of chips, whose length is 1 if the chips share them too.
+    """
 
     n: int
     n_mzi: int
     cell: int
     dense: bool
-    elements: Array
+    blocks: Array
     offsets: Array
     phases: Array
+    """(chips, phases)."""
     errors: Array
-    gains: Array
+    """(chips, MZIs, couplers): the splitter errors in radians. It is empty if there are none."""
+    attenuation: Array
+    """(chips, blocks, 2). It is empty without loss."""
 
 
-class Light(NamedTuple):
-    """Each has a leading axis of chips, which they may share for `x`."""
+class ChipFields(NamedTuple):
+    """The arrays of one pass. Fields have the shape (chips, samples, 2n), and all chips may share
+    `x`.
+
+    If `delta` is empty, the pass goes forward and sets `y`. Otherwise it goes backward from `y`,
+    and sets `gamma` and the `gradient`, whose shape is (chips, phases).
+    """
 
     x: Array
     y: Array
@@ -46,7 +65,9 @@ class Light(NamedTuple):
 
 @routine
 def fill_splitters(errors: Array, table: Array) -> None:
-    """The table that `cell.splitter` reads, from (MZIs, couplers) errors within `PHASE_LIMIT`."""
+    """Fill the table that `cell.splitter` reads, from (MZIs, couplers) errors within
+    `PHASE_LIMIT`.
+    """
     row = table.shape[1]
     for coupler in range(errors.shape[1]):
         for mzi in range(row):
@@ -54,15 +75,15 @@ def fill_splitters(errors: Array, table: Array) -> None:
             table[np.uint64(2 * coupler), mzi] = math.pi / 4 + error
         for at in range(2 * coupler * row, (2 * coupler + 1) * row, LANES):
             count = (2 * coupler + 1) * row - at
-            turn = phasor(load(table, at, count))
-            store(table, at, count, real(turn))
-            store(table, at + row, count, imag(turn))
+            phase_factor = phasor(load(table, at, count))
+            store(table, at, count, real(phase_factor))
+            store(table, at + row, count, imag(phase_factor))
 
 
 @inline
 def _run(
     chips: Chips,
-    light: Light,
+    chip_fields: ChipFields,
     start: int,
     stop: int,
     transposed: bool,
@@ -70,25 +91,29 @@ def _run(
     splitters: Array,
     token: Array,
 ) -> None:
-    n, n_mzi, cell, dense, elements, offsets, phases, errors, gains = chips
-    (x, y, delta, gradient, gamma), scratch = light, single.scratch_size(n)
+    n, n_mzi, cell, dense, blocks, offsets, phases, errors, attenuation = chips
+    x, y, delta, gradient, gamma = chip_fields
+    scratch = single.scratch_size(n)
     _, samples, width = y.shape
-    room = onward(memory, scratch)
-    clear(room)
+    storage = onward(memory, scratch)
+    clear(storage)
     unchecked = 0  # entries of fields and MZIs that were handled since the token was last asked
     for chip in range(start, stop):
         if errors.size and (chip == start or len(errors) > 1):
             fill_splitters(errors[chip % len(errors)], splitters)
-        mesh = single.Blocks(
+        mesh = single.BlockMesh(
             n,
             n_mzi,
             cell,
             dense,
-            window(elements, (0, len(elements), 4)),
+            window(blocks, (0, len(blocks), 4)),
             splitters,
-            window(gains, (chip % len(gains) * gains[0].size, gains.shape[1], 2)),
+            window(
+                attenuation,
+                (chip % len(attenuation) * attenuation[0].size, attenuation.shape[1], 2),
+            ),
             window(offsets, (0, offsets.size)),
-            room,
+            storage,
             window(memory, (0, scratch)),
         )
         own = window(phases, (chip % len(phases) * phases.shape[1], phases.shape[1]))
@@ -103,7 +128,8 @@ def _run(
             fields = window(x, ((chip % len(x) * samples + first) * width, rows, width))
             place = (chip * samples + first) * width, rows, width
             if delta.size:
-                out, adjoint = window(y, place), window(delta, place)
+                out = window(y, place)
+                adjoint = window(delta, place)
                 single.backward(mesh, fields, out, adjoint, window(gamma, place))
             else:
                 single.forward(mesh, fields, window(y, place))
@@ -114,15 +140,17 @@ def _run(
 
 
 @kernel
-def run(chips: Chips, light: Light, start: int, stop: int, transposed: bool, token: Array) -> None:
-    """For chips `start` to `stop − 1`. If asked, a square `y` is `transposed`.
+def run(
+    chips: Chips, chip_fields: ChipFields, start: int, stop: int, transposed: bool, token: Array
+) -> None:
+    """Do the pass for chips `start` to `stop − 1`. If asked, each square `y` is `transposed`.
 
     A helper does the work, so that the views of each chip count no references.
     """
-    size = single.scratch_size(chips.n) + single.room_size(
-        chips.n, len(chips.elements), chips.dense
+    size = single.scratch_size(chips.n) + single.storage_size(
+        chips.n, len(chips.blocks), chips.dense
     )
     memory = aligned(size, np.float64, LINE, 0)
     row = (chips.n_mzi + LANES) * (chips.errors.size > 0)
     splitters = np.empty((2 * chips.errors.shape[2], row))
-    _run(chips, light, start, stop, transposed, memory, splitters, token)
+    _run(chips, chip_fields, start, stop, transposed, memory, splitters, token)

@@ -1,28 +1,32 @@
-"""The gradient and the tangent, along columns."""
+"""The backward pass, and the forward-mode derivative, along columns.
+
+The arguments are as in `planes.py`. An `adjoint` or a `tangent` is a second state of the same
+shape, and `gradient` and `rates` have one float64 for each phase.
+"""
 
 import numpy as np
 
 from _fastmesh import Array
-from ...simd.access import LANES, load, load_split, prefetch, spread, store, store_split
+from ...simd.access import LANES, broadcast, load, load_split, prefetch, store, store_split
 from ...simd.jit import inline, kernel
 from ...simd.vector import conj, imag, mul_add, times_i
 from ...simd.views import window
-from ..cell import BELOW, COUPLER, PHI, PLAIN, couple, element, length, splitter
+from ..cell import BELOW, COUPLER, PHI, PLAIN, couple, element_at, element_count, splitter
 from ..circuit import (
     Circuit,
     column_of,
-    line_up,
-    lones_of,
-    phasors,
+    gather_ports,
+    mzi_phasors,
     shifters_of,
+    standalone_range,
     step_count,
 )
-from .bands import Band, has_lone, mzis_in, prefetch_phasors, way_ahead
-from .planes import attenuate, lone, pack, turn_lone, unpack
+from .bands import Band, has_standalone, mzis_in, prefetch_distance, prefetch_phasors
+from .planes import attenuate, pack, shift_amplitude, standalone_shifter, unpack
 
 
 @inline
-def _uncross(
+def _undo_mzis(
     cell: int,
     circuit: Circuit,
     step: int,
@@ -31,17 +35,26 @@ def _uncross(
     adjoint: Array,
     gradient: Array,
 ) -> None:
-    plane, samples = circuit.plane, len(state)
-    (first, _, top, bottom), (low, high) = column_of(circuit, step), mzis_in(circuit, step, band)
-    (theta, phi), ahead = shifters_of(circuit, first), way_ahead(circuit, step, band, True)
+    """Take the fields `a` and the adjoints `b` back through a column's MZIs, and set their
+    gradients.
+
+    `a·b` is the same on both sides of a shifter, since one is divided by its phasor and the other
+    multiplied.
+    """
+    plane = circuit.plane
+    samples = len(state)
+    first, _, top, bottom = column_of(circuit, step)
+    low, high = mzis_in(circuit, step, band)
+    theta, phi = shifters_of(circuit, first)
+    ahead = prefetch_distance(circuit, step, band, True)
     k = low
     while k < high:
         count = high - k
-        inner, outer = phasors(circuit, theta + k, phi + k, count)
+        inner, outer = mzi_phasors(circuit, theta + k, phi + k, count)
         prefetch_phasors(circuit, theta + ahead + k, phi + ahead + k)
         prefetch(gradient, theta + ahead + k)
         prefetch(gradient, phi + ahead + k)
-        d_theta, d_phi = spread(0.0), spread(0.0)
+        d_theta, d_phi = broadcast(0.0), broadcast(0.0)
         # Every cell has these two. LLVM cannot tell that the stores below leave them alone.
         early = splitter(circuit.splitters, COUPLER, first + k)
         late = splitter(circuit.splitters, COUPLER + 1, first + k)
@@ -50,20 +63,25 @@ def _uncross(
             down = up - top + bottom
             a1, a2 = load_split(state, up, plane), load_split(state, down, plane)
             b1, b2 = load_split(adjoint, up, plane), load_split(adjoint, down, plane)
-            for index in range(length(cell) - 1, -1, -1):
-                part = element(cell, index)
-                if part >= COUPLER:
-                    c, s = early if part == COUPLER else late
-                    if part > COUPLER + 1:
-                        c, s = splitter(circuit.splitters, part, first + k)
-                    (a1, a2), (b1, b2) = couple(c, -s, a1, a2), couple(c, s, b1, b2)
+            for index in range(element_count(cell) - 1, -1, -1):
+                code = element_at(cell, index)
+                if code >= COUPLER:
+                    c, s = early if code == COUPLER else late
+                    if code > COUPLER + 1:
+                        c, s = splitter(circuit.splitters, code, first + k)
+                    a1, a2 = couple(c, -s, a1, a2)
+                    b1, b2 = couple(c, s, b1, b2)
                     continue
-                turn = outer if part & PHI else inner
-                if part & BELOW:
-                    slope, a2, b2 = imag(a2 * b2), a2 * conj(turn), b2 * turn
+                phase_factor = outer if code & PHI else inner
+                if code & BELOW:
+                    slope = imag(a2 * b2)
+                    a2 = a2 * conj(phase_factor)
+                    b2 = b2 * phase_factor
                 else:
-                    slope, a1, b1 = imag(a1 * b1), a1 * conj(turn), b1 * turn
-                if part & PHI:
+                    slope = imag(a1 * b1)
+                    a1 = a1 * conj(phase_factor)
+                    b1 = b1 * phase_factor
+                if code & PHI:
                     d_phi = d_phi - slope
                 else:
                     d_theta = d_theta - slope
@@ -77,7 +95,7 @@ def _uncross(
 
 
 @inline
-def retreat_in(
+def backward_in_band(
     circuit: Circuit,
     start: int,
     stop: int,
@@ -86,34 +104,35 @@ def retreat_in(
     adjoint: Array,
     gradient: Array,
 ) -> None:
+    """`backward_pass`, for one band of each column."""
     samples = len(state)
     for step in range(stop - 1, start - 1, -1):
-        line_up(circuit, step, state, 0, 2 * samples, False)
-        line_up(circuit, step, adjoint, 0, 2 * samples, False)
+        gather_ports(circuit, step, state, 0, 2 * samples, False)
+        gather_ports(circuit, step, adjoint, 0, 2 * samples, False)
         if circuit.cell == PLAIN and samples == 1:
-            _uncross(PLAIN, circuit, step, band, window(state, (0, 1)), adjoint, gradient)
+            _undo_mzis(PLAIN, circuit, step, band, window(state, (0, 1)), adjoint, gradient)
         elif circuit.cell == PLAIN:
-            _uncross(PLAIN, circuit, step, band, state, adjoint, gradient)
+            _undo_mzis(PLAIN, circuit, step, band, state, adjoint, gradient)
         else:
-            _uncross(circuit.cell, circuit, step, band, state, adjoint, gradient)
-        line_up(circuit, step, state, 0, 2 * samples, True)
-        line_up(circuit, step, adjoint, 0, 2 * samples, True)
-        low, high = lones_of(circuit, step)
+            _undo_mzis(circuit.cell, circuit, step, band, state, adjoint, gradient)
+        gather_ports(circuit, step, state, 0, 2 * samples, True)
+        gather_ports(circuit, step, adjoint, 0, 2 * samples, True)
+        low, high = standalone_range(circuit, step)
         for position in range(high - 2, low - 1, -2):
-            if not has_lone(circuit, step, band, position):
+            if not has_standalone(circuit, step, band, position):
                 continue
-            at, index, factor = lone(circuit, position)
+            at, index, factor = standalone_shifter(circuit, position)
             total = 0.0
             for sample in range(samples):
-                field = turn_lone(state, sample, at, factor.conjugate(), 0j)
-                total -= (field * turn_lone(adjoint, sample, at, factor, 0j)).imag
+                field = shift_amplitude(state, sample, at, factor.conjugate(), 0j)
+                total -= (field * shift_amplitude(adjoint, sample, at, factor, 0j)).imag
             gradient[index] = total
         attenuate(circuit, step, band, adjoint, False)
         attenuate(circuit, step, band, state, True)
 
 
 @kernel
-def retreat(
+def backward_pass(
     circuit: Circuit, start: int, stop: int, state: Array, adjoint: Array, gradient: Array
 ) -> None:
     """Go back through steps `stop − 1` to `start`, and set their gradients, `−Im Σ A·A_adj`.
@@ -121,63 +140,71 @@ def retreat(
     The adjoint passes each element's transpose, and the forward field is recovered through
     its inverse. `state` is used up.
     """
-    retreat_in(circuit, start, stop, None, state, adjoint, gradient)
+    backward_in_band(circuit, start, stop, None, state, adjoint, gradient)
 
 
 @kernel
 def push(
     circuit: Circuit, start: int, stop: int, rates: Array, state: Array, tangent: Array
 ) -> None:
-    """Carry fields and their tangents through these steps, while the phases change at these rates.
+    """Carry fields and their tangents through these steps, while the phases change at these
+    `rates`.
 
-    Each shifter adds `i·rate·A` to the tangent, which otherwise travels as a field does.
+    The derivative of `exp(iφ)·A` is `exp(iφ)·(dA + i·dφ·A)`. So each shifter adds `i·rate·A` to the
+    tangent, which otherwise travels as a field does.
     """
-    plane, cell, samples = circuit.plane, circuit.cell, state.shape[0]
+    plane = circuit.plane
+    cell = circuit.cell
+    samples = state.shape[0]
     for step in range(start, stop):
         for fields in (state, tangent):
             attenuate(circuit, step, None, fields, False)
-        low, high = lones_of(circuit, step)
+        low, high = standalone_range(circuit, step)
         for position in range(low, high, 2):
-            at, index, factor = lone(circuit, position)
+            at, index, factor = standalone_shifter(circuit, position)
             for sample in range(samples):
-                field = factor * turn_lone(state, sample, at, factor, 0j)
-                turn_lone(tangent, sample, at, factor, 1j * rates[index] * field)
+                field = factor * shift_amplitude(state, sample, at, factor, 0j)
+                shift_amplitude(tangent, sample, at, factor, 1j * rates[index] * field)
         first, size, top, bottom = column_of(circuit, step)
         for fields in (state, tangent):
-            line_up(circuit, step, fields, 0, 2 * samples, False)
+            gather_ports(circuit, step, fields, 0, 2 * samples, False)
         for k in range(0, size, LANES):
             count = size - k
             theta, phi = shifters_of(circuit, first + k)
-            inner, outer = phasors(circuit, theta, phi, count)
-            theta_rate, phi_rate = load(rates, theta, count), load(rates, phi, count)
+            inner, outer = mzi_phasors(circuit, theta, phi, count)
+            theta_rate = load(rates, theta, count)
+            phi_rate = load(rates, phi, count)
             for sample in range(samples):
                 up = 2 * plane * sample + k + top
                 down = up - top + bottom
                 a1, a2 = load_split(state, up, plane), load_split(state, down, plane)
                 t1, t2 = load_split(tangent, up, plane), load_split(tangent, down, plane)
-                for index in range(length(cell)):
-                    part = element(cell, index)
-                    if part >= COUPLER:
-                        c, s = splitter(circuit.splitters, part, first + k)
-                        (a1, a2), (t1, t2) = couple(c, s, a1, a2), couple(c, s, t1, t2)
+                for index in range(element_count(cell)):
+                    code = element_at(cell, index)
+                    if code >= COUPLER:
+                        c, s = splitter(circuit.splitters, code, first + k)
+                        a1, a2 = couple(c, s, a1, a2)
+                        t1, t2 = couple(c, s, t1, t2)
                         continue
-                    turn, rate = (outer, phi_rate) if part & PHI else (inner, theta_rate)
-                    if part & BELOW:
-                        a2, t2 = a2 * turn, mul_add(rate, times_i(a2), t2) * turn
+                    phase_factor, rate = (outer, phi_rate) if code & PHI else (inner, theta_rate)
+                    if code & BELOW:
+                        a2, t2 = a2 * phase_factor, mul_add(rate, times_i(a2), t2) * phase_factor
                     else:
-                        a1, t1 = a1 * turn, mul_add(rate, times_i(a1), t1) * turn
+                        a1, t1 = a1 * phase_factor, mul_add(rate, times_i(a1), t1) * phase_factor
                 store_split(state, up, plane, count, a1)
                 store_split(state, down, plane, count, a2)
                 store_split(tangent, up, plane, count, t1)
                 store_split(tangent, down, plane, count, t2)
         for fields in (state, tangent):
-            line_up(circuit, step, fields, 0, 2 * samples, True)
+            gather_ports(circuit, step, fields, 0, 2 * samples, True)
 
 
 @kernel
 def pull_back(circuit: Circuit, state: Array, delta: Array, gradient: Array, gamma: Array) -> None:
-    """The gradient and `Wᵀδ` in one call, from what `forward` left. For mild loss only."""
+    """The gradient and `gamma = Wᵀδ` in one call, from the `state` that `planes.forward` left,
+    which stays as it is. The mesh must be one segment.
+    """
     adjoint = np.zeros(state.shape)
     pack(circuit, delta, adjoint)
-    retreat(circuit, 0, step_count(circuit), state.copy(), adjoint, gradient)
+    backward_pass(circuit, 0, step_count(circuit), state.copy(), adjoint, gradient)
     unpack(circuit, adjoint, gamma)

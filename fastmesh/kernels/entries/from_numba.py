@@ -9,14 +9,14 @@ import numpy as np
 from numba import types
 
 from _fastmesh import Array
-from ...parallel.relay import alone
+from ...parallel.pipelines import no_pipeline
 from ...parallel.tokens import never_cancelled
 from ...simd.jit import allocating, checking_types, kernel
 from ...simd.trig import PHASE_LIMIT
 from ..circuit import Circuit
 from ..columns import derivatives, planes
-from ..shears import back, forth, tiles
-from ..shears.fold import Program, fold
+from ..shears import backpropagation, microbatches, propagation
+from ..shears.fold import ShearTable, fold
 
 _REAL = types.Boolean, types.Integer, types.Float
 _SHAPE = "of shape (batch, n), which for one sample is (1, n)"
@@ -26,12 +26,14 @@ class Workspace(NamedTuple):
     """A mesh's hardware, and buffers for one batch size. Its fields are private."""
 
     circuit: Circuit
-    program: Program
+    table: ShearTable
     bounds: Array
-    """The first panel of each segment, or the first step if `tiled` is empty, then the end."""
-    tiled: Array
-    """A state of the tile kernels for each segment, then one for the adjoint."""
-    planar: Array
+    """Where each segment starts, and then the end: in panels for the shear kernels, or else in
+    steps.
+    """
+    shear_states: Array
+    """A state of the shear kernels for each segment, and then one for the adjoint."""
+    column_states: Array
     """The same for the column kernels. One of the two is empty."""
     samples: int
     offsets: Array
@@ -81,9 +83,14 @@ def _check_fields(work: Workspace, first: Array, second: Array) -> None:
 
 
 @allocating
-def _advance(work: Workspace, phases: Array, x: Array, keep: bool, token: Array) -> None:
-    """Run forward. If `keep`, each segment ends in its own state; otherwise all in the first."""
-    circuit, bounds = work.circuit, work.bounds
+def _forward_pass(work: Workspace, phases: Array, x: Array, keep: bool, token: Array) -> None:
+    """Take these phases, and carry `x` through the mesh.
+
+    To `keep` the fields for a gradient, each segment ends in a state of its own. Otherwise all use
+    the first.
+    """
+    circuit = work.circuit
+    bounds = work.bounds
     if phases.shape != circuit.phases.shape:
         raise ValueError("phases must have the shape of the mesh's phases")
     for index in range(phases.size):
@@ -93,37 +100,54 @@ def _advance(work: Workspace, phases: Array, x: Array, keep: bool, token: Array)
                 raise ValueError("phases must be finite")
             phase = math.atan2(math.sin(np.float64(phase)), math.cos(np.float64(phase)))
         circuit.phases[index] = phase + (work.offsets[index] if work.offsets.size else 0.0)
-    if work.tiled.size:
-        for panel in range(work.program.done.size):
-            work.program.done[panel] = 0
-        fold(circuit, work.program, 0, 1, token)
-        tiles.pack(x, work.tiled[0], token)
+    if work.shear_states.size:
+        for panel in range(work.table.done.size):
+            work.table.done[panel] = 0
+        fold(circuit, work.table, 0, 1, token)
+        microbatches.pack(x, work.shear_states[0], token)
     else:
-        planes.pack(circuit, x, work.planar[0])
+        planes.pack(circuit, x, work.column_states[0])
     for segment in range(bounds.size - 1):
-        start, stop, slot = bounds[segment], bounds[segment + 1], segment * keep
-        if work.tiled.size:
-            _inherit(work.tiled, slot)
-            forth.advance(circuit, work.program, start, stop, work.tiled[slot], alone(), token)
+        start = bounds[segment]
+        stop = bounds[segment + 1]
+        state_index = segment * keep
+        if work.shear_states.size:
+            _inherit(work.shear_states, state_index)
+            propagation.forward_pass(
+                circuit,
+                work.table,
+                start,
+                stop,
+                work.shear_states[state_index],
+                no_pipeline(),
+                token,
+            )
         else:
-            _inherit(work.planar, slot)
-            planes.advance(circuit, start, stop, work.planar[slot], np.empty((0, 0), np.complex128))
+            _inherit(work.column_states, state_index)
+            planes.forward_pass(
+                circuit,
+                start,
+                stop,
+                work.column_states[state_index],
+                np.empty((0, 0), np.complex128),
+            )
 
 
 @allocating
-def _inherit(states: Array, slot: int) -> None:
-    if slot:
-        source, target = states[slot - 1].reshape(-1), states[slot].reshape(-1)
+def _inherit(states: Array, state_index: int) -> None:
+    """Start this state as a copy of the one before it, if there is one."""
+    if state_index:
+        source, target = states[state_index - 1].reshape(-1), states[state_index].reshape(-1)
         for index in range(source.size):
             target[index] = source[index]
 
 
 @allocating
-def _unpack(work: Workspace, slot: int, fields: Array, token: Array) -> None:
-    if work.tiled.size:
-        tiles.unpack(work.tiled[slot], fields, token)
+def _unpack(work: Workspace, state_index: int, fields: Array, token: Array) -> None:
+    if work.shear_states.size:
+        microbatches.unpack(work.shear_states[state_index], fields, token)
     else:
-        planes.unpack(work.circuit, work.planar[slot], fields)
+        planes.unpack(work.circuit, work.column_states[state_index], fields)
 
 
 @checking_types(_check_types_of_forward)
@@ -132,7 +156,7 @@ def forward(work: Workspace, phases: Array, x: Array, y: Array) -> None:
     """Write `W x` to the complex array `y`."""
     _check_fields(work, x, y)
     token = never_cancelled()
-    _advance(work, phases, x, False, token)
+    _forward_pass(work, phases, x, False, token)
     _unpack(work, 0, y, token)
 
 
@@ -142,31 +166,35 @@ def gradient(
     work: Workspace, phases: Array, x: Array, delta: Array, out: Array, gamma: Array
 ) -> None:
     """Write `d Re Σ δ·(W x) / d phases` to `out` (contiguous float64), and `Wᵀδ` to `gamma`."""
-    circuit, bounds, last = work.circuit, work.bounds, work.bounds.size - 1
+    circuit = work.circuit
+    bounds = work.bounds
+    last = work.bounds.size - 1
     _check_fields(work, x, delta)
     _check_fields(work, x, gamma)
     if out.shape != circuit.phases.shape:
         raise ValueError("out must have the shape of the mesh's phases")
     token = never_cancelled()
-    _advance(work, phases, x, True, token)
-    if work.tiled.size:
-        tiles.pack(delta, work.tiled[last], token)
+    _forward_pass(work, phases, x, True, token)
+    if work.shear_states.size:
+        microbatches.pack(delta, work.shear_states[last], token)
     else:
-        planes.pack(circuit, delta, work.planar[last])
+        planes.pack(circuit, delta, work.column_states[last])
     for segment in range(last - 1, -1, -1):
         start, stop = bounds[segment], bounds[segment + 1]
-        if work.tiled.size:
-            back.retreat(
+        if work.shear_states.size:
+            backpropagation.backward_pass(
                 circuit,
-                work.program,
+                work.table,
                 start,
                 stop,
-                work.tiled[segment],
-                work.tiled[last],
+                work.shear_states[segment],
+                work.shear_states[last],
                 out,
-                alone(),
+                no_pipeline(),
                 token,
             )
         else:
-            derivatives.retreat(circuit, start, stop, work.planar[segment], work.planar[last], out)
+            derivatives.backward_pass(
+                circuit, start, stop, work.column_states[segment], work.column_states[last], out
+            )
     _unpack(work, last, gamma, token)

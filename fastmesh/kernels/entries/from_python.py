@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from _fastmesh import Array
-from ...parallel.crew import add_rows, share_of, share_out
+from ...parallel.spinning import add_partial_sums, parallel_for, share_of
 from ...parallel.tokens import is_cancelled
 from ...simd.access import LANES, lanes_of, load, store, store_split
 from ...simd.buffers import LINE, aligned
@@ -16,17 +16,27 @@ from ..blocks import ensemble
 from ..network import activations, losses, steps
 from ..products import narrow, wide
 
-GRANULE, _RUN = 12, 252  # whole blocks of three, four or six rows
+GRANULE = 12
+"""The samples of a product are shared out in multiples of this, which fill groups of three, four or
+six rows.
+"""
+
+_RUN = 252
+"""The samples that go through all products of a call before the next are read. It is a whole number
+of granules.
+"""
 
 
 @kernel
-def activate(kind: int, settings: activations.Settings, z: Array, y: Array, kept: Array) -> None:
+def activate(
+    kind: int, settings: activations.ActivationSettings, z: Array, y: Array, kept: Array
+) -> None:
     activations.activate(kind, settings, z, y, kept)
 
 
 @kernel
 def pull_back(
-    kind: int, settings: activations.Settings, z: Array, kept: Array, adjoint: Array
+    kind: int, settings: activations.ActivationSettings, z: Array, kept: Array, adjoint: Array
 ) -> float:
     return activations.pull_back(kind, settings, z, kept, adjoint)
 
@@ -34,7 +44,7 @@ def pull_back(
 @kernel
 def score(
     kind: int,
-    settings: losses.Settings,
+    settings: losses.LossSettings,
     output: Array,
     targets: Array,
     adjoint: Array,
@@ -52,49 +62,57 @@ def update(
 
 @kernel
 def fill_splitters(errors: Array, tables: Array) -> None:
+    """For each chip, the table of `cell.splitter`, from errors of shape (chips, MZIs, couplers)."""
     for chip in range(len(errors)):
         ensemble.fill_splitters(errors[chip], tables[chip])
 
 
 @kernel
-def fill_turns(phases: Array, turns: Array) -> None:
+def fill_phasors(phases: Array, phasors: Array) -> None:
+    """Fill the array that `Circuit.phasors` holds."""
     for at in range(0, phases.size, LANES):
-        store_split(turns, at, turns.shape[1], LANES, phasor(load(phases, at, phases.size - at)))
+        store_split(
+            phasors, at, phasors.shape[1], LANES, phasor(load(phases, at, phases.size - at))
+        )
 
 
 @inline
 def _multiply(
-    a: Array, b: Array, outer: bool, add: bool, out: Array, room: Array, token: Array
+    a: Array, b: Array, transpose_a: bool, add: bool, out: Array, scratch: Array, token: Array
 ) -> None:
     if wide.pays(out):
-        wide.multiply(a, b, outer, add, out, room, token)
+        wide.multiply(a, b, transpose_a, add, out, scratch, token)
     else:
-        narrow.multiply(a, b, outer, add, out, room)
+        narrow.multiply(a, b, transpose_a, add, out, scratch)
 
 
 @allocating
 def _multiply_share(given: Any, part: int) -> None:
-    """The samples go in runs, so that each is read from memory only once."""
-    fields, matrix, out, partners, sums, copy, others, token = given
-    width, (start, stop) = fields.shape[1], share_of(len(fields), GRANULE, part, len(others) + 1)
-    size = wide.ROOM if wide.pays(fields) else narrow.PANEL_BYTES // fields.itemsize
-    room = aligned(size, fields.dtype, LINE, 0)
+    """One thread's part of `multiply`. Its samples go in runs, so that each is read from memory
+    only once.
+    """
+    fields, matrix, out, partners, sums, copy, partial_sums, token = given
+    width = fields.shape[1]
+    start, stop = share_of(len(fields), GRANULE, part, len(partial_sums) + 1)
+    size = wide.SCRATCH_SIZE if wide.pays(fields) else narrow.PANEL_BYTES // fields.itemsize
+    scratch = aligned(size, fields.dtype, LINE, 0)
     total = window(sums, (0, len(sums), width))
     if part:
-        total = window(others, ((part - 1) * sums.size, len(sums), width))
+        total = window(partial_sums, ((part - 1) * sums.size, len(sums), width))
     for first in range(start, stop, _RUN):
         if is_cancelled(token):
             return
         place = first * width, min(_RUN, stop - first), width
-        run, end = window(fields, place), (first + place[1]) * width
+        run = window(fields, place)
+        end = (first + place[1]) * width
         if copy.size:
             for at in range(place[0], end, lanes_of(copy)):
                 store(copy, at, end - at, load(fields, at, end - at))
         if out.size:
             right = window(matrix, (0, width >> 1, width))
-            _multiply(run, right, False, False, window(out, place), room, token)
+            _multiply(run, right, False, False, window(out, place), scratch, token)
         if sums.size:
-            _multiply(window(partners, place), run, True, first > start, total, room, token)
+            _multiply(window(partners, place), run, True, first > start, total, scratch, token)
 
 
 @kernel
@@ -105,18 +123,19 @@ def multiply(
     partners: Array,
     sums: Array,
     copy: Array,
-    board: Array,
+    slot: Array,
     parts: int,
     token: Array,
 ) -> None:
     """The complex `out = fields @ matrix` and `sums = partners.T @ fields`, and `copy = fields`.
 
-    What is empty is left out. Each of the crew's `parts` must have a granule of samples.
+    A result whose array is empty is left out. The last three arguments are those of `parallel_for`,
+    and each of the `parts` must get at least a granule of samples.
     """
-    others = np.empty((parts - 1, sums.size), sums.dtype)
-    given = fields, matrix, out, partners, sums, copy, others, token
-    share_out(board, _multiply_share, given, parts, token)
-    add_rows(others, window(sums, (0, sums.size)), token)
+    partial_sums = np.empty((parts - 1, sums.size), sums.dtype)
+    given = fields, matrix, out, partners, sums, copy, partial_sums, token
+    parallel_for(slot, _multiply_share, given, parts, token)
+    add_partial_sums(partial_sums, window(sums, (0, sums.size)), token)
 
 
 @kernel
@@ -131,6 +150,7 @@ def copy_within(source: Array, limit: float, target: Array) -> bool:
 
 @kernel
 def is_within(values: Array, limit: float) -> bool:
+    """Whether every value is within ±`limit`. NaN is not."""
     outside = 0
     for i in range(values.size):
         outside += not abs(values[i]) <= limit

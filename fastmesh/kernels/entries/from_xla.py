@@ -1,7 +1,7 @@
 """Small meshes inside a program of JAX, with no Python on the way.
 
-This is the work of a handler (see `_fastmesh/xla/handler.py`). The call's attribute holds the
-mesh: a `HEADER`, its splitter errors, gains, offsets and elements, and the message for bad phases.
+This is the work of a handler (see `_fastmesh/xla/handler.py`). The call's attribute holds the mesh:
+a `HEADER`, its splitter errors, attenuation, offsets and blocks, and the message for bad phases.
 Nothing in it depends on the CPU, since a compiled program may have come from another.
 """
 
@@ -19,8 +19,9 @@ from ..blocks import ensemble
 HEADER = np.dtype(
     [
         *((name, np.int64) for name in ("n", "n_mzi", "cell", "couplers", "dense", "chips")),
-        *((name, np.int64) for name in ("samples", "phases", "pulling")),
-        *((name, np.int64) for name in ("errors", "gains", "offsets", "elements")),  # their rows
+        *((name, np.int64) for name in ("samples", "phases", "with_gradient")),
+        # The rows of each table.
+        *((name, np.int64) for name in ("errors", "attenuation", "offsets", "blocks")),
         ("reals", np.int64, 6),  # in each argument and result
         ("single", np.int64, 6),  # whether those are float32
     ]
@@ -31,16 +32,19 @@ _PHASES, _X, _Y, _DELTA, _GRADIENT, _GAMMA = range(6)  # a forward pass has only
 
 @inline
 def _end(array: Array) -> int:
+    """The address just after an array, where the attribute's next table begins."""
     return int(np.int64(array.ctypes.data)) + array.nbytes
 
 
 @allocating
 def _doubles(call: Array, header: Any, which: int) -> Array:
     """The buffer itself, or a copy of one in single precision."""
-    data, count = call[BUFFERS + which], header.reals[which]
+    data = call[BUFFERS + which]
+    count = header.reals[which]
     if not header.single[which]:
         return words_at(data, count, np.float64)
-    copy, singles = np.empty(count), words_at(data, count, np.float32)
+    copy = np.empty(count)
+    singles = words_at(data, count, np.float32)
     for index in range(count):
         copy[index] = singles[index]
     return copy
@@ -48,6 +52,7 @@ def _doubles(call: Array, header: Any, which: int) -> Array:
 
 @inline
 def _deliver(call: Array, header: Any, which: int, values: Array) -> None:
+    """Round a result into its buffer, if `_doubles` gave a copy and not the buffer itself."""
     if header.single[which]:
         singles = words_at(call[BUFFERS + which], len(values), np.float32)
         for index in range(len(values)):
@@ -59,37 +64,43 @@ def work(address: int) -> int:
     call = words_at(address, BUFFERS + _GAMMA + 1, np.int64)
     header = words_at(call[ATTRIBUTE], 1, HEADER)[0]
     errors = words_at(call[ATTRIBUTE] + _HEADER_BYTES, header.errors * header.couplers, np.float64)
-    gains = words_at(_end(errors), 2 * header.gains, np.float64)
-    offsets = words_at(_end(gains), header.offsets, np.float64)
-    elements = words_at(_end(offsets), 4 * header.elements, np.int32)
+    attenuation = words_at(_end(errors), 2 * header.attenuation, np.float64)
+    offsets = words_at(_end(attenuation), header.offsets, np.float64)
+    blocks = words_at(_end(offsets), 4 * header.blocks, np.int32)
 
-    phases, x = _doubles(call, header, _PHASES), _doubles(call, header, _X)
-    y, n = _doubles(call, header, _Y), header.n
+    phases = _doubles(call, header, _PHASES)
+    x = _doubles(call, header, _X)
+    y = _doubles(call, header, _Y)
+    n = header.n
     for phase in phases:
         if phase - phase != 0:
-            call[MESSAGE] = _end(elements)
+            call[MESSAGE] = _end(blocks)
             return 0
-    delta, gradient, gamma = y[:0], y[:0], y[:0]
-    if header.pulling:
-        delta, gradient = _doubles(call, header, _DELTA), _doubles(call, header, _GRADIENT)
+    delta = y[:0]
+    gradient = y[:0]
+    gamma = y[:0]
+    if header.with_gradient:
+        delta = _doubles(call, header, _DELTA)
+        gradient = _doubles(call, header, _GRADIENT)
         gamma = _doubles(call, header, _GAMMA)
     chips = ensemble.Chips(
         n,
         header.n_mzi,
         header.cell,
         header.dense > 0,
-        elements.reshape(header.elements, 4),
+        blocks.reshape(header.blocks, 4),
         offsets,
         phases.reshape(-1, header.phases),
         errors.reshape(1, header.errors, header.couplers),
-        gains.reshape(1, header.gains, 2),
+        attenuation.reshape(1, header.attenuation, 2),
     )
-    shape, slopes = (-1, header.samples, 2 * n), gradient.reshape(-1, header.phases)
-    light = ensemble.Light(
+    shape = -1, header.samples, 2 * n
+    slopes = gradient.reshape(-1, header.phases)
+    chip_fields = ensemble.ChipFields(
         x.reshape(shape), y.reshape(shape), delta.reshape(shape), slopes, gamma.reshape(shape)
     )
-    ensemble.run(chips, light, 0, header.chips, False, never_cancelled())
-    if header.pulling:
+    ensemble.run(chips, chip_fields, 0, header.chips, False, never_cancelled())
+    if header.with_gradient:
         _deliver(call, header, _GRADIENT, gradient)
         _deliver(call, header, _GAMMA, gamma)
     else:

@@ -1,1 +1,9 @@
-"""From a matrix to phases."""
+"""From a matrix to the phases that realize it.
+
+`givens.py` factors a unitary into one 2×2 rotation for each MZI, by zeroing its entries one at a
+time. An MZI has only two phases, and so can match its rotation only up to a phase on each input.
+`realize.py` therefore goes through the MZIs from the outputs, and lets each take on the phases that
+the ones after it left over. What remains at the inputs is the phase screen.
+
+`steering.py` serves the descents that go on from there when the chip is not ideal.
+"""

@@ -1,7 +1,11 @@
 """Factoring a unitary into 2×2 rotations `[[p, q], [−conj q, conj p]]` on neighbouring ports.
 
-Both routines use up a stack of matrices, and fill `blocks` by MZI number. The product of the
-rotations, followed by the diagonal, is the matrix.
+Each rotation is chosen to zero one entry and to keep the earlier zeros. A triangular unitary is
+diagonal, so the matrix is the product of the rotations, followed by a diagonal.
+
+Both kernels use up a stack of matrices of shape (chips, n, n). They fill `blocks`, of shape (chips,
+MZIs, 2, 2), and `diagonals`, of shape (chips, n). `offsets` has the number of each column's first
+MZI.
 """
 
 import math
@@ -10,7 +14,7 @@ import numpy as np
 
 from _fastmesh import Array
 from ...parallel.tokens import is_cancelled
-from ...simd.access import LANES, load_complex, spread, store_woven
+from ...simd.access import LANES, broadcast, load_complex, store_interleaved
 from ...simd.jit import inline, kernel
 from ...simd.vector import compose, conj, mul_add
 
@@ -28,12 +32,16 @@ def _unit(x: complex, y: complex) -> tuple[complex, complex]:
 
 @inline
 def _rotate(p: complex, q: complex, upper: Array, lower: Array) -> None:
-    a, b = compose(spread(p.real), spread(p.imag)), compose(spread(q.real), spread(q.imag))
+    """Apply the rotation `(p, q)` to two rows, in place."""
+    a, b = (
+        compose(broadcast(p.real), broadcast(p.imag)),
+        compose(broadcast(q.real), broadcast(q.imag)),
+    )
     for k in range(0, upper.size, LANES):
         count = upper.size - k
         x, y = load_complex(upper, k, count), load_complex(lower, k, count)
-        store_woven(upper, k, count, (mul_add(b, y, a * x),))
-        store_woven(lower, k, count, (mul_add(-conj(b), x, conj(a) * y),))
+        store_interleaved(upper, k, count, (mul_add(b, y, a * x),))
+        store_interleaved(lower, k, count, (mul_add(-conj(b), x, conj(a) * y),))
 
 
 @inline
@@ -68,10 +76,12 @@ def _clements(
             return
         if i % 2 == 0:
             for j in range(i + 1):
-                row, port = u[n - 1 - j], i - j
+                row = u[n - 1 - j]
+                port = i - j
                 _undo_on_columns(row, i, j, ps, qs)
                 keep, clear = _unit(row[port + 1], row[port])
-                ps[j], qs[j] = keep.conjugate(), -clear.conjugate()
+                ps[j] = keep.conjugate()
+                qs[j] = -clear.conjugate()
                 row[port], row[port + 1] = 0, ps[j] * row[port + 1] - qs[j] * row[port]
                 _set(blocks, offsets[j] + port // 2, ps[j], qs[j])
             for r in range(n - 1 - i):
@@ -89,8 +99,8 @@ def _clements(
         for j in range(i + 1):
             port = n - 2 - i + j
             mzi = offsets[n - 1 - j] + port // 2
-            turn = diagonal[port + 1] * diagonal[port].conjugate()
-            _set(blocks, mzi, blocks[mzi, 0, 0], blocks[mzi, 0, 1] * turn)
+            phase_factor = diagonal[port + 1] * diagonal[port].conjugate()
+            _set(blocks, mzi, blocks[mzi, 0, 0], blocks[mzi, 0, 1] * phase_factor)
 
 
 @kernel

@@ -1,9 +1,17 @@
-"""The linear map of `programming/coordinates.py`, and its transpose.
+"""The linear map of `programming/coordinates.py`, from its coordinates to phases, and its
+transpose.
 
-Vectors hold `n` numbers, then one for each θ, then one for each φ. An MZI has two moves: θ, and a
-*twist*. A row of `cells` has what each takes from the upper input, the lower triangle of the matrix
-from its two coordinates to the moves, and what the twist gives to φ. What a move gives, it takes
-from the two inputs together. `order` lists the MZIs from the screen outwards.
+A `vector` holds `n` numbers for the ports, then one for each θ, and then one for each φ. Each MZI
+has two *moves*: θ, and the *twist* that `coordinates.py` describes. `pairs` has each MZI's two
+ports, and `order` lists the MZIs from the screen outwards. The columns of `cells` are:
+
+| Columns | Hold |
+| --- | --- |
+| 0 and 1 | the phase that θ and the twist each take from the upper input, per radian |
+| 2 to 4 | the lower triangle of the matrix from the MZI's two coordinates to its moves |
+| 5 | the phase that the twist gives to φ, per radian |
+
+Whatever phase a move gives to a shifter, it takes from the two inputs together.
 """
 
 from _fastmesh import Array
@@ -12,14 +20,22 @@ from ...simd.jit import kernel
 
 @kernel
 def to_phases(pairs: Array, order: Array, cells: Array, vector: Array) -> None:
-    """In place. Each cell takes what is pending on its far side, and leaves its own excess."""
+    """Turn coordinates into changes of the phases, in place.
+
+    Going towards the screen, each cell takes on the phases that are pending on its far side, and
+    leaves its own excess on its near side.
+    """
     count = len(pairs)
     n = len(vector) - 2 * count
     for mzi in order[::-1]:
-        upper, lower, first, second = pairs[mzi, 0], pairs[mzi, 1], n + mzi, n + count + mzi
+        upper = pairs[mzi, 0]
+        lower = pairs[mzi, 1]
+        first = n + mzi
+        second = n + count + mzi
         theta = cells[mzi, 2] * vector[first]
         twist = cells[mzi, 3] * vector[first] + cells[mzi, 4] * vector[second]
-        common, above = vector[lower], theta * cells[mzi, 0] + twist * cells[mzi, 1]
+        common = vector[lower]
+        above = theta * cells[mzi, 0] + twist * cells[mzi, 1]
         phi = cells[mzi, 5] * twist
         vector[first], vector[second] = theta, phi + vector[upper] - common
         vector[upper], vector[lower] = common - above, common - (theta + phi - above)
@@ -27,12 +43,19 @@ def to_phases(pairs: Array, order: Array, cells: Array, vector: Array) -> None:
 
 @kernel
 def from_gradient(pairs: Array, order: Array, cells: Array, vector: Array) -> None:
-    """In place."""
+    """Turn a gradient by the phases into one by the coordinates, in place. It is the transpose of
+    `to_phases`.
+    """
     count = len(pairs)
     n = len(vector) - 2 * count
     for mzi in order:
-        upper, lower, first, second = pairs[mzi, 0], pairs[mzi, 1], n + mzi, n + count + mzi
-        above, below, outer = vector[upper], vector[lower], vector[second]
+        upper = pairs[mzi, 0]
+        lower = pairs[mzi, 1]
+        first = n + mzi
+        second = n + count + mzi
+        above = vector[upper]
+        below = vector[lower]
+        outer = vector[second]
         theta = vector[first] - below - (above - below) * cells[mzi, 0]
         twist = cells[mzi, 5] * (outer - below) - (above - below) * cells[mzi, 1]
         vector[first] = cells[mzi, 2] * theta + cells[mzi, 3] * twist

@@ -1,9 +1,10 @@
 """Products of narrow matrices, which need no copy of the left factor.
 
-Matrices hold real and imaginary parts in turn. The two parts of an entry of the left factor are
-each spread over a vector, and meet a piece of the right factor's row as it is, in two separate
-sums. These are joined only at the end, so the inner loop has multiply-adds and loads, and no
-shuffles. It takes two vectors of columns, and as many rows as the registers hold the sums of.
+For an entry `a + ib` of the left factor and a row `z` of the right one, the product is
+`a·z + i·(b·z)`. So `a` and `b` are each broadcast over a vector, and multiply the interleaved `z`
+as it is, into two separate sums. Those are joined only at the end, so the inner loop has
+multiply-adds and loads, and no shuffles. It takes two vectors of columns, and as many rows as the
+registers can hold the sums of.
 """
 
 from typing import Any, NamedTuple, TypeAlias
@@ -11,19 +12,32 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from _fastmesh import Array
-from ...simd.access import lanes_of, load, spread_pair, store, zeros_of
+from ...simd.access import broadcast_complex, lanes_of, load, store, zeros_of
 from ...simd.jit import VECTOR_BYTES, inline, routine
-from ...simd.vector import Vec, compose, imag, mul_add, real, woven_times_i
+from ...simd.vector import Vec, compose, imag, interleaved_times_i, mul_add, real
 from ...simd.views import window
 
-_DEPTH = 128  # rows of a panel of the right factor, which stays in the L1 cache
-_ROWS = 264  # of the left factor, which stay in the L2 cache
-_WIDE = VECTOR_BYTES == 64  # then there are 32 registers, and room for a fourth row
-_NEAR_BYTES = 256  # rows up to this long need no copy to share the cache
+_DEPTH = 128
+"""The rows in a panel of the right factor. At two vectors each, they take at most half of the L1
+cache.
+"""
+
+_ROWS = 264
+"""The rows of the left factor that are kept in the L2 cache. It is a multiple of both 3 and 4."""
+
+_WIDE = VECTOR_BYTES == 64
+"""With AVX-512 there are 32 registers, which hold the sums of four rows and not only three."""
+
+_NEAR_BYTES = 256
+"""Rows of the right factor that are no longer than this lie close enough to need no copy into a
+panel.
+"""
+
 
 PANEL_BYTES = 2 * _DEPTH * VECTOR_BYTES
 
-Pair: TypeAlias = tuple[Vec, Vec]
+RowPiece: TypeAlias = tuple[Vec, Vec]
+"""Two neighbouring vectors of one row."""
 
 
 class _Left(NamedTuple):
@@ -38,8 +52,12 @@ class _Left(NamedTuple):
 
 
 @inline
-def _start(out: Array, at: int, count: int, add: bool) -> Pair:
-    zero, lanes = zeros_of(out), lanes_of(out)
+def _start(out: Array, at: int, count: int, add: bool) -> RowPiece:
+    """The first values of one row's sums. Each holds `Σ a·z` and `Σ b·z` as the parts of a complex
+    vector.
+    """
+    zero = zeros_of(out)
+    lanes = lanes_of(out)
     if not add:
         return zero, zero
     second = load(out, at + lanes, count - lanes)
@@ -47,27 +65,39 @@ def _start(out: Array, at: int, count: int, add: bool) -> Pair:
 
 
 @inline
-def _step(a: Array, at: int, piece: Pair, sums: Pair, two: Any) -> Pair:
-    entry = spread_pair(a, at)
+def _step(a: Array, at: int, piece: RowPiece, sums: RowPiece, two: Any) -> RowPiece:
+    """Add the left factor's entry at `at`, times a `piece` of the right factor's row, to one row's
+    sums.
+    """
+    entry = broadcast_complex(a, at)
     return mul_add(entry, piece[0], sums[0]), mul_add(entry, piece[1], sums[1]) if two else sums[1]
 
 
 @inline
-def _finish(out: Array, at: int, count: int, sums: Pair) -> None:
+def _finish(out: Array, at: int, count: int, sums: RowPiece) -> None:
+    """Join one row's sums, and store `count` reals of them."""
     lanes = lanes_of(out)
-    store(out, at, count, real(sums[0]) + woven_times_i(imag(sums[0])))
+    store(out, at, count, real(sums[0]) + interleaved_times_i(imag(sums[0])))
     if count > lanes:
-        store(out, at + lanes, count - lanes, real(sums[1]) + woven_times_i(imag(sums[1])))
+        store(out, at + lanes, count - lanes, real(sums[1]) + interleaved_times_i(imag(sums[1])))
 
 
 @inline
 def _panel(left: _Left, right: Array, out: Array, column: int, add: bool, two: Any) -> None:
-    """By one vector of columns or `two`. Past the last row, that is done again."""
-    (a, at, down, along, top, bottom), lanes = left, lanes_of(out)
-    width, pitch = out.shape[1], right.shape[1]
+    """Multiply the rows of `left` by one panel, which is one vector wide or `two`.
+
+    The results go to `out` from the real `column` on. Where a group of rows passes the last one,
+    that row is simply computed again.
+    """
+    a, at, down, along, top, bottom = left
+    lanes = lanes_of(out)
+    width = out.shape[1]
+    pitch = right.shape[1]
     count = width - column if two else min(width - column, lanes)
     for row in range(top, bottom, 3 + _WIDE):
-        last, here, o0 = len(out) - 1 - row, at + row * down, row * width + column
+        last = len(out) - 1 - row
+        here = at + row * down
+        o0 = row * width + column
         r1, r2, r3 = min(1, last), min(2, last), min(3, last)
         o1, o2, o3 = o0 + r1 * width, o0 + r2 * width, o0 + r3 * width
         s0, s1 = _start(out, o0, count, add), _start(out, o1, count, add)
@@ -87,16 +117,21 @@ def _panel(left: _Left, right: Array, out: Array, column: int, add: bool, two: A
 
 
 @routine
-def multiply(a: Array, b: Array, outer: bool, add: bool, out: Array, panel: Array) -> None:
-    """Set `out` to `a @ b`, or if `outer` to `a.T @ b`; or `add` that to it."""
-    (rows, width), lanes = out.shape, lanes_of(out)
-    down, along = (2, a.shape[1]) if outer else (a.shape[1], 2)
+def multiply(a: Array, b: Array, transpose_a: bool, add: bool, out: Array, panel: Array) -> None:
+    """Set `out` to `a @ b`, or with `transpose_a` to `a.T @ b`; or `add` that to it. `panel` is
+    scratch of `PANEL_BYTES`.
+    """
+    rows, width = out.shape
+    lanes = lanes_of(out)
+    down, along = (2, a.shape[1]) if transpose_a else (a.shape[1], 2)
     in_place = width % lanes == 0 and (width * b.itemsize <= _NEAR_BYTES or rows <= 8)
     for top in range(0, rows, _ROWS):
         for start in range(0, len(b), _DEPTH):
-            depth, adding = min(_DEPTH, len(b) - start), add or start > 0
+            depth = min(_DEPTH, len(b) - start)
+            adding = add or start > 0
             for column in range(0, width, 2 * lanes):
-                two, first = width - column > lanes, start * width + column
+                two = width - column > lanes
+                first = start * width + column
                 right = window(b, (first, depth, width))
                 if not in_place:
                     right = window(panel, (0, depth, (1 + two) * lanes))

@@ -1,55 +1,64 @@
-"""A panel as a leg of a relay, whose chunks are runs of strips.
+"""Cutting a panel for a pipeline of threads (see `parallel/pipelines.py`).
 
-A leg's mark is the number of ports that it is done with, from the edge at which it starts.
+Each panel is a stage, and each of its chunks is some strips. A stage's progress is the number of
+ports that it is done with, counted from the edge of the mesh at which it starts. Strips are
+slanted, so the ports that a cut has `left` behind are fewer than those that it has `reached`.
 """
 
 from typing import NamedTuple
 
-from ...parallel.relay import Relay
+from ...parallel.pipelines import Pipeline
 from ...simd.jit import inline
-from ..circuit import LAG, PAIRS, Circuit, column_of, entry, listed
-from .fold import Program
-from .strips import STRIP_MZIS, strips_of
-from .tiles import mzis_of
+from ..circuit import PAIRS, Circuit, port_entry, step_entry
+from .fold import ShearTable
+from .microbatches import mzis_of
+from .strips import STRIP_MZIS, mzis_before, strips_of
 
 
 class Cut(NamedTuple):
     """A place between two strips of a panel."""
 
     strip: int
+    """The first strip after it."""
     mzi: int
-    """The first after it, in the order of the sweep."""
+    """The position in the table of that strip's first MZI."""
     left: int
-    """Nothing after it touches a port above this one."""
+    """No MZI after the cut touches a port with a lower number than this."""
     reached: int
-    """Nothing before it touches this port, or one below."""
+    """No MZI before the cut touches this port, or one with a higher number."""
 
 
 @inline
-def edge(circuit: Circuit, program: Program, panel: int, bottom: bool) -> Cut:
-    first, last = mzis_of(circuit, program, panel)
+def edge(circuit: Circuit, table: ShearTable, panel: int, bottom: bool) -> Cut:
+    """The cut before all strips of a panel, or at the `bottom` after all of them."""
+    first, last = mzis_of(circuit, table, panel)
     if bottom:
-        strip = strips_of(circuit, program.panels[panel + 1] - 1)[1]
+        strip = strips_of(circuit, table.panels[panel + 1] - 1).stop
         return Cut(strip, last, circuit.n, circuit.n)
-    return Cut(strips_of(circuit, program.panels[panel])[0], first, 0, 0)
+    return Cut(strips_of(circuit, table.panels[panel]).first, first, 0, 0)
 
 
 @inline
 def next_cut(
-    circuit: Circuit, program: Program, panel: int, relay: Relay, cut: Cut, upward: bool
+    circuit: Circuit, table: ShearTable, panel: int, pipeline: Pipeline, cut: Cut, upward: bool
 ) -> Cut:
-    """One chunk further. A single thread takes the panel as one."""
-    end = edge(circuit, program, panel, not upward)
-    if not relay.chunk:
+    """The cut one chunk after this one, or before it if the sweep goes `upward`. Without a
+    pipeline, the whole panel is one chunk.
+    """
+    end = edge(circuit, table, panel, not upward)
+    if not pipeline.chunk:
         return end
-    strip = cut.strip + max(relay.chunk // (2 * STRIP_MZIS), 1) * (-1 if upward else 1)
-    mzi, left, reached = mzis_of(circuit, program, panel)[0], circuit.n, 0
-    for step in range(program.panels[panel], program.panels[panel + 1]):
-        size, pairs = column_of(circuit, step)[1], entry(circuit, step, PAIRS)
-        before = min(max(strip * STRIP_MZIS - entry(circuit, step, LAG), 0), size)
+    strip = cut.strip + max(pipeline.chunk // (2 * STRIP_MZIS), 1) * (-1 if upward else 1)
+    mzi = mzis_of(circuit, table, panel)[0]
+    left = circuit.n
+    reached = 0
+    for step in range(table.panels[panel], table.panels[panel + 1]):
+        column = strips_of(circuit, step)
+        pairs = step_entry(circuit, step, PAIRS)
+        before = mzis_before(column, strip)
         mzi += before
         if before:
-            reached = max(reached, listed(circuit, pairs + 2 * before - 1) + 1)
-        if before < size:
-            left = min(left, listed(circuit, pairs + 2 * before))
+            reached = max(reached, port_entry(circuit, pairs + 2 * before - 1) + 1)
+        if before < column.mzis:
+            left = min(left, port_entry(circuit, pairs + 2 * before))
     return end if mzi == end.mzi else Cut(strip, mzi, min(left, reached), reached)

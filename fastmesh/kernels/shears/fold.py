@@ -1,40 +1,38 @@
-"""Rewriting a mesh as shears, the cheapest form that the tile kernels can run.
+"""Rewriting a mesh as shears, the cheapest form that the kernels can run.
 
 Any MZI, ideal or not, is a diagonal times two shears:
 
     u' = u + a·v,    v' = v + b·u'.
 
-That costs 8 real multiply-adds in place of 16, and is undone by changing two signs. The
-diagonal is not applied: it is *folded* into the `a` and `b` of the next column, together with
-the loss and any lone shifters, so the stored fields are the true ones divided by a known scale
-per port.
+That costs 8 real multiply-adds in place of 16, and is undone by changing two signs. The diagonal is
+not applied: it is *folded* into the `a` and `b` of the next column, together with the loss and any
+standalone shifters, so the stored fields are the true ones divided by a known scale per port.
 
-An MZI that is nearer the cross state than the bar state is *crossed*: its two inputs change
-places before the shears, or in odd columns its two outputs after them. So what passes from an
-even column to the next never changes places, and can stay in registers. This pivoting keeps the
-rounding error that of a plain rotation, and lets a scale change by at most √2 per column.
-Scales are applied and reset after each *panel* of columns,
-so they stay in range, and panels can be folded independently.
+An MZI that is nearer the cross state than the bar state is *crossed*: its two inputs change places
+before the shears, or in odd columns its two outputs after them. So what passes from an even column
+to the next never changes places, and can stay in registers. This pivoting keeps the rounding error
+that of a plain rotation, and lets a scale change by at most √2 per column. Scales are applied and
+reset after each *panel* of columns, so they stay in range, and panels can be folded independently.
 """
 
 import math
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from _fastmesh import Array
-from ...parallel.sharing import publish, published
+from ...parallel.primitives import load_acquire, store_release
 from ...parallel.tokens import is_cancelled
 from ...simd.access import (
     LANES,
+    broadcast,
     lane_numbers,
     load,
     load_split,
     prefetch,
-    spread,
     store,
+    store_interleaved,
     store_split,
-    store_woven,
 )
 from ...simd.buffers import LINE, aligned, clear
 from ...simd.jit import allocating, inline, kernel
@@ -45,24 +43,25 @@ from ..circuit import (
     PAIRS,
     Circuit,
     column_of,
-    entry,
-    line_up,
-    listed,
-    lones_of,
+    gather_ports,
     place,
+    port_entry,
     shifters_of,
+    standalone_range,
+    step_entry,
 )
-from .strips import STRIP_MZIS, chains_of, first_run, new_cursors, take
+from .strips import STRIP_MZIS, fused_strips, new_cursors, run_in, strips_of, take
 
 PANEL_COLUMNS = 32
 """The most columns in a panel. Scales then stay within 2^±16, which float32 can hold."""
 
-_AHEAD = 256  # phases, which are prefetched
+_AHEAD = 256
+"""How many phases ahead of the present one are prefetched."""
 
-Routes: TypeAlias = tuple[Vec, Vec]
 
+class ShearTable(NamedTuple):
+    """A mesh as the sweeps read it. Its real numbers have the precision of the fields."""
 
-class Program(NamedTuple):
     panels: Array
     """First step of each panel, then the number of steps. The last step is a panel alone."""
     diagonals: Array
@@ -70,17 +69,41 @@ class Program(NamedTuple):
     shears: Array
     """(n_mzi, 4): `a` and `b`, in the order of the sweep."""
     routes: Array
-    """(n_mzi,): four times the place of the pair in the circuit's `ports`, plus the flags below."""
+    """(n_mzi,): where each MZI finds its fields. It is four times the position of its two ports in
+    `circuit.ports`, which is even, plus the three flags below.
+    """
     done: Array
     """(panels,): 1 once the panel is folded."""
 
 
-SWAP_INPUTS, SWAP_OUTPUTS, CHAIN = 1, 2, 4
-"""`CHAIN` marks the first MZI of a chain (see `strips.chains_of`)."""
+Program = ShearTable  # its name in released pickles
 
-# Rows of the work array. Each has the length of a plane, and a complex value takes two.
-SCALE, CARRIED, INNER, OUTER, SHEAR_A, SHEAR_B, RATIO, SUM_A, SUM_B = range(0, 18, 2)
-SWAPS, COUPLERS, WORK_ROWS = 18, 19, 23  # a vector for each coupler of a cell fits in four
+SWAP_INPUTS = 1
+"""The MZI is crossed, and its fields change places before the shears."""
+
+SWAP_OUTPUTS = 2
+"""The MZI is crossed, and its fields change places after the shears."""
+
+FUSED = 4
+"""The MZI is the first of a strip in two columns that are swept together (see
+`strips.fused_strips`).
+"""
+
+
+# The rows of the work array, each a plane. A complex value takes two rows. The first two values
+# are held for each port, and the others for each MZI of the present column.
+SCALE = 0  # the true field over the stored one
+CARRIED = 2  # what `unfold.py` carries along each waveguide
+INNER = 4  # exp(iθ)
+OUTER = 6  # exp(iφ)
+SHEAR_A = 8
+SHEAR_B = 10
+RATIO = 12  # of the scales at the shears' two inputs
+SUM_A = 14  # the sums of a backward pass
+SUM_B = 16
+SWAPS = 18  # real: 0, `SWAP_INPUTS` or `SWAP_OUTPUTS`
+COUPLERS = 19  # four rows, which are enough for a vector for each coupler of a cell
+WORK_ROWS = 23
 
 
 @allocating
@@ -92,54 +115,73 @@ def new_work(circuit: Circuit) -> Array:
 
 @allocating
 def begin_panel(circuit: Circuit, start: int, stop: int, work: Array) -> tuple[Array, int]:
-    """Set the scales to 1. Give each strip's first position in the sweep, and the first strip."""
+    """Set all scales to 1 for the panel of steps `start` to `stop − 1`, and give its
+    `new_cursors`.
+    """
     for at in range(circuit.plane):
         work[SCALE, at], work[SCALE + 1, at] = 1.0, 0.0
     return new_cursors(circuit, start, stop)
 
 
 @inline
-def turns_in(circuit: Circuit, work: Array, k: int) -> tuple[Vec, Vec]:
-    """`exp(iθ)` and `exp(iφ)`, as `fold_column` left them."""
+def phasors_in(circuit: Circuit, work: Array, k: int) -> tuple[Vec, Vec]:
+    """`exp(iθ)` and `exp(iφ)` of the column's MZIs from the `k`-th on, as `fold_column`
+    left them.
+    """
     plane = circuit.plane
     return load_split(work, INNER * plane + k, plane), load_split(work, OUTER * plane + k, plane)
 
 
 @inline
 def swapped(mask: Vec, first: Vec, second: Vec) -> tuple[Vec, Vec]:
+    """The two vectors, exchanged in the lanes where `mask` is set."""
     return select(mask, second, first), select(mask, first, second)
 
 
 @inline
 def swaps_in(circuit: Circuit, work: Array, k: int) -> tuple[Vec, Vec]:
-    """Where the inputs change places, and where the outputs do."""
+    """For the column's MZIs from the `k`-th on: masks of those that swap their inputs, and their
+    outputs.
+    """
     swaps = load(work, SWAPS * circuit.plane + k, LANES)
-    return spread(0.5) > absolute(swaps - SWAP_INPUTS), swaps > SWAP_INPUTS
+    return broadcast(0.5) > absolute(swaps - SWAP_INPUTS), swaps > SWAP_INPUTS
 
 
 @inline
-def _fold_lones(circuit: Circuit, step: int, work: Array) -> None:
-    low, high = lones_of(circuit, step)
+def _fold_standalone(circuit: Circuit, step: int, work: Array) -> None:
+    """Multiply the scales by the phasors of a step's standalone shifters."""
+    low, high = standalone_range(circuit, step)
     for position in range(low, high, 2):
-        at = place(circuit, listed(circuit, position))
-        phase = circuit.phases[listed(circuit, position + 1)]
-        cos, sin, x, y = math.cos(phase), math.sin(phase), work[SCALE, at], work[SCALE + 1, at]
+        at = place(circuit, port_entry(circuit, position))
+        phase = circuit.phases[port_entry(circuit, position + 1)]
+        cos = math.cos(phase)
+        sin = math.sin(phase)
+        x = work[SCALE, at]
+        y = work[SCALE + 1, at]
         work[SCALE, at], work[SCALE + 1, at] = cos * x - sin * y, sin * x + cos * y
 
 
 @inline
 def fold_column(circuit: Circuit, step: int, work: Array, with_ratio: bool) -> None:
-    """Put a column's shears in `work`, and carry the scales to the MZIs of the next column.
+    """Put a column's shears in `work`, and carry the scales on to the MZIs of the next column.
 
-    Take the cell's matrix `T`, with its columns or rows swapped if crossed. As it is unitary, the
-    scales become `U = T₁₁·scale_u` and `T₂₂·scale_v/|T₁₁|²`. With `m = T₁₂·scale_v·conj(U)`, the
-    shears are `a = m/|U|²` and `b = −conj(m)/|scale_v|²`. The ratio is `scale_v/scale_u`.
+    Take the cell's matrix `T`, with its columns or rows swapped if it is crossed. The true inputs
+    are `scale_u·u` and `scale_v·v`, so the true upper output is
+
+        T₁₁·scale_u·u + T₁₂·scale_v·v = U·(u + a·v),    with U = T₁₁·scale_u.
+
+    `U` is thus the new upper scale. Putting `u = u' − a·v` into the lower output gives the new
+    lower scale `scale_v·det(T)/T₁₁`, which for a unitary `T` is `T₂₂·scale_v/|T₁₁|²`. With
+    `m = T₁₂·scale_v·conj(U)`, the shears are `a = m/|U|²` and `b = −conj(m)/|scale_v|²`.
+
+    `with_ratio` also stores `scale_v/scale_u`, which `unfold.py` needs.
     """
     plane = circuit.plane
     first, size, top, bottom = column_of(circuit, step)
-    line_up(circuit, step, work, SCALE, SCALE + 2, False)
+    gather_ports(circuit, step, work, SCALE, SCALE + 2, False)
     # Short loops overlap their iterations better than one long one.
-    (theta, phi), k = shifters_of(circuit, first), 0
+    theta, phi = shifters_of(circuit, first)
+    k = 0
     while k < size:
         prefetch(circuit.phases, theta + k + _AHEAD)
         prefetch(circuit.phases, phi + k + _AHEAD)
@@ -150,8 +192,8 @@ def fold_column(circuit: Circuit, step: int, work: Array, with_ratio: bool) -> N
         k += LANES
     k = 0
     while k < size:
-        turns = turns_in(circuit, work, k)
-        t11, t12, t21, t22 = matrix_of(circuit.cell, circuit.splitters, first + k, turns)
+        phasors = phasors_in(circuit, work, k)
+        t11, t12, t21, t22 = matrix_of(circuit.cell, circuit.splitters, first + k, phasors)
         stay, move = power(t11), power(t12)
         crossed = move > stay
         scale_u = load_split(work, SCALE * plane + top + k, plane)
@@ -163,7 +205,8 @@ def fold_column(circuit: Circuit, step: int, work: Array, with_ratio: bool) -> N
                 select(crossed, t12, t22),
             )
         else:
-            (t11, t12), t22 = swapped(crossed, t11, t12), select(crossed, t21, t22)
+            t11, t12 = swapped(crossed, t11, t12)
+            t22 = select(crossed, t21, t22)
             scale_u, scale_v = swapped(crossed, scale_u, scale_v)
         swap = float(SWAP_OUTPUTS if step & 1 else SWAP_INPUTS)
         store(work, SWAPS * plane + k, LANES, select(crossed, swap, 0.0))
@@ -179,28 +222,43 @@ def fold_column(circuit: Circuit, step: int, work: Array, with_ratio: bool) -> N
         store_split(work, SCALE * plane + top + k, plane, size - k, upper)
         store_split(work, SCALE * plane + bottom + k, plane, size - k, lower)
         k += LANES
-    line_up(circuit, step, work, SCALE, SCALE + 2, True)
+    gather_ports(circuit, step, work, SCALE, SCALE + 2, True)
     used = circuit.transmission.shape[1]
     for at in range(0, used, LANES):
         factor = load(circuit.transmission, step * used + at, used - at)
         scale = load_split(work, SCALE * plane + at, plane)
         store_split(work, SCALE * plane + at, plane, used - at, scale * factor)
-    _fold_lones(circuit, step + 1, work)
+    _fold_standalone(circuit, step + 1, work)
 
 
 @inline
 def _list_run(
-    circuit: Circuit, work: Array, run: tuple[int, int], routes: Routes, program: Program, slot: int
+    circuit: Circuit,
+    work: Array,
+    run: tuple[int, int],
+    routes: tuple[Vec, Vec],
+    table: ShearTable,
+    position: int,
 ) -> None:
-    """For a run's first MZI and length. `routes` are a column's first, and the run's `CHAIN`."""
-    plane, (low, count) = circuit.plane, run
+    """Copy one column's part of one strip from `work` to this `position` in the table.
+
+    Args:
+        run: Its first MZI within the column, and its number of MZIs.
+        routes: The routes of the column's first vector of MZIs, without any flags; and a vector
+            that is 0, except for `FUSED` in its first lane if the run is fused.
+    """
+    plane = circuit.plane
+    low, count = run
+    first_routes, flag = routes
     for k in range(0, STRIP_MZIS, LANES):
         if k < count:
             a = load_split(work, SHEAR_A * plane + low + k, plane)
             b = load_split(work, SHEAR_B * plane + low + k, plane)
-            store_woven(program.shears, 4 * (slot + k), count - k, (a, b))
-            route = routes[0] + 8 * (low + k) + load(work, SWAPS * plane + low + k, LANES)
-            store_woven(program.routes, slot + k, count - k, (route if k else route + routes[1],))
+            store_interleaved(table.shears, 4 * (position + k), count - k, (a, b))
+            route = first_routes + 8 * (low + k) + load(work, SWAPS * plane + low + k, LANES)
+            store_interleaved(
+                table.routes, position + k, count - k, (route if k else route + flag,)
+            )
 
 
 @inline
@@ -211,56 +269,57 @@ def _list_column(
     work: Array,
     cursors: Array,
     origin: int,
-    program: Program,
+    table: ShearTable,
 ) -> None:
-    """Copy a column's shears from `work` to their places in the sweep."""
-    size, chains = column_of(circuit, step)[1], chains_of(circuit, step, stop)
-    (strip, high), low = first_run(circuit, step), 0
-    route = 8 * lane_numbers() + 4 * entry(circuit, step, PAIRS)
-    mark = select(lane_numbers() > 0.0, 0.0, float(CHAIN))
-    while low < size:
-        count = min(high, size) - low
-        slot = take(cursors, strip - origin, count)
-        # The next column's part of this strip: too many streams for the CPU to foresee.
-        prefetch(program.routes, slot + count + STRIP_MZIS)
+    """Copy a column's shears from `work` to their places in the table. Its panel ends at `stop`."""
+    column = strips_of(circuit, step)
+    first_fused, end_of_fused = fused_strips(circuit, step, stop)
+    route = 8 * lane_numbers() + 4 * step_entry(circuit, step, PAIRS)
+    flag = select(lane_numbers() > 0.0, 0.0, float(FUSED))
+    for strip in range(column.first, column.stop):
+        low, count = run_in(column, strip)
+        position = take(cursors, strip - origin, count)
+        # Fetch the next column's part of this strip: the CPU cannot foresee so many streams.
+        prefetch(table.routes, position + count + STRIP_MZIS)
         for ahead in range(0, STRIP_MZIS, 2):
-            prefetch(program.shears, 4 * (slot + count + ahead + 1))
-        routes = route, mark if chains[0] <= strip < chains[1] else spread(0.0)
+            prefetch(table.shears, 4 * (position + count + ahead + 1))
+        routes = route, flag if first_fused <= strip < end_of_fused else broadcast(0.0)
         if count == STRIP_MZIS:  # a constant count needs no masks
-            _list_run(circuit, work, (low, STRIP_MZIS), routes, program, slot)
+            _list_run(circuit, work, (low, STRIP_MZIS), routes, table, position)
         else:
-            _list_run(circuit, work, (low, count), routes, program, slot)
-        strip, low, high = strip + 1, high, high + STRIP_MZIS
+            _list_run(circuit, work, (low, count), routes, table, position)
 
 
 @kernel
-def fold(circuit: Circuit, program: Program, part: int, parts: int, token: Array) -> None:
-    """Complete a program. Any number of threads may do so at once, and none waits for another.
+def fold(circuit: Circuit, table: ShearTable, part: int, parts: int, token: Array) -> None:
+    """Complete a table. Any number of threads may do so at once, and none waits for another.
 
-    Each starts on its own share of the panels, and then does whatever is still missing, last
-    first. Two threads on one panel write the same bits, and the slower one gives up.
+    Thread number `part` of `parts` starts on its own share of the panels, and then does whatever is
+    still missing, last first. Two threads on one panel write the same bits, and the slower one
+    gives up.
     """
-    count, work = program.done.size, new_work(circuit)
+    count = table.done.size
+    work = new_work(circuit)
     low, high = count * part // parts, count * (part + 1) // parts
     for turn in range(count):
         panel = low + turn if low + turn < high else (high - 1 - turn) % count
-        if published(program.done, panel):
+        if load_acquire(table.done, panel):
             continue
         if is_cancelled(token):  # the sweeps see that too, before they read the table
             return
-        start, stop = program.panels[panel], program.panels[panel + 1]
+        start, stop = table.panels[panel], table.panels[panel + 1]
         cursors, origin = begin_panel(circuit, start, stop, work)
         if panel == count - 1:  # it has no MZIs, so its turn goes to the first panel's diagonal
-            _fold_lones(circuit, 0, work)
+            _fold_standalone(circuit, 0, work)
             stop = start
         for step in range(start, stop):
-            if published(program.done, panel):
+            if load_acquire(table.done, panel):
                 break
             fold_column(circuit, step, work, False)
-            _list_column(circuit, step, stop, work, cursors, origin, program)
+            _list_column(circuit, step, stop, work, cursors, origin, table)
         else:
             following = (panel + 1) % count
             for port in range(circuit.n):
-                program.diagonals[following, port, 0] = work[SCALE, place(circuit, port)]
-                program.diagonals[following, port, 1] = work[SCALE + 1, place(circuit, port)]
-            publish(program.done, panel, 1)
+                table.diagonals[following, port, 0] = work[SCALE, place(circuit, port)]
+                table.diagonals[following, port, 1] = work[SCALE + 1, place(circuit, port)]
+            store_release(table.done, panel, 1)

@@ -1,49 +1,86 @@
 """The order in which a sweep visits the MZIs of a panel.
 
-They are listed in *strips* that cross all its columns, so a sweep works on a window of ports that
-stays in the L1 cache. MZI `k` of a column lies in the strip `(k + lag) // STRIP_MZIS`, and each
-column's lag is the least with which no MZI comes before one that feeds it. A Clements mesh's strips
-are slanted, and a butterfly's follow its blocks.
+Column by column, a sweep would read all ports before it came back to the first, and a large mesh's
+fields would leave the L1 cache. So the MZIs are listed in *strips*, each of which crosses all
+columns of the panel within a narrow range of ports.
+
+MZI `k` of a column lies in the strip `(k + lag) // STRIP_MZIS`, and each column's lag is the least
+with which no MZI comes before one that feeds it. A Clements mesh's strips are thus slanted, and a
+butterfly's follow its blocks. One column's part of one strip is a *run*.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from _fastmesh import Array
 from ...simd.jit import allocating, inline
-from ..circuit import FIRST_MZI, LAG, PAIRS, Circuit, column_of, entry, is_scattered, listed
+from ..circuit import (
+    FIRST_MZI,
+    LAG,
+    PAIRS,
+    Circuit,
+    column_of,
+    is_scattered,
+    port_entry,
+    step_entry,
+)
 
 STRIP_MZIS = 8
+"""The most MZIs in a run. It is a whole number of vectors at either width, and a strip's fields
+stay in the L1 cache from one column to the next."""
+
+
+class ColumnStrips(NamedTuple):
+    """How one column lies across the strips."""
+
+    lag: int
+    mzis: int
+    first: int
+    """The first strip that it reaches into."""
+    stop: int
+    """The one after the last."""
 
 
 @inline
-def strips_of(circuit: Circuit, step: int) -> tuple[int, int]:
-    """The range of strips that a column reaches into."""
-    lag, size = entry(circuit, step, LAG), column_of(circuit, step)[1]
-    return lag // STRIP_MZIS, (lag + size + STRIP_MZIS - 1) // STRIP_MZIS
+def strips_of(circuit: Circuit, step: int) -> ColumnStrips:
+    lag = step_entry(circuit, step, LAG)
+    mzis = column_of(circuit, step)[1]
+    return ColumnStrips(lag, mzis, lag // STRIP_MZIS, (lag + mzis + STRIP_MZIS - 1) // STRIP_MZIS)
 
 
 @inline
-def first_run(circuit: Circuit, step: int) -> tuple[int, int]:
-    """A column's first strip, and where among the column's MZIs that strip would end."""
-    lag = entry(circuit, step, LAG)
-    return lag // STRIP_MZIS, STRIP_MZIS - lag % STRIP_MZIS
+def mzis_before(column: ColumnStrips, strip: int) -> int:
+    """How many of the column's MZIs lie in earlier strips than this one."""
+    return min(max(strip * STRIP_MZIS - column.lag, 0), column.mzis)
+
+
+@inline
+def run_in(column: ColumnStrips, strip: int) -> tuple[int, int]:
+    """The column's run in this strip: its first MZI within the column, and its number of MZIs."""
+    first = mzis_before(column, strip)
+    return first, mzis_before(column, strip + 1) - first
 
 
 @allocating
 def new_cursors(circuit: Circuit, start: int, stop: int) -> tuple[Array, int]:
-    """Each strip's first position in the sweep of a panel, and the first strip."""
-    origin, end = strips_of(circuit, start)
+    """Where in the table each strip begins, for the panel of steps `start` to `stop − 1`.
+
+    The second result is the number of the panel's first strip, to which the first cursor belongs.
+    """
+    origin = strips_of(circuit, start).first
+    end = strips_of(circuit, start).stop
     for step in range(start + 1, stop):
-        low, high = strips_of(circuit, step)
-        origin, end = min(origin, low), max(end, high)
+        origin = min(origin, strips_of(circuit, step).first)
+        end = max(end, strips_of(circuit, step).stop)
+    # Count each strip's MZIs in the entry after its own, so that running sums give the starts.
     cursors = np.empty(end - origin + 1, np.int64)
     for strip in range(cursors.size):
-        cursors[strip] = 0 if strip else entry(circuit, start, FIRST_MZI)
+        cursors[strip] = 0 if strip else step_entry(circuit, start, FIRST_MZI)
     for step in range(start, stop):
-        (strip, high), low, size = first_run(circuit, step), 0, column_of(circuit, step)[1]
-        while low < size:
-            take(cursors, strip - origin + 1, min(high, size) - low)
-            strip, low, high = strip + 1, high, high + STRIP_MZIS
+        column = strips_of(circuit, step)
+        for strip in range(column.first, column.stop):
+            take(cursors, strip - origin + 1, run_in(column, strip)[1])
     for strip in range(1, cursors.size):
         cursors[strip] += cursors[strip - 1]
     return cursors, origin
@@ -51,28 +88,32 @@ def new_cursors(circuit: Circuit, start: int, stop: int) -> tuple[Array, int]:
 
 @inline
 def take(cursors: Array, strip: int, count: int) -> int:
-    """The position of a strip's next MZIs."""
+    """The position in the table of a strip's next run. Its cursor moves on by `count` MZIs."""
     position: int = cursors[np.uint64(strip)]
     cursors[np.uint64(strip)] = position + count
     return position
 
 
 @inline
-def chains_of(circuit: Circuit, step: int, stop: int) -> tuple[int, int]:
-    """The range of strips whose MZIs in this column and in the next make a chain.
+def fused_strips(circuit: Circuit, step: int, stop: int) -> tuple[int, int]:
+    """The range of strips in which this column and the next can be swept together, in registers.
 
-    That takes an even column, and whole strips on neighbouring ports, one port higher in the next.
+    This column must be even, and the next in the same panel, which ends at `stop`. Both must have
+    whole runs on neighbouring ports, and the next column's must start one port higher up.
     """
     if step & 1 or step + 1 >= stop:
         return 0, 0
-    first, last, port = 0, strips_of(circuit, step)[1], 0
+    first = 0
+    last = strips_of(circuit, step).stop
+    shift = 0  # in the end, the port at which a strip starts in the next column, less that in this
     for column in range(step, step + 2):
-        lag, pairs = entry(circuit, column, LAG), entry(circuit, column, PAIRS)
+        lag = step_entry(circuit, column, LAG)
+        pairs = step_entry(circuit, column, PAIRS)
         first = max(first, -(-lag // STRIP_MZIS))
         last = min(last, (lag + column_of(circuit, column)[1]) // STRIP_MZIS)
         if first >= last or is_scattered(circuit, column):
             return 0, 0
-        if listed(circuit, pairs + 1) != listed(circuit, pairs) + 1:
+        if port_entry(circuit, pairs + 1) != port_entry(circuit, pairs) + 1:
             return 0, 0
-        port = listed(circuit, pairs) - 2 * lag - port
-    return (first, last) if port == -1 else (0, 0)
+        shift = port_entry(circuit, pairs) - 2 * lag - shift
+    return (first, last) if shift == -1 else (0, 0)

@@ -1,6 +1,8 @@
 """From the sums that a sweep of shears took over a panel, to values at the phase shifters.
 
-The panel is folded once more, which costs less than keeping its scales.
+The sweep sees only scaled fields at the MZIs' inputs. To remove the scales, the panel is folded
+once more, which costs less than keeping them. `cell.diagonals` then carries the sums into each
+cell.
 """
 
 from typing import NamedTuple
@@ -11,8 +13,8 @@ from _fastmesh import Array
 from ...simd.access import (
     LANES,
     load,
+    load_interleaved,
     load_split,
-    load_woven,
     store,
     store_split,
 )
@@ -25,13 +27,13 @@ from ..circuit import (
     FIRST_MZI,
     Circuit,
     column_of,
-    entry,
-    line_up,
-    listed,
-    lones_of,
+    gather_ports,
     place,
+    port_entry,
     shifters_of,
+    standalone_range,
     step_count,
+    step_entry,
 )
 from .fold import (
     CARRIED,
@@ -46,49 +48,60 @@ from .fold import (
     begin_panel,
     fold_column,
     new_work,
+    phasors_in,
     swapped,
     swaps_in,
-    turns_in,
 )
-from .strips import STRIP_MZIS, first_run, take
+from .strips import STRIP_MZIS, run_in, strips_of, take
 
 
-class Tally(NamedTuple):
-    """What a sweep sums over one panel, in fours, and the rows on which to unfold it."""
+class PanelSums(NamedTuple):
+    """What a sweep sums over the samples in one panel. Each row holds two complex numbers as four
+    reals.
+    """
 
     per_port: Array
+    """(n, 4): sums at the panel's first column."""
     per_mzi: Array
+    """(MZIs, 4): sums at each MZI, in the order of the table."""
     work: Array
+    """The work array of `fold.py`."""
 
 
 @allocating
-def new_tally(circuit: Circuit, like: Array) -> Tally:
+def new_panel_sums(circuit: Circuit, like: Array) -> PanelSums:
+    """Arrays that are large enough for any panel, in the precision of the array `like`."""
     per_mzi = np.empty((PANEL_COLUMNS * (circuit.n // 2) + LANES, 4), like.dtype)
-    return Tally(np.empty((circuit.n, 4), like.dtype), per_mzi, new_work(circuit))
+    return PanelSums(np.empty((circuit.n, 4), like.dtype), per_mzi, new_work(circuit))
 
 
 @inline
-def reset(tally: Tally, mzis: int) -> None:
-    clear(tally.per_port)
-    clear(window(tally.per_mzi, (0, mzis + LANES, 4)))
+def reset(panel_sums: PanelSums, mzis: int) -> None:
+    """Clear the sums, for a panel of so many MZIs."""
+    clear(panel_sums.per_port)
+    clear(window(panel_sums.per_mzi, (0, mzis + LANES, 4)))
 
 
 @inline
 def _gather(
-    circuit: Circuit, start: int, step: int, cursors: Array, origin: int, tally: Tally
+    circuit: Circuit, start: int, step: int, cursors: Array, origin: int, panel_sums: PanelSums
 ) -> None:
-    """Copy one column's sums from the order of the sweep to the work array."""
-    plane, size, (_, sums, work) = circuit.plane, column_of(circuit, step)[1], tally
-    (strip, high), low, first = first_run(circuit, step), 0, entry(circuit, start, FIRST_MZI)
-    while low < size:
-        count = min(high, size) - low
-        slot = take(cursors, strip - origin, count) - first
+    """Copy one column's sums from the order of the table to the work array.
+
+    `start` is the panel's first step, and `cursors` and `origin` come from `begin_panel`.
+    """
+    plane = circuit.plane
+    _, sums, work = panel_sums
+    first = step_entry(circuit, start, FIRST_MZI)
+    column = strips_of(circuit, step)
+    for strip in range(column.first, column.stop):
+        low, count = run_in(column, strip)
+        position = take(cursors, strip - origin, count) - first
         for k in range(0, STRIP_MZIS, LANES):
-            if k < count:  # what is read beyond them, the next strip overwrites
-                sum_a, sum_b = load_woven(sums, 4 * (slot + k), LANES)
+            if k < count:  # what is read beyond the run, the next strip overwrites
+                sum_a, sum_b = load_interleaved(sums, 4 * (position + k), LANES)
                 store_split(work, SUM_A * plane + low + k, plane, LANES, sum_a)
                 store_split(work, SUM_B * plane + low + k, plane, LANES, sum_b)
-        strip, low, high = strip + 1, high, high + STRIP_MZIS
 
 
 @inline
@@ -99,40 +112,56 @@ def _start_carrying(circuit: Circuit, per_port: Array, work: Array) -> None:
 
 
 @inline
-def _read_lones(circuit: Circuit, step: int, work: Array, sign: float, out: Array) -> None:
-    """Give each lone shifter the imaginary part of what is carried along its waveguide."""
-    low, high = lones_of(circuit, step)
+def _read_standalone(circuit: Circuit, step: int, work: Array, sign: float, out: Array) -> None:
+    """Set each standalone shifter's entry of `out` to `sign` times the imaginary part of what is
+    carried along its waveguide.
+    """
+    low, high = standalone_range(circuit, step)
     for position in range(low, high, 2):
-        at = place(circuit, listed(circuit, position))
-        out[listed(circuit, position + 1)] = sign * work[CARRIED + 1, at]
+        at = place(circuit, port_entry(circuit, position))
+        out[port_entry(circuit, position + 1)] = sign * work[CARRIED + 1, at]
 
 
 @allocating
-def gradients(circuit: Circuit, start: int, stop: int, tally: Tally, out: Array) -> None:
-    """Turn the sums that a backward sweep took over one panel into its phase gradients.
+def gradients(circuit: Circuit, start: int, stop: int, panel_sums: PanelSums, out: Array) -> None:
+    """Turn the sums of a backward pass through steps `start` to `stop − 1` into their gradients.
 
-    `per_port` holds `q = Σ field·adjoint` per port at the panel's first column; scales cancel
-    in it, and a shifter's gradient is `−Im q` on its waveguide. `per_mzi` holds `Σ adjoint_u·v` and
-    `Σ adjoint_v'·u'` per MZI, which are the derivatives by `a` and `b`. From these follow `q` at
-    each MZI's outputs, and all of `Q = Σ field·adjointᵀ` at its inputs.
+    A cell's gradients follow from the 2×2 matrix `Q = Σ field·adjointᵀ` at its inputs (see
+    `cell.diagonals`). The backward pass took only two sums for each MZI, and the other two entries
+    are carried along from the panel's first column.
 
-    If `out` goes on beyond the phases, it gets the derivative by each splitter error, and then
-    `Re q` after each column, which is that by a gain in nepers.
+    1. `per_port` gives `q = Σ field·adjoint` for each waveguide there. The scales cancel in it, and
+       a standalone shifter's gradient is `−Im q`.
+    2. At an MZI, the `q` of its inputs are the diagonal of `Q`. One other entry is
+       `Σ v·δu = sum_a`. Putting the shears into the last gives
+       `Σ u·δv = sum_b + a·(q_u − q_v + a·sum_a)`. These two still need the ratio of the scales.
+    3. The shears move `a·sum_a − b·sum_b` from `q_v` to `q_u`, which gives `q` at the MZI's
+       outputs. Shifters and loss leave `q` as it is.
+
+    `out` has an entry for each phase. If it is longer, the derivatives by all splitter errors
+    follow, in the shape (MZIs, couplers). After those comes `Re q` behind each column, in the shape
+    (depth, n), which is the derivative by a gain in nepers.
     """
-    plane, work, n, depth = circuit.plane, tally.work, circuit.n, step_count(circuit) - 1
-    errors, gains = circuit.phases.size, out.size - depth * n
-    per_cell = max(gains - errors, 0) // max(entry(circuit, depth, FIRST_MZI), 1)
-    couplers = window(work, (COUPLERS * plane, per_cell, LANES))
+    plane = circuit.plane
+    work = panel_sums.work
+    n = circuit.n
+    depth = step_count(circuit) - 1
+    first_error = circuit.phases.size
+    first_loss = out.size - depth * n
+    couplers_per_cell = max(first_loss - first_error, 0) // max(
+        step_entry(circuit, depth, FIRST_MZI), 1
+    )
+    couplers = window(work, (COUPLERS * plane, couplers_per_cell, LANES))
     cursors, origin = begin_panel(circuit, start, stop, work)
-    _start_carrying(circuit, tally.per_port, work)
+    _start_carrying(circuit, panel_sums.per_port, work)
     for step in range(start, stop):
-        _read_lones(circuit, step, work, -1.0, out)
+        _read_standalone(circuit, step, work, -1.0, out)
         if step == step_count(circuit) - 1:
             break
         fold_column(circuit, step, work, True)
         first, size, top, bottom = column_of(circuit, step)
-        _gather(circuit, start, step, cursors, origin, tally)
-        line_up(circuit, step, work, CARRIED, CARRIED + 2, False)
+        _gather(circuit, start, step, cursors, origin, panel_sums)
+        gather_ports(circuit, step, work, CARRIED, CARRIED + 2, False)
         for k in range(0, size, LANES):
             count = size - k
             a = load_split(work, SHEAR_A * plane + k, plane)
@@ -144,79 +173,89 @@ def gradients(circuit: Circuit, start: int, stop: int, tally: Tally, out: Array)
             q1 = load_split(work, CARRIED * plane + top + k, plane)
             q2 = load_split(work, CARRIED * plane + bottom + k, plane)
             q_u, q_v = swapped(crossed, q1, q2)
-            moved = a * sum_a
-            q_uv = mul_add(a, q_u - q_v + moved, sum_b) * conj(ratio) * (1.0 / power(ratio))
+            transfer = a * sum_a
+            q_uv = mul_add(a, q_u - q_v + transfer, sum_b) * conj(ratio) * (1.0 / power(ratio))
             h_uv = times_i(conj(sum_a * ratio) - q_uv) * 0.5
-            moved = mul_add(-b, sum_b, moved)
-            upper, lower = swapped(crossed_after, q_u + moved, q_v - moved)
+            transfer = mul_add(-b, sum_b, transfer)
+            upper, lower = swapped(crossed_after, q_u + transfer, q_v - transfer)
             store_split(work, CARRIED * plane + top + k, plane, count, upper)
             store_split(work, CARRIED * plane + bottom + k, plane, count, lower)
-            turns, h12 = turns_in(circuit, work, k), select(crossed, conj(h_uv), h_uv)
+            phasors = phasors_in(circuit, work, k)
+            h12 = select(crossed, conj(h_uv), h_uv)
             _, _, d_theta, d_phi = diagonals(
                 circuit.cell,
                 circuit.splitters,
                 first + k,
-                turns,
+                phasors,
                 (-imag(q1), -imag(q2), -h12),
                 couplers,
             )
             theta, phi = shifters_of(circuit, first + k)
             store(out, theta, count, d_theta)
             store(out, phi, count, d_phi)
-            for coupler in range(per_cell):
+            for coupler in range(couplers_per_cell):
                 for lane in range(min(count, LANES)):
-                    out[errors + (first + k + lane) * per_cell + coupler] = couplers[coupler, lane]
-        line_up(circuit, step, work, CARRIED, CARRIED + 2, True)
-        for port in range(n * (out.size > errors)):
-            out[gains + step * n + port] = work[CARRIED, place(circuit, port)]
+                    out[first_error + (first + k + lane) * couplers_per_cell + coupler] = couplers[
+                        coupler, lane
+                    ]
+        gather_ports(circuit, step, work, CARRIED, CARRIED + 2, True)
+        for port in range(n * (out.size > first_error)):
+            out[first_loss + step * n + port] = work[CARRIED, place(circuit, port)]
 
 
 @allocating
 def powers(
-    circuit: Circuit, start: int, stop: int, backward: bool, tally: Tally, out: Array
+    circuit: Circuit, start: int, stop: int, backward: bool, panel_sums: PanelSums, out: Array
 ) -> None:
-    """The power at each shifter, from `Σ u·conj(v)`, `Σ|u|²` and `Σ|v|²` at each MZI's input side.
+    """Turn the sums of `monitor.powers` over steps `start` to `stop − 1` into the power at each
+    shifter.
 
-    The conjugate of a backward field crosses an MZI as a forward field does, so one formula
-    serves both once the scales are removed. Lone shifters need each waveguide's power, which
-    `per_port` gives at the panel's first column, and which is carried on as an imaginary part.
+    `per_mzi` holds `Σ u·conj(v)`, `Σ|u|²` and `Σ|v|²` on each MZI's input side, which make up the
+    Hermitian matrix `Σ f f†`. The conjugate of a `backward` field crosses an MZI as a forward field
+    does, so one formula serves both once the scales are removed.
+
+    Standalone shifters need each waveguide's power. `per_port` gives that at the panel's first
+    column, and it is carried on in the second row of `CARRIED`. The first row holds `|scale|²`.
     """
-    plane, used, work = circuit.plane, circuit.transmission.shape[1], tally.work
+    plane = circuit.plane
+    used = circuit.transmission.shape[1]
+    work = panel_sums.work
     cursors, origin = begin_panel(circuit, start, stop, work)
-    _start_carrying(circuit, tally.per_port, work)
+    _start_carrying(circuit, panel_sums.per_port, work)
     for step in range(start, stop):
-        _read_lones(circuit, step, work, 1.0, out)
+        _read_standalone(circuit, step, work, 1.0, out)
         if step == step_count(circuit) - 1:
             break
         for at in range(0, plane, LANES):
             scale = load_split(work, SCALE * plane + at, plane)
             store(work, CARRIED * plane + at, plane - at, power(scale))
         fold_column(circuit, step, work, True)
-        _gather(circuit, start, step, cursors, origin, tally)
+        _gather(circuit, start, step, cursors, origin, panel_sums)
         first, size, top, bottom = column_of(circuit, step)
-        line_up(circuit, step, work, CARRIED, CARRIED + 2, False)
+        gather_ports(circuit, step, work, CARRIED, CARRIED + 2, False)
         for k in range(0, size, LANES):
             count = size - k
             crossed = swaps_in(circuit, work, k)[0]
             upper = load(work, CARRIED * plane + top + k, LANES)
             lower = load(work, CARRIED * plane + bottom + k, LANES)
-            gain_u, gain_v = swapped(crossed, upper, lower)
+            weight_u, weight_v = swapped(crossed, upper, lower)
             ratio = load_split(work, RATIO * plane + k, plane)
             mixed = load_split(work, SUM_A * plane + k, plane)
             if backward:
-                gain_u, gain_v = 1.0 / gain_u, 1.0 / gain_v
-                mixed = conj(mixed * ratio) * gain_v
+                weight_u, weight_v = 1.0 / weight_u, 1.0 / weight_v
+                mixed = conj(mixed * ratio) * weight_v
             else:
-                mixed = mixed * conj(ratio) * gain_u
-            p_u = gain_u * load(work, SUM_B * plane + k, LANES)
-            p_v = gain_v * load(work, (SUM_B + 1) * plane + k, LANES)
+                mixed = mixed * conj(ratio) * weight_u
+            p_u = weight_u * load(work, SUM_B * plane + k, LANES)
+            p_v = weight_v * load(work, (SUM_B + 1) * plane + k, LANES)
             p1, p2 = swapped(crossed, p_u, p_v)
-            turns, mixed = turns_in(circuit, work, k), select(crossed, conj(mixed), mixed)
+            phasors = phasors_in(circuit, work, k)
+            mixed = select(crossed, conj(mixed), mixed)
             p1, p2, inner, outer = diagonals(
                 circuit.cell,
                 circuit.splitters,
                 first + k,
-                turns,
+                phasors,
                 (p1, p2, mixed),
                 window(work, (0, 0, 0)),
             )
@@ -225,7 +264,7 @@ def powers(
             theta, phi = shifters_of(circuit, first + k)
             store(out, theta, count, inner)
             store(out, phi, count, outer)
-        line_up(circuit, step, work, CARRIED, CARRIED + 2, True)
+        gather_ports(circuit, step, work, CARRIED, CARRIED + 2, True)
         for at in range(used):
             passed = circuit.transmission[step, at] ** 2
             work[CARRIED + 1, at] *= 1 / passed if backward else passed

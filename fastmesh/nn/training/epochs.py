@@ -12,14 +12,21 @@ from ..layer import Dropout
 from ..losses import Classification
 from ..optimizers import Optimizer
 from ..result import FitResult, Progress, TrainingDiverged, progress_of
-from .chain import Chain
+from .compiled import CompiledLayers
 from .darkness import shortage
 from .objective import Examples, Objective
 
 _ADVICE = "try a smaller rate or smaller inputs"
-_WORK_PER_CALL = 1e8  # some tens of milliseconds, for the progress bar and Ctrl-C
-_MOST_WORK = 2e9  # in an epoch that is still done in one call
-_STEP_WORK = 5000  # what any step counts as, at least
+_WORK_PER_CALL = 1e8
+"""Epochs are grouped into calls of about this much work, some tens of milliseconds, so that the
+progress bar moves.
+"""
+
+_MOST_WORK = 2e9
+"""An epoch with more work than this, most of a second, is taken step by step."""
+
+_STEP_WORK = 5000
+"""The least work that a step counts as, which is a microsecond or two."""
 
 
 class Run:
@@ -27,16 +34,23 @@ class Run:
         self, start: FitResult, optimizer: Optimizer, objective: Objective, data: list[Examples]
     ) -> None:
         """`data` holds the examples to train on, and perhaps others to score after each epoch."""
-        self.optimizer, self.objective, self.template = optimizer, objective, start.network
-        self.training, self.held_out, self.size = data[0], data[1:], objective.batch
+        self.optimizer = optimizer
+        self.objective = objective
+        self.template = start.network
+        self.training = data[0]
+        self.held_out = data[1:]
+        self.size = objective.batch
         self.history = {key: list(values) for key, values in start.history.items()}
         # Replaced in one assignment, so that Ctrl-C cannot leave the two out of step.
         self.done = start.epochs, progress_of(start)
         self.has_dropout = any(Dropout in type(layer).__mro__ for layer in objective.layers)
         self.good = self.done[1].parameters
         """The last parameters whose loss was seen to be finite."""
-        self.unconfirmed, self.last_rows, self.seen = False, np.arange(0), objective.first
-        """`seen` holds the latest inputs that were scored, and the outputs that they gave."""
+        self.unconfirmed = False
+        """Whether a step has been taken since, whose result has not been scored."""
+        self.last_rows = np.arange(0)
+        self.seen = objective.first
+        """The latest inputs that were scored, and the outputs that they gave."""
 
     @property
     def epochs(self) -> int:
@@ -49,11 +63,16 @@ class Run:
     @np.errstate(all="ignore")  # overflow is reported once, as TrainingDiverged
     def advance(self, most: int) -> None:
         """Train for at least one epoch, and at most this many."""
-        chain, count, size = self.objective.whole, len(self.training.x), self.size
-        if chain is not None and len(chain.shares(size)) == 1:
-            work = -(-count // size) * (chain.fixed_work + _STEP_WORK) + count * chain.work
+        compiled_layers = self.objective.whole
+        count = len(self.training.x)
+        size = self.size
+        if compiled_layers is not None and len(compiled_layers.shares(size)) == 1:
+            work = (
+                -(-count // size) * (compiled_layers.fixed_work + _STEP_WORK)
+                + count * compiled_layers.work
+            )
             epochs = 1 if self.held_out else max(1, min(most, int(_WORK_PER_CALL / work)))
-            if work < _MOST_WORK and self._in_one_call(chain, epochs):
+            if work < _MOST_WORK and self._in_one_call(compiled_layers, epochs):
                 return
         self._step_by_step()
 
@@ -71,26 +90,33 @@ class Run:
         parameters, moments, _, _ = self.done[1]
         return np.array([parameters, self.good, *moments])
 
-    def _in_one_call(self, chain: Chain, epochs: int) -> bool:
+    def _in_one_call(self, compiled_layers: CompiledLayers, epochs: int) -> bool:
         """False means that something went wrong, and that no epoch was taken.
 
         The epochs before a failure are done again, so that `_step_by_step` meets it in the next.
         """
-        count, first = len(self.training.x), self.done[1].steps
+        count = len(self.training.x)
+        first = self.done[1].steps
         lengths = np.minimum(self.size, count - np.arange(0, count, self.size))
         values, trouble = self.optimizer.rates(first, epochs * len(lengths))
         if epochs := len(values) // len(lengths):
-            orders, noise, state = [], [], self._state()
+            orders = []
+            noise = []
+            state = self._state()
             for epoch in range(epochs if len(lengths) > 1 or self.has_dropout else 0):
                 rng, order = self._draws(self.epochs + epoch)
                 orders += [] if order is None else [order]
-                noise += [rng.random(count * chain.draws)] if chain.draws else []
-            values, settings = values[: epochs * len(lengths)], self.optimizer.settings
-            learner = Learner(state, np.empty(chain.size), values, settings, first)
-            assert self.training.parts is not None
-            if not chain.epochs(self.training.parts, orders, noise, learner):
-                return epochs > 1 and self._in_one_call(chain, epochs // 2)
-            self.good, self.unconfirmed = state[PREVIOUS], True
+                noise += (
+                    [rng.random(count * compiled_layers.draws)] if compiled_layers.draws else []
+                )
+            values = values[: epochs * len(lengths)]
+            settings = self.optimizer.settings
+            learner = Learner(state, np.empty(compiled_layers.size), values, settings, first)
+            assert self.training.reals is not None
+            if not compiled_layers.epochs(self.training.reals, orders, noise, learner):
+                return epochs > 1 and self._in_one_call(compiled_layers, epochs // 2)
+            self.good = state[PREVIOUS]
+            self.unconfirmed = True
             self.last_rows = orders[-1][-lengths[-1] :] if orders else np.arange(count)
             means = (values.reshape(epochs, -1) * (lengths / count)).cumsum(axis=1)[:, -1]
             self._record(means.tolist(), state, len(values))
@@ -99,16 +125,20 @@ class Run:
         return True
 
     def _step_by_step(self) -> None:
-        count, size, first = len(self.training.x), self.size, self.done[1].steps
-        (rng, order), state, mean = self._draws(self.epochs), self._state(), 0.0
+        count = len(self.training.x)
+        size = self.size
+        first = self.done[1].steps
+        rng, order = self._draws(self.epochs)
+        state = self._state()
+        mean = 0.0
         for step, start in enumerate(range(0, count, size), first):
             rows = None if order is None else order[start : start + size]
-            parameters = checks.frozen(
-                state[PARAMETERS].copy()
-            )  # a layer may keep what it is given
+            # A layer may keep what it is given.
+            parameters = checks.frozen(state[PARAMETERS].copy())
             value, gradient = self.objective.slope(parameters, self.training, rows, rng)
             self._require_finite(value, "loss")
-            self.good, self.unconfirmed = parameters, True
+            self.good = parameters
+            self.unconfirmed = True
             rate = self.optimizer.rate_at(step)
             if not update(self.optimizer.settings, rate, step, gradient(), state):
                 raise self._diverged("the gradient step is not finite")
@@ -117,7 +147,11 @@ class Run:
         self._record([mean], state, -(-count // size))
 
     def _record(self, losses: list[float], state: Array, steps: int) -> None:
-        (epoch, before), scores = self.done, {"loss": losses}
+        """Add some epochs' `losses` to the history, score any validation data, and take the
+        optimizer's `state` after so many more `steps`.
+        """
+        epoch, before = self.done
+        scores = {"loss": losses}
         taken = before.steps + steps
         progress = Progress(state[PARAMETERS], tuple(state[MEAN:]), taken, before.entropy)
         for held_out in self.held_out:
@@ -136,10 +170,13 @@ class Run:
     def confirm(self) -> None:
         """Take the newest parameters as good, once their loss is seen to be finite too."""
         if self.unconfirmed:
-            newest, rows = self.done[1].parameters, self.last_rows
+            newest = self.done[1].parameters
+            rows = self.last_rows
             value, output = self.objective.score(newest, self.training, rows)
             self._require_finite(value, "loss")
-            self.good, self.unconfirmed, self.seen = newest, False, (self.training.x[rows], output)
+            self.good = newest
+            self.unconfirmed = False
+            self.seen = self.training.x[rows], output
 
     def _require_finite(self, value: float, what: str) -> float:
         if not math.isfinite(value):

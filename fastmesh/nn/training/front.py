@@ -24,7 +24,8 @@ from .objective import Objective
 
 Callback: TypeAlias = Callable[[FitResult], bool | None]
 
-_LOSS, _OPTIMIZER = MeanSquaredError(), Adam()
+_LOSS = MeanSquaredError()
+_OPTIMIZER = Adam()
 
 
 def fit(
@@ -111,6 +112,9 @@ def fit(
 
 
 def _train(run: Run, epochs: int, hooks: tuple[Callback, ...], shown: bool) -> None:
+    """Advance a run until it has this many `epochs`, or a hook stops it. With hooks it goes epoch
+    by epoch.
+    """
     with _progress.bar(shown, total=epochs, initial=run.epochs, unit="epoch", leave=False) as bar:
         while run.epochs < epochs:
             run.advance(1 if hooks else epochs - run.epochs)
@@ -137,6 +141,7 @@ def _call_back(hooks: tuple[Callback, ...], result: FitResult) -> bool:
 
 
 def _start(network: Any, optimizer: Optimizer, seed: Seed) -> FitResult:
+    """The result from which a run goes on: the one that was given, or a new one with no epochs."""
     if isinstance(network, FitResult):
         if len(progress_of(network).moments) != len(optimizer.start(0)):
             raise ValueError(

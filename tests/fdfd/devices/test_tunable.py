@@ -63,9 +63,9 @@ def test_a_batch_costs_one_small_solve_and_no_large_one(mesh, rng, monkeypatch):
 
 
 def test_it_is_a_layer_and_a_chip(mesh, rng):
-    twin, (x, delta) = pickle.loads(pickle.dumps(mesh)), field(rng, 2, 8, 2)
-    chip = twin.make_chip()
-    assert isinstance(twin, fm.Layer)
+    calibrated, (x, delta) = pickle.loads(pickle.dumps(mesh)), field(rng, 2, 8, 2)
+    chip = calibrated.make_chip()
+    assert isinstance(calibrated, fm.Layer)
     assert isinstance(chip, fm.Chip)
     chip.send_forward([[1, 0]])
     assert chip.read_powers() == pytest.approx([1, 0, 0.5, 0], abs=0.03)
@@ -109,11 +109,11 @@ def test_xor_on_a_coarse_grid(cli, tmp_path):
 @pytest.mark.slow
 def test_a_twin_programs_it(device, mesh, rng):
     chip, design = mesh.make_chip(), fm.clements(2)
-    twin, hadamard = fm.calibrate(chip, design), np.array([[1, 1], [1, -1]]) / np.sqrt(2)
+    calibrated, hadamard = fm.calibrate(chip, design), np.array([[1, 1], [1, -1]]) / np.sqrt(2)
     for phases in rng.uniform(0, 2 * np.pi, (5, 4)):
         w = mesh.with_phases(phases).matrix()
-        errors = [np.linalg.norm(m.with_phases(phases).matrix() - w) for m in (twin, design)]
+        errors = [np.linalg.norm(m.with_phases(phases).matrix() - w) for m in (calibrated, design)]
         assert errors[0] < 0.75 * errors[1]  # the rest is loss that changes with the phases
-    tuned = mesh.with_phases(fm.program(twin, hadamard).phases)
+    tuned = mesh.with_phases(fm.program(calibrated, hadamard).phases)
     w = tuned.simulation().s_matrix([*device.inputs, *device.outputs])[2:, :2]
     assert_close(w * np.sqrt(2) / np.linalg.norm(w), hadamard, 0.01)

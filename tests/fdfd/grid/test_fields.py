@@ -172,7 +172,7 @@ def test_bad_set_ups(change, error, message):
         fdfd.Simulation(**{"eps": EPS, **change})
 
 
-def test_bad_fields_and_doubtful_grids():
+def test_bad_fields_and_poor_grids():
     sim = fdfd.Simulation(EPS)
     with pytest.raises(ValueError, match=r"b must have shape \(..., 40, 40\)"):
         sim.solve(np.ones(1600))

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from fdfd.devices import Stack, slab_index
 from fdfd.sections import flattening
 from fdfd.sections.materials import index_of
-from fdfd.sections.stack import Section
+from fdfd.sections.stack import GuideSection
 from fdfd.sections.vector_modes import HalfGrid, graded
 
 
@@ -46,7 +46,7 @@ def test_against_finite_elements(stack, width, expected):
 
 
 def test_a_pair_against_finite_elements():
-    pair = Section(Stack(0.22, 3.476, 1.444), 0.5, 1.55, 0.2)
+    pair = GuideSection(Stack(0.22, 3.476, 1.444), 0.5, 1.55, 0.2)
     splitting = pair.index(1.55, "TE") - pair.index(1.55, "TE", odd=True)
     assert splitting == pytest.approx(2.45682 - 2.43633, rel=0.01)
 
@@ -55,7 +55,7 @@ def test_the_standard_guide():
     te, tm, *_ = Stack().modes(0.5)
     assert (te.index, te.group_index) == (pytest.approx(2.4455, 0.005), pytest.approx(4.191, 0.01))
     assert tm.te_fraction < 0.1 < 0.9 < te.te_fraction
-    section = Section(Stack(), 0.5, 1.55)
+    section = GuideSection(Stack(), 0.5, 1.55)
     slope = (section.index(1.555, "TM") - section.index(1.545, "TM")) / 0.01
     assert tm.group_index == pytest.approx(tm.index - 1.55 * slope, rel=1e-3)
     # Inside the core the field has no divergence, on both sides of the mirror.

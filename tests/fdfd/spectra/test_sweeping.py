@@ -134,7 +134,7 @@ def test_without_an_executor_the_cores_share_the_work(threads, workers, backend,
     assert len(seen) == workers
 
 
-def test_workers_give_the_same_numbers_and_one_warning_for_each_doubt():
+def test_workers_give_the_same_numbers_and_one_warning_for_each_topic():
     sim, ports = small_device()
     short = sim.eps.copy()
     short[:9] = 2

@@ -1,1 +1,0 @@
-"""From a user's GDS drawing to a simulation."""
