@@ -6,6 +6,7 @@ ASV := $(BIN)/asv
 COMMITS ?= 5
 # asv reinstalls the project for every commit; compiled kernels are kept outside the install.
 history: export NUMBA_CACHE_DIR := $(CURDIR)/.asv/numba
+history: export BORROWED_PACKAGES = $(abspath $(firstword $(wildcard $(VENV)/lib/python*/site-packages)))
 
 .PHONY: run test lint docs bench regress history machine
 

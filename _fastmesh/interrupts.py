@@ -12,8 +12,8 @@ from importlib import import_module
 from typing import Any, Self
 
 _signal = import_module("_signal")  # `signal` wraps it in enums, which cost more than a small call
-_NAMES = "SIGINT", "SIGTERM", "SIGALRM", "SIGHUP", "SIGUSR1", "SIGUSR2"
-_SIGNALS = [int(getattr(signal, name)) for name in _NAMES if hasattr(signal, name)]
+_NAMES = "INT", "TERM", "ALRM", "VTALRM", "PROF", "XCPU", "HUP", "QUIT", "USR1", "USR2"
+_SIGNALS = [int(getattr(signal, f"SIG{name}")) for name in _NAMES if hasattr(signal, f"SIG{name}")]
 
 EXITING = "Python is exiting, so this work of fastmesh or fdfd was dropped"
 

@@ -13,6 +13,9 @@ from typing import TYPE_CHECKING
 _MOST = 1024
 """A larger thread count is surely a mistake."""
 
+_FORKED_WITHOUT_EXEC = 0x40
+"""Linux's `PF_FORKNOEXEC`, among the flags of a process."""
+
 _of_task = ContextVar("threads of a task", default=0)
 _getenv = ctypes.PyDLL("ucrtbase" if sys.platform == "win32" else None).getenv
 _getenv.restype = ctypes.c_char_p
@@ -35,6 +38,16 @@ def are_real() -> bool:
     gevent and eventlet put coroutines in their place, which cannot run beside their caller.
     """
     return inspect.isbuiltin(_thread.start_new_thread)
+
+
+def may_be_forked() -> bool:
+    """False if Linux says that this process is no fork, even one from before we were imported."""
+    try:
+        with open("/proc/self/stat", "rb") as file:
+            flags = int(file.read().rpartition(b")")[2].split()[6])
+    except (OSError, ValueError, IndexError):
+        return True
+    return bool(flags & _FORKED_WITHOUT_EXEC)
 
 
 def variable(name: bytes) -> str:

@@ -5,12 +5,17 @@ it is not, and calls take the general path. Where a result could be wrong withou
 that needs it raises an error, which names the releases that work.
 """
 
+import ctypes
+import functools
+import os
 import pkgutil
 from collections.abc import Callable
 from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
+
+from .threads import may_be_forked
 
 _WORKING = "torch>=2.7,<2.15"
 
@@ -73,3 +78,24 @@ def intercept_conversions(
         return original(self, wrap(self, convert), *rest, **more)
 
     module_type._apply = apply  # type: ignore[attr-defined]
+
+
+@functools.cache
+def _openmp_functions(process: int) -> tuple[int, ...]:
+    """Empty where they cannot be used. The cache's key is the process, since it may fork."""
+    if not torch.backends.openmp.is_available() or may_be_forked():
+        return ()  # after a fork, GNU OpenMP would wait for threads that only the parent has
+    try:
+        library = ctypes.CDLL(torch._C.__file__)  # its own OpenMP is among what that links to
+        functions = library.GOMP_parallel_start, library.GOMP_parallel_end
+    except (AttributeError, OSError):
+        return ()
+    return tuple(ctypes.cast(function, ctypes.c_void_p).value or 0 for function in functions)
+
+
+def openmp_team() -> tuple[int, int, int]:
+    """The number of PyTorch's threads, and the addresses of the functions that start and end a
+    parallel region on them. All are 0 if those threads cannot be borrowed."""
+    if functions := _openmp_functions(os.getpid()):
+        return torch.get_num_threads(), functions[0], functions[1]
+    return 0, 0, 0

@@ -25,7 +25,7 @@ def kinds() -> dict[str, dict[str, str]]:
     numba = {"NUMBA_CPU_NAME": "znver3", "NUMBA_CPU_FEATURES": features.flatten()}
     return {
         "AVX-512": {"OPENBLAS_CORETYPE": "SkylakeX"},
-        "AVX2": numba | {"OPENBLAS_CORETYPE": "Haswell"},
+        "AVX2": numba | {"OPENBLAS_CORETYPE": "Haswell", "ATEN_CPU_CAPABILITY": "avx2"},
     }
 
 

@@ -11,6 +11,7 @@ import os
 import shutil
 import subprocess
 import sys
+import sysconfig
 import time
 import zipfile
 from pathlib import Path
@@ -63,6 +64,7 @@ def main() -> int:
     ]
     # asv installs the project afresh for each commit, so the compiled kernels are kept outside it.
     variables = {"FASTMESH_GATE": str(_FOLDER), "NUMBA_CACHE_DIR": str(_FOLDER.parent / "numba")}
+    variables["BORROWED_PACKAGES"] = sysconfig.get_path("platlib")
     subprocess.run(command, env=os.environ | variables, stdout=sys.stderr)
     if not (result := _FOLDER / "result.json").exists():
         print("regress: NOT COMPARED, as asv could not compare the two commits; see above")

@@ -64,6 +64,11 @@ class Trim(_OnMesh):
     operation = "trim"
 
 
+class Matrix(_OnMesh):
+    operation = "matrix"
+    params = [[(256, 1), (1024, 1)], ["complex128", "complex64"]]
+
+
 class Amplitudes(_OnMesh):
     operation = "amplitudes"
     params = [[(64, 256), (256, 64), (1024, 1)], ["complex128", "complex64"]]
@@ -136,6 +141,22 @@ class Ensembles:
     def setup(self, size: tuple[int, int], operation: str) -> None:
         _needs("fastmesh", "Ensemble")
         self.run = workloads.ensemble(*size)[operation]
+        self.run()
+
+    def time_call(self, *_: Any) -> None:
+        self.run()
+
+
+class Mapped:
+    """`torch.vmap` over small meshes with 2¹⁹ phases in all, forward and backward."""
+
+    param_names = ["n", "own splitter errors"]
+    params = [[4, 8, 16, 32], [False, True]]
+    timeout = 300
+
+    def setup(self, n: int, flawed: bool) -> None:
+        _needs("fastmesh", "Ensemble")
+        self.run = workloads.mapped(n, flawed)
         self.run()
 
     def time_call(self, *_: Any) -> None:

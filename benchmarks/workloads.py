@@ -4,7 +4,9 @@ asv runs these against old commits too, so each function imports only what it ne
 """
 
 import functools
+import importlib.util
 import os
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -48,6 +50,7 @@ def _passes(start: Any, phases: NDArray[Any], x: NDArray[Any], delta: NDArray[An
 
     return {
         "forward": lambda: start.with_phases(phases)(x),
+        "matrix": lambda: start.with_phases(phases).matrix(),
         "vjp": lambda: start.with_phases(phases).vjp(x)[1](delta),
         "gradient": lambda: start.with_phases(phases).gradient(x, delta),
         "amplitudes": lambda: start.with_phases(phases).amplitudes(x),
@@ -70,20 +73,20 @@ def architecture(name: str, n: int, batch: int) -> Workloads:
     return _passes(start, phases, *mesh_problem(n, batch)[2:])
 
 
-def chips_problem(n: int, chips: int) -> Any:
+def chips_problem(n: int, chips: int, dtype: str = "complex128") -> Any:
     """A mesh, and phases and splitter errors for each chip."""
     import fastmesh as fm
 
-    mesh, rng = fm.clements(n, seed=0), np.random.default_rng(0)
+    mesh, rng = fm.clements(n, seed=0, dtype=dtype), np.random.default_rng(0)
     phases = rng.uniform(0, 2 * np.pi, (chips, n * n))
     return mesh, phases, rng.normal(0, 0.02, (chips, mesh.n_mzi, 2))
 
 
-def ensemble(n: int, chips: int) -> Workloads:
+def ensemble(n: int, chips: int, dtype: str = "complex128") -> Workloads:
     """Making the ensemble counts as part of the work."""
     import fastmesh as fm
 
-    mesh, phases, errors = chips_problem(n, chips)
+    mesh, phases, errors = chips_problem(n, chips, dtype)
 
     def make() -> Any:
         return fm.Ensemble(mesh, phases=phases, splitter_error=errors)
@@ -95,6 +98,43 @@ def ensemble(n: int, chips: int) -> Workloads:
         "correct": lambda: fm.correct(make()),
         "decompose": lambda: fm.decompose(unitaries),
     }
+
+
+def has_torch() -> bool:
+    """asv's environments have no PyTorch, which is large. They borrow it from
+    `BORROWED_PACKAGES`.
+    """
+    if (folder := os.environ.get("BORROWED_PACKAGES")) and folder not in sys.path:
+        sys.path.append(folder)
+    return importlib.util.find_spec("torch") is not None
+
+
+def stack_problem(n: int, phases: int = 2**19) -> Any:
+    """A complex64 mesh, and tensors for a stack with so many phases in all: the phases, the
+    splitter errors, and a gradient by the matrices.
+    """
+    if not has_torch():
+        raise NotImplementedError("PyTorch is not installed")
+    import torch
+
+    mesh, *arrays = chips_problem(n, phases // n**2, "complex64")
+    angles, errors = (torch.tensor(array, dtype=torch.float32) for array in arrays)
+    generator = torch.Generator().manual_seed(0)
+    grad = torch.randn(len(angles), n, n, dtype=torch.complex64, generator=generator)
+    return mesh, angles.requires_grad_(), errors, grad
+
+
+def mapped(n: int, flawed: bool = False, phases: int = 2**19) -> Callable[[], Any]:
+    """`torch.vmap` of `propagate` on the identity, forward and backward. It gives the gradient."""
+    mesh, angles, errors, grad = stack_problem(n, phases)
+    import torch
+
+    from fastmesh.interop.torch import propagate
+
+    eye = torch.eye(n, dtype=torch.complex64)
+    matrices = torch.vmap(lambda p, e=None: propagate(mesh, p, eye, splitter_error=e))
+    given = (angles, errors) if flawed else (angles,)
+    return lambda: torch.autograd.grad(matrices(*given), angles, grad)[0]
 
 
 def yardstick(n: int, batch: int) -> Callable[[], Any]:
@@ -267,6 +307,10 @@ GATED: dict[str, Callable[[], Callable[[], Any]]] = {
     "ring steps": lambda: training("ring", 40),
     "small network steps": lambda: training((16, 64, 2), 100),
     "ensemble": lambda: ensemble(16, 1000)["matrix"],
+    "stack vjp": lambda: ensemble(8, 4096, "complex64")["vjp"],
+    "stack decomposition": lambda: ensemble(8, 4096)["decompose"],
+    "vmap in PyTorch": lambda: mapped(16, phases=2**18),
+    "matrix": lambda: mesh(256, 1)["matrix"],
     "Maxwell solves": _small_solves,
     "design step": lambda: on_one_thread(design_step(120, 100)),
 }

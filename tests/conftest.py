@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import threadpoolctl
 from hypothesis import HealthCheck, settings
+from numba.core import event
 
 from fastmesh.engine import planning
 from fastmesh.simd.jit import VECTOR_BYTES
@@ -27,6 +28,25 @@ def _own_environment():
     """Dask leaves thread counts in the environment, which later tests' children would obey."""
     with mock.patch.dict(os.environ):
         yield
+
+
+@pytest.fixture(autouse=True)
+def _nothing_compiles(request):
+    """After `fastmesh compile`. A test that is marked `compiles` uses types of its own."""
+    if not request.config.getoption("--compiled") or request.node.get_closest_marker("compiles"):
+        yield
+        return
+    with event.install_recorder("numba:compile") as recorder:
+        yield
+    found = [
+        (e.data["dispatcher"].py_func, e.data["args"]) for _, e in recorder.buffer if e.is_start
+    ]
+    ours = [
+        f"{f.__module__}.{f.__name__}{types}"
+        for f, types in found
+        if f.__module__[:9] == "fastmesh."
+    ]
+    assert not ours, f"fastmesh compile leaves out {ours[0]}"
 
 
 @pytest.fixture
@@ -64,6 +84,7 @@ def cli(capsys, tmp_path, monkeypatch):
 def pytest_addoption(parser):
     parser.addoption("--no-skips", action="store_true", help="count a skipped test as a failure")
     parser.addoption("--slow", action="store_true", help="also run the tests that are marked slow")
+    parser.addoption("--compiled", action="store_true", help="fail a test that compiles a kernel")
     parser.addoption("--one-core", action="store_true", help="confine each worker to a single core")
 
 

@@ -42,7 +42,7 @@ def test_a_numba_without_the_parts_that_only_save_time(tmp_path):
         mesh = fm.clements(5, seed=0)
         assert np.allclose(mesh.matrix(), oracle.matrix(mesh))
     """
-    hidden = ["JITCodeLibrary", "CompileResultCacheImpl", "_lock"]
+    hidden = ["JITCodeLibrary", "CompileResult._rebuild", "_lock._lock"]
     run_python(HIDING.format(hidden=hidden) + code, NUMBA_CACHE_DIR=str(tmp_path))
     assert not [*tmp_path.rglob("*.nb*")]
 

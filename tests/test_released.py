@@ -81,6 +81,7 @@ def test_a_moved_name_can_be_the_first_that_a_process_imports(name):
     assert run_python(code).strip() == attribute
 
 
+@pytest.mark.compiles
 def test_pickles_whose_classes_have_moved():
     from fastmesh.interop.numba import forward
 

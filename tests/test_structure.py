@@ -8,7 +8,8 @@ import pytest
 from support import ROOT
 
 LAYERS = {
-    "fastmesh": "__init__ __main__ _released, cli, interop plot storage studies timing, paper, "
+    "fastmesh": "__init__ __main__ _released, cli, compiling, interop plot storage studies timing, "
+    "paper, "
     "classifier, data, nn, calibration, insitu, programming, mesh, engine, kernels, parallel, "
     "simd, _archive _progress",
     "fdfd": "__init__ __main__ _released, cli, interop plot, devices, gds, "

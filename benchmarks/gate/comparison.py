@@ -82,6 +82,7 @@ def run(folder: Path) -> dict[str, float]:
     memory, rows = {}, {}
     for kind, variables in codes.kinds().items():
         names = [name for name in workloads.GATED if not (trials and name in _NO_KERNELS)]
+        names = [name for name in names if "PyTorch" not in name or workloads.has_torch()]
         trials[kind] = {name: _trial(name) for name in (*names, *workloads.MAP)}
         with pair_of(*sides, variables) as pair:
             memory[kind] = _first_look(pair, trials[kind])

@@ -33,7 +33,7 @@ def _dawdling(function, quickest={}):
 
 """
 _FORWARD = "                _forward(network, memory, chunk)\n"
-_CHIP = "                single.forward(mesh, fields, window(y, place))\n"
+_STORE = "            _store(fields, group, stack.n, chunk, y)\n"
 
 # Each has the workload that should show it, a file, a text in it or None for its end, a new text.
 FAULTS = {
@@ -60,14 +60,14 @@ FAULTS = {
     "threads: the way back runs on one": (
         "vjp",
         "fastmesh/engine/sweeps.py",
-        "*arrays, slot, parts)",
-        "*arrays, slot, 1)",
+        "*given, slot, parts)",
+        "*given, slot, 1)",
     ),
     "threads: ensembles run on one": (
         "ensemble",
-        "fastmesh/engine/ensemble.py",
-        "1, work, self.count)",
-        "1, work, 1)",
+        "fastmesh/engine/stacks.py",
+        "slot, plan.threads)",
+        "slot, 1)",
     ),
     "threads: PARDISO runs on one": (
         "Maxwell solves, 600×300",
@@ -93,11 +93,11 @@ FAULTS = {
         _FORWARD,
         f"{_FORWARD}            if step % 2 == 0:\n{_FORWARD}",
     ),
-    "kernel: every fourth chip is swept twice": (
+    "kernel: a stack's tables are made twice": (
         "ensemble",
-        "fastmesh/kernels/blocks/ensemble.py",
-        _CHIP,
-        f"{_CHIP}                if chip % 4 == 0:\n    {_CHIP}",
+        "fastmesh/kernels/stacks/passes.py",
+        _STORE,
+        f"{_STORE}        tables.fill(stack, group, False, own)\n",
     ),
     "map: one cell is 25% slower": (
         "forward at n = 256, B = 8",

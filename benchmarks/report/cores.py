@@ -5,6 +5,7 @@ one thread. It knows nothing of a node's memory bandwidth, or of the distance be
 """
 
 import heapq
+import itertools
 import os
 import time
 import tracemalloc
@@ -130,8 +131,24 @@ def many_threads(n: int, batch: int) -> None:
     )
 
 
+def waste(n: int, batch: int) -> None:
+    """What a vjp costs if many threads are allowed. The cores that there are do all their parts."""
+    vjp = workloads.mesh(n, batch)["vjp"]
+    counts = 4, 16, 64, 128
+    costs = paired([on(count, vjp) for count in (1, *counts)], time.process_time, 1)[1:]
+    memory = max(peak(count, vjp) for count in counts) / peak(1, vjp)
+    print(
+        f"vjp, n = {n}, B = {batch}, on {counts} threads: processor time",
+        *(f"{cost:.2f}×" for cost in costs),
+        f"and memory up to {memory:.2f}×",
+        flush=True,
+    )
+
+
 if __name__ == "__main__":
     groups._REST = 0  # a group that has only two cores between its sixteen threads would rest
+    for size in itertools.product((64, 256, 1024), (8, 64, 256, 3072)):
+        waste(*size)
     for size in [(1024, 64), (4096, 8), (4096, 64)]:
         many_threads(*size)
     for ports in (1024, 2048, 4096):

@@ -18,6 +18,7 @@ _PEERS = {
     "plain torch": mesh_peers.in_plain_torch,
     "neuroptica": mesh_peers.in_neuroptica,
 }
+_STACKS = [*((n, False) for n in (4, 5, 8, 9, 16, 32)), (8, True), (16, True)]
 _TRAINERS = {"JAX loop": training_peers.in_jax, "neuroptica": training_peers.in_neuroptica}
 
 
@@ -190,7 +191,9 @@ def on_a_design_step(nx: int, ny: int, rounds: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true", help="tiny sizes, to check the script")
-    parser.add_argument("--only", choices=["meshes", "training", "chips", "jax", "maxwell"])
+    parser.add_argument(
+        "--only", choices=["meshes", "training", "chips", "stacks", "jax", "maxwell"]
+    )
     arguments = parser.parse_args()
     small, rounds = arguments.small, 1 if arguments.small else 3
     if arguments.only in (None, "meshes"):
@@ -206,6 +209,12 @@ def main() -> None:
         for n, chips in [(4, 20)] if small else [(8, 2000), (16, 2000), (64, 200)]:
             many_chips.against_jax(n, chips, rounds)
         many_chips.against_loops(16, 20 if small else 1000, rounds)
+    if arguments.only in (None, "stacks"):
+        from . import stacks
+
+        for n, flawed in [(4, True)] if small else _STACKS:
+            compiled = n in (4, 8, 16) and not small  # each takes a minute or more
+            stacks.against_torch(n, flawed, 2**10 if small else 2**19, rounds, compiled)
     if arguments.only in (None, "jax"):
         for size in [(4, 8, 3)] if small else [(16, 64, 200), (256, 256, 5)]:
             inside_jax(*size, rounds)

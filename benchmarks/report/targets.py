@@ -60,9 +60,14 @@ def reuse() -> None:
     (mesh, _, x, _), calls = workloads.mesh_problem(1024, 1), _passes(1024, 1)
     times = compare({"new": calls["forward"], "again": lambda: mesh(x)})
     print(f"one sample at 1024, unchanged over new phases: {times['again'] / times['new']:.2f}×")
-    times = compare({str(n): workloads.ensemble(n, 50)["matrix"] for n in (88, 92)})
-    ratio = times["92"] / times["88"] * (88 * 88 * 87) / (92 * 92 * 91)
-    print(f"an ensemble per MZI and port, 92 ports over 88: {ratio:.2f}×")
+
+
+def light_cone() -> None:
+    for n in (256, 512, 1024):
+        calls = workloads.mesh(n, n)
+        times = compare({name: calls[name] for name in ("forward", "matrix")})
+        ratio = times["matrix"] / times["forward"]
+        print(f"matrix over a forward pass of n fields, n = {n}: {ratio:.2f}×")
 
 
 def architectures() -> None:
@@ -260,6 +265,7 @@ if __name__ == "__main__":
         against_the_yardstick,
         variants,
         reuse,
+        light_cone,
         architectures,
         scaling,
         spectra,

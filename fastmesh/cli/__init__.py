@@ -8,7 +8,7 @@ from _fastmesh import command
 from .. import __version__
 from ..data.files import DataWarning
 from ..nn.light import LowLightWarning
-from . import bench, calibrate, demo, fullwave, predict, program, train
+from . import bench, calibrate, compile, demo, fullwave, predict, program, train
 from .console import announce_compiling
 
 
@@ -20,7 +20,7 @@ def new_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"fastmesh {__version__}")
     return command.with_commands(
-        parser, [demo, train, predict, calibrate, program, bench, fullwave]
+        parser, [demo, train, predict, calibrate, program, bench, compile, fullwave]
     )
 
 

@@ -34,7 +34,7 @@ def _set_threads(library: Any, threads: int) -> None:
         library.set_num_threads(threads)
 
 
-class _Limit:
+class _ThreadLimit:
     """A library that is loaded while the limit holds takes its count from the environment."""
 
     def __init__(self) -> None:
@@ -77,9 +77,9 @@ class _Limit:
                     self._restore()
 
 
-_limit = _Limit()
+_limit = _ThreadLimit()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=functools.partial(_Limit.__init__, _limit))
+    os.register_at_fork(after_in_child=functools.partial(_ThreadLimit.__init__, _limit))
 
 limited = _limit.held
 

@@ -70,10 +70,35 @@ LEAST_PIPELINE_SPAN = 320
 """On smaller meshes a pipeline gained little over spinning workers, and lost up to 46% when the
 host withheld a core."""
 
-# Blocks, for compiled training and ensembles.
-MOST_FOR_BLOCKS = {"one": (4096, 128), "many": (32768, 256)}
-"""The MZIs and the ports beyond which shears repay their table. For many chips the limit is higher,
-since blocks also save making a `Mesh` for each."""
+LEAST_SPARE_THREADS = 4
+"""With fewer threads than this, a mesh below that span never takes a pipeline."""
+
+REPEATED_SAMPLES = {"shears": 12, "columns": 2}
+"""What each share of a gradient repeats, as the samples that would take as long. The shears unfold
+the whole mesh, and the columns compute all sines."""
+
+SHARES_TIME = 0.5
+"""The most that shares may add to one thread's processor time. With what pipelines add, which is up
+to 0.4, a vjp then takes at most twice that time."""
+
+SHARES_MEMORY = 0.4
+"""The most that they may add to one thread's memory. That leaves a tenth for what is not
+counted.
+"""
+
+PRODUCT_BLOCK_ROWS = 48
+"""The fewest rows of `Σ x δᵀ` for one thread. Each thread copies all of its share's fields, which
+then costs about a tenth of its products."""
+
+WIDE_GAIN = 1.3
+"""Three real products in place of four gain up to this factor."""
+
+# Blocks, for compiled training and for small meshes in a program of JAX.
+BLOCK_MOST_MZIS = 4096
+"""Beyond these, shears repay their table."""
+
+BLOCK_MOST_PORTS = 128
+"""Beyond these, too."""
 
 BLOCK_FORWARD_WORK = 17
 """Per block and vector of samples. Of these, 16 are its real multiply-adds."""
@@ -88,7 +113,27 @@ BLOCK_TABLE_WORK = 30
 """Per block, for its sines and its matrix."""
 
 CHIP_WORK = 1500
-"""What a chip of an ensemble costs, however small it is."""
+"""What any mesh costs the block kernels, however small it is."""
+
+# Stacks, with one mesh in each lane. Work is counted for a whole vector of meshes.
+STACK_TABLE_WORK = 40
+"""Per block, for transposing its phases, their sines and its matrix."""
+
+STACK_SWEEP_WORK = {"forward": 8, "vjp": 24, "jvp": 40}
+"""Per block and sample. These are about half the numbers of their multiply-adds."""
+
+STACK_PRODUCT_WORK = 1.5
+"""Per entry of a sample and vector of a matrix's row, which take two multiply-adds."""
+
+STACK_MOST_PORTS = 256
+"""Larger meshes run one at a time."""
+
+STACK_MOST_MZIS = 32768
+"""So do those with more MZIs, for which each thread's tables would pass 100 MB."""
+
+STACK_IDLE_MZIS = 1000
+"""A stack that fills no vector may waste this many MZIs in idle lanes for each mesh that it has.
+They cost about as much as the Python of a call for that mesh would."""
 
 # Memory, in bytes. These two are budgets, and were not tuned.
 CHECKPOINT_BYTES = 128 * 2**20

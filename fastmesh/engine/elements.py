@@ -3,22 +3,18 @@
 Parameters are numbered as in `Architecture.elements`: phases, splitter errors, and then loss.
 """
 
-import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from _fastmesh import Array, checks
+from ..kernels.cell import NEPERS_PER_DB
 from ..kernels.elements import jets, walk
 from ..parallel import cancellation, threads
 from ..simd.access import LANES
 from .products import products
 from .schedule import segment_starts
 from .sweeps import aligned
-
-NEPERS_PER_DB = math.log(10) / 20
-"""A loss of `x` nepers lets `exp(−x)` of the amplitude through."""
-
 
 _CHUNK_VECTORS = 8
 """The vectors at each port, over all terms of a jet, that pass together. They repay reading an

@@ -5,8 +5,13 @@ depends on what is cached or on timing, so equal calls give equal bits. All tune
 `costs.py`.
 """
 
+import math
 from typing import Literal, NamedTuple, TypeAlias
 
+from ..kernels.entries.from_python import GRANULE
+from ..kernels.products import wide
+from ..kernels.shears.fold import PANEL_COLUMNS
+from ..kernels.stacks.passes import chunk_samples
 from ..parallel import threads
 from ..simd.access import LANES
 from ..simd.jit import VECTOR_BYTES
@@ -84,7 +89,7 @@ def plan(
         work = costs.READING_WORK * samples * sizes.n_phases
         return Plan("columns", threads.shares(samples, 1, work, samples))
     if purpose == "powers":
-        most = _most_gradients(sizes, itemsize, samples)
+        most = _most_shares(sizes, "shears", itemsize, samples, 0)
         return Plan("shears", _split("shears", n_mzi, itemsize, samples, "vjp", most, 0)[0])
 
     cost = _COST_OF[purpose]
@@ -105,7 +110,7 @@ def plan(
     span = sizes.span
     has_one_kernel = family == "shears" and purpose != "transpose"
     if has_gradient:  # which goes back through one segment at a time
-        most = _most_gradients(sizes, itemsize, samples) // (3 if flaw_count else 1)
+        most = _most_shares(sizes, family, itemsize, samples, flaw_count)
         span = min(span, (sizes.depth + 1) // segments)
         has_one_kernel = has_one_kernel and segments == 1
     shares, group_size = _split(family, n_mzi, itemsize, samples, cost, most, span, has_one_kernel)
@@ -142,10 +147,27 @@ def _work(family: Family, n_mzi: int, samples: int, cost: _Cost) -> int:
     return (samples + costs.SINE_WORK) * n_mzi * (1 if cost == "fields" else 2)
 
 
-def _most_gradients(sizes: Sizes, itemsize: int, samples: int) -> int:
-    """How many shares may each hold one double for every phase."""
-    budget = max(costs.PARTIAL_GRADIENT_BYTES, 8 * samples * sizes.n * itemsize)
-    return budget // (8 * sizes.n_phases)
+def _most_shares(sizes: Sizes, family: Family, itemsize: int, samples: int, flaw_count: int) -> int:
+    """Into how many shares the batch of a gradient may be cut.
+
+    Each share holds a gradient of its own, and repeats some work on the whole mesh. Together they
+    may add only a part to the memory and to the processor time that one thread would need. Further
+    threads go into the shares' pipelines, which cost neither.
+    """
+    gradient = 8 * (sizes.n_phases + flaw_count)
+    batch = samples * sizes.n * itemsize
+    alone = 8 * sizes.n_phases + gradient + 5 * batch
+    per_share = gradient
+    if family == "shears":  # the table, and the sums that each thread holds for one panel
+        alone += sizes.n_mzi * (2 * itemsize + 4)
+        group_size = max(sizes.span // costs.SPAN_PER_THREAD["shears"], 1)
+        per_share += group_size * sizes.n * (PANEL_COLUMNS * itemsize + 200)
+    by_memory = 1 + int(costs.SHARES_MEMORY * alone / per_share)
+    repeated = costs.REPEATED_SAMPLES[family]
+    by_time = 1 + int(costs.SHARES_TIME * (samples + repeated) / repeated)
+    by_sum = math.isqrt(2 * samples)  # one thread adds up the gradients, and more would slow it
+    affordable = max(costs.PARTIAL_GRADIENT_BYTES, 8 * batch) // gradient
+    return min(max(min(by_memory, by_time, by_sum), 2), affordable)
 
 
 def _split(
@@ -169,18 +191,20 @@ def _split(
     work = _work(family, n_mzi, samples, cost)
     is_little = work < 2 * threads.THREAD_WORK
     granule = 2 * VECTOR_BYTES // itemsize if family == "shears" else 1  # the samples in a vector
-    if has_one_kernel and (is_little or span < costs.LEAST_PIPELINE_SPAN):
-        vectors = -(-samples // granule)
-        gain = samples * n_mzi * costs.VECTOR_WORK // granule
-        parts = threads.spinning_thread_count(gain, min(most, vectors))
-        return threads.cut(samples, granule, parts), 1
-    if is_little:
-        return [slice(0, samples)], 1
-
+    is_narrow = span < costs.LEAST_PIPELINE_SPAN
     if family == "shears" and cost == "fields":
         span //= 2  # this pass does the least work between two reports, and so waits the most
     largest_group = max(span // costs.SPAN_PER_THREAD[family], 1)
-    count = min(work // threads.THREAD_WORK, threads.thread_count())
+    count = 1 if is_little else min(work // threads.THREAD_WORK, threads.thread_count())
+    most = min(most, -(-samples // granule))
+    # Even a narrow mesh takes pipelines if most threads would otherwise be idle.
+    has_spare_threads = largest_group > 1 and count >= max(2 * most, costs.LEAST_SPARE_THREADS)
+    if has_one_kernel and (is_little or (is_narrow and not has_spare_threads)):
+        gain = samples * n_mzi * costs.VECTOR_WORK // granule
+        return threads.cut(samples, granule, threads.spinning_thread_count(gain, most)), 1
+    if is_little:
+        return [slice(0, samples)], 1
+
     # Take the fewest shares that leave no thread idle, unless the batch is large.
     parts = max(count // largest_group, samples // costs.SHARE_SAMPLES)
     if family == "shears" and samples >= costs.VECTORS_PER_THREAD[cost] * granule * count:
@@ -191,19 +215,96 @@ def _split(
     return shares, min(largest_group, count // len(shares))
 
 
-def product_threads(n: int, samples: int, products: int, granule: int) -> tuple[int, int]:
-    """The threads for so many `products` of a batch with n × n matrices, and the work of those.
+class ProductPlan(NamedTuple):
+    """How threads share the products of a batch with an n × n matrix."""
 
-    Each thread gets at least a `granule` of samples.
+    shares: int
+    """Of the samples. Each has its own n × n sum of outer products, if those are taken."""
+    row_blocks: int
+    """The threads of each share, which divide the rows of its sum."""
+    is_wide: bool
+    """Whether they use the kernel for wide matrices, which needs far more scratch."""
+    work: int
+
+
+def plan_products(n: int, samples: int, itemsize: int, with_sums: bool) -> ProductPlan:
+    work = int((1 + with_sums) * samples * n * (n + 4) / costs.PRODUCT_ENTRIES_PER_WORK)
+    count = threads.spinning_thread_count(work, samples // GRANULE)
+    is_wide = wide.pays(n, 2 * VECTOR_BYTES // itemsize)
+    if count <= 2:
+        return ProductPlan(count, 1, is_wide, work)
+
+    # The scratch and the sums may each take as much memory as the batch, of which a vjp has five.
+    most_wide = max(2 * samples * n // wide.SCRATCH_SIZE, 2)
+    if is_wide and count > most_wide * costs.WIDE_GAIN:
+        is_wide = False
+    elif is_wide:
+        count = min(count, most_wide)
+    if not with_sums:
+        return ProductPlan(count, 1, is_wide, work)
+    # One thread adds up the shares' sums, so beyond √(samples/2) of them the whole gets slower.
+    most_shares = max(min(samples // n, math.isqrt(samples // 2)), 2)
+    most_blocks = max(n // costs.PRODUCT_BLOCK_ROWS, 1)
+    ways = ((min(count // blocks, most_shares), blocks) for blocks in range(1, most_blocks + 1))
+    return ProductPlan(*max(ways, key=math.prod), is_wide, work)
+
+
+def product_work(n: int, samples: int, itemsize: int) -> int:
+    """The work of multiplying so many samples by small matrices, whose rows fill whole vectors."""
+    vectors = -(-n * itemsize // VECTOR_BYTES)
+    return int(samples * vectors * (n + 2) * costs.STACK_PRODUCT_WORK)
+
+
+class StackPlan(NamedTuple):
+    """How to run one call on a stack of meshes."""
+
+    by_products: bool
+    """Whether only the unit vectors are swept, and each mesh's batch is multiplied by its
+    matrix.
     """
-    work = int(products * samples * n * (n + 4) / costs.PRODUCT_ENTRIES_PER_WORK)
-    return threads.spinning_thread_count(work, samples // granule), work
+    threads: int
+    work: int
+    """That of the whole call."""
+    memory: int
+    """The bytes that it needs."""
 
 
-def suits_blocks(n: int, n_mzi: int, chips: Literal["one", "many"]) -> bool:
-    """Whether a mesh is small enough for the block kernels, in training or in an ensemble."""
-    most_mzis, most_ports = costs.MOST_FOR_BLOCKS[chips]
-    return n <= most_ports and n_mzi <= most_mzis
+def plan_stack(
+    sizes: Sizes, count: int, itemsize: int, samples: int, purpose: Purpose
+) -> StackPlan:
+    """For `count` meshes with so many `samples` each. `purpose` is "forward", "vjp" or "jvp"."""
+    n = sizes.n
+    groups = -(-count // (2 * VECTOR_BYTES // itemsize))
+    blocks = sizes.n_phases - sizes.n_mzi
+    per_sample = groups * (blocks + 2 * n) * costs.STACK_SWEEP_WORK[purpose]  # 2n for transposing
+    products = (1 if purpose == "forward" else 2) * product_work(n, count * samples, itemsize)
+    # The matrices are written to memory and read again, for which half a sweep of them is allowed.
+    by_products = 1.5 * n * per_sample + products < samples * per_sample
+    swept = n if by_products else samples
+    work = groups * blocks * costs.STACK_TABLE_WORK + swept * per_sample
+    thread_count = threads.spinning_thread_count(work, groups)
+    # A thread has under 32 vectors for each block, and a tape of 4 more for each sample of a chunk.
+    taped = chunk_samples(n, max(swept, 1)) if purpose == "vjp" else 0
+    memory = thread_count * VECTOR_BYTES * ((32 + 4 * taped) * (blocks + n) + 2 * n * sizes.depth)
+    memory += count * (2 * samples + 3 * n * by_products) * n * itemsize
+    return StackPlan(by_products, thread_count, work + by_products * products, memory)
+
+
+def stack_pays(sizes: Sizes, count: int, itemsize: int) -> bool:
+    """Whether the stack kernels are quicker for `count` meshes than a call for each one is.
+
+    Their tables are those of a whole vector of meshes, so for large meshes they leave the cache,
+    and for few meshes they are mostly wasted.
+    """
+    if sizes.n > costs.STACK_MOST_PORTS or sizes.n_mzi > costs.STACK_MOST_MZIS:
+        return False
+    lanes = 2 * VECTOR_BYTES // itemsize
+    return count >= lanes or sizes.n_mzi * (lanes - count) <= count * costs.STACK_IDLE_MZIS
+
+
+def suits_blocks(n: int, n_mzi: int) -> bool:
+    """Whether a mesh is small enough for the block kernels, in training or in a program of JAX."""
+    return n <= costs.BLOCK_MOST_PORTS and n_mzi <= costs.BLOCK_MOST_MZIS
 
 
 class BlockPlan(NamedTuple):

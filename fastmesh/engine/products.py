@@ -60,9 +60,7 @@ def products(
     if copy is not None:
         kept = as_parts(copy)
     # The sums are cut alike with or without a matrix, which gives `gradient` a pullback's bits.
-    count, work = planning.product_threads(
-        n, samples, 1 + (partners is not None), from_python.GRANULE
-    )
-    slot = threads.wake(count, work)
-    cancellation.call(from_python.multiply, parts, right, out, left, sums, kept, slot, count)
+    plan = planning.plan_products(n, samples, fields.itemsize, partners is not None)
+    slot = threads.wake(plan.shares * plan.row_blocks, plan.work)
+    cancellation.call(from_python.multiply, parts, right, out, left, sums, kept, plan[:3], slot)
     return out.view(fields.dtype), sums.view(fields.dtype)

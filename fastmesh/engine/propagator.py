@@ -129,6 +129,10 @@ class Propagator:
         return gamma
 
     def matrix(self) -> Array:
+        """`W`, as a new array."""
+        if self._transposed is None and (cone := self._cone_sweep("forward")):
+            self._transposed, matrix = self._matrices_by(cone, with_matrix=True)
+            return matrix
         return transposed_copy(self._transposed_matrix())
 
     def vjp(self, x: Array) -> tuple[Array, RowPullback]:
@@ -146,7 +150,12 @@ class Propagator:
         kept = np.empty_like(x)
         sweep = self._shear_sweep(plan)
         sweep.forward_in_one_call(x, y, kept)
-        return y, lambda delta: sweep.backward_in_one_call(kept, delta, np.empty_like(delta))
+
+        def pull_back_kept(delta: Array) -> tuple[Array, Array]:
+            gamma = np.empty_like(delta)
+            return sweep.backward_in_one_call(kept, delta, gamma), gamma
+
+        return y, pull_back_kept
 
     def pull_back(
         self, x: Array, y: Array, delta: Array, flaw_count: int = 0
@@ -167,7 +176,7 @@ class Propagator:
         if plan.is_one_call and plan.family == "shears":
             shears = self._shear_sweep(plan)
             shears.forward_in_one_call(gamma[:0], gamma[:0], gamma[:0])  # this only folds the mesh
-            return shears.backward_in_one_call(y, delta, gamma, flaw_count)
+            return shears.backward_in_one_call(y, delta, gamma, flaw_count), gamma
         sweep = self._sweep(plan)
 
         def task(share: slice) -> Array:
@@ -189,6 +198,9 @@ class Propagator:
         plan = self.plan(len(x), "gradient", flaw_count)
         if plan.family == "products":
             sums = products(delta, None, partners=x)[1]  # see `_vjp_by_products`
+            if cone := self._cone_sweep("vjp", flaw_count):
+                transposed = self._matrices_by(cone, with_matrix=False)[0]
+                return cone.backward_in_one_call(transposed, sums, None, flaw_count)
             return self.gradient(unit_vectors(self.n, self.dtype), sums, flaw_count)
         if plan.is_one_call and plan.family == "columns":
             return self._small_vjp(x)[1](delta)[0]
@@ -196,7 +208,7 @@ class Propagator:
             y = np.empty_like(x)
             shears = self._shear_sweep(plan)
             shears.forward_in_one_call(x, y, y[:0])
-            return shears.backward_in_one_call(y, delta, y[:0], flaw_count)[0]
+            return shears.backward_in_one_call(y, delta, y[:0], flaw_count)
         sweep = self._sweep(plan)
 
         def task(share: slice) -> Array:
@@ -285,10 +297,26 @@ class Propagator:
             self.circuit = self.circuit._replace(phasors=checks.frozen(phasors))
         return self.circuit
 
+    def _cone_sweep(self, purpose: Purpose, flaw_count: int = 0) -> ShearSweep | None:
+        """A sweep of the unit vectors that keeps to their light cone, if their plan allows one."""
+        plan = self.plan(self.n, purpose, flaw_count)
+        has_cone = plan.is_one_call and plan.family == "shears" and self.sizes.span > 0
+        return self._shear_sweep(plan) if has_cone else None
+
+    def _matrices_by(self, cone: ShearSweep, with_matrix: bool) -> tuple[Array, Array]:
+        """`Wᵀ`, and `W` or else an empty array."""
+        transposed = np.empty((self.n, self.n), self.dtype)
+        matrix = np.empty_like(transposed) if with_matrix else transposed[:0]
+        cone.forward_in_one_call(None, transposed, matrix)
+        return transposed, matrix
+
     def _transposed_matrix(self) -> Array:
         """`Wᵀ`, whose rows are the outputs for the unit vectors."""
         if self._transposed is None:
-            self._transposed = self.forward(unit_vectors(self.n, self.dtype))
+            if cone := self._cone_sweep("forward"):
+                self._transposed = self._matrices_by(cone, with_matrix=False)[0]
+            else:
+                self._transposed = self.forward(unit_vectors(self.n, self.dtype))
         return self._transposed
 
     def _vjp_by_products(self, x: Array) -> tuple[Array, RowPullback]:
@@ -297,10 +325,16 @@ class Propagator:
         `Σ δ·(W x) = Σⱼ sⱼ·(W eⱼ)`, where `sⱼ` is row `j` of `Σ x δᵀ`. So the gradient of the batch
         is that of the `n` unit vectors `eⱼ`, with those rows as their adjoints.
         """
-        transposed, unit_pullback = self.vjp(unit_vectors(self.n, self.dtype))
+        if cone := self._cone_sweep("vjp"):
+            transposed, matrix = self._matrices_by(cone, with_matrix=True)
+        else:
+            transposed, unit_pullback = self.vjp(unit_vectors(self.n, self.dtype))
+            matrix = transposed_copy(transposed)
 
         def pullback(delta: Array) -> tuple[Array, Array]:
-            gamma, sums = products(delta, transposed_copy(transposed), partners=x)
+            gamma, sums = products(delta, matrix, partners=x)
+            if cone:
+                return cone.backward_in_one_call(transposed, sums, None), gamma
             return unit_pullback(sums)[0], gamma
 
         return transposed, pullback

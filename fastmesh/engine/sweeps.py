@@ -15,6 +15,7 @@ from _fastmesh import Array, checks
 from ..kernels.circuit import Circuit
 from ..kernels.columns import derivatives, pipelined, planes
 from ..kernels.shears import backpropagation, microbatches, one_call, propagation
+from ..kernels.shears.cone import NO_CONE
 from ..kernels.shears.fold import ShearTable, fold
 from ..parallel import cancellation, groups, threads
 from ..simd.jit import VECTOR_BYTES
@@ -47,13 +48,6 @@ def aligned(shape: tuple[int, ...], real: np.dtype[Any], shift: int = 0) -> Arra
     raw = np.empty(math.prod(shape) * real.itemsize + microbatches.PAGE, np.uint8)
     address = ctypes.addressof(ctypes.c_char.from_buffer(raw.data))  # quicker than `raw.ctypes`
     return np.ndarray(shape, real, raw, (shift - address) % microbatches.PAGE)
-
-
-def _read_only(fields: Array) -> Array:
-    """A read-only view. Numba would compile a pass again for each mix of writable and read-only
-    inputs.
-    """
-    return checks.frozen(fields.view())
 
 
 def state_shape(samples: int, n: int, real: np.dtype[Any]) -> tuple[int, ...]:
@@ -205,25 +199,32 @@ class ShearSweep(Sweep):
         super().__init__(circuit, plan, schedule.segment_panels)
         self.table = table
 
-    def forward_in_one_call(self, x: Array, y: Array, copy: Array) -> None:
-        """Fold the mesh, and write `W x` to `y`, and also to `copy` unless that is empty."""
+    def forward_in_one_call(self, x: Array | None, y: Array, copy: Array) -> None:
+        """Fold the mesh, and write `W x` to `y`, and also to `copy` unless that is empty.
+
+        An `x` of None stands for the unit vectors. Then `y` gets `Wᵀ`, and `copy` gets `W`.
+        """
         parts = len(self.plan.shares)
-        x = _read_only(x)
+        arrays = y[:0] if x is None else x, y, copy
         slot = threads.wake(parts, self.plan.work)
-        cancellation.call(one_call.forward, self.circuit, self.table, x, y, copy, slot, parts)
+        cancellation.call(
+            one_call.forward, self.circuit, self.table, *arrays, x is None, slot, parts
+        )
 
     def backward_in_one_call(
-        self, y: Array, delta: Array, gamma: Array, flaw_count: int = 0
-    ) -> tuple[Array, Array]:
-        """The gradient, and `gamma` filled with `Wᵀδ` unless it is empty. The mesh must be
-        folded.
+        self, y: Array, delta: Array, gamma: Array | None, flaw_count: int = 0
+    ) -> Array:
+        """The gradient, from the outputs `y` of a folded mesh. `gamma` gets `Wᵀδ` unless it is
+        empty.
+
+        A `gamma` of None says that `y` is `Wᵀ`, the output for the unit vectors.
         """
         parts = len(self.plan.shares)
         gradient = np.empty(self.circuit.phases.size + flaw_count)
-        arrays = _read_only(y), _read_only(delta), gamma, gradient
+        given = y, delta, y[:0] if gamma is None else gamma, gradient, gamma is None
         slot = threads.wake(parts, 2 * self.plan.work)  # it moves two fields
-        cancellation.call(one_call.pull_back, self.circuit, self.table, *arrays, slot, parts)
-        return gradient, gamma
+        cancellation.call(one_call.pull_back, self.circuit, self.table, *given, slot, parts)
+        return gradient
 
     def _prepare(self, part: int) -> None:
         size = self.plan.group_size
@@ -253,7 +254,9 @@ class ShearSweep(Sweep):
 
     def forward_pass(self, state: Array, start: int, stop: int) -> None:
         first, last = self.bounds[start], self.bounds[stop]
-        self._run(propagation.forward_pass, len(state) * (last - first), first, last, state)
+        self._run(
+            propagation.forward_pass, len(state) * (last - first), first, last, state, NO_CONE
+        )
 
     def transpose(self, adjoint: Array) -> None:
         self._run(propagation.transpose, len(adjoint) * self.bounds[-1], adjoint)
@@ -261,7 +264,7 @@ class ShearSweep(Sweep):
     def backward_pass(self, state: Array, adjoint: Array, segment: int, gradient: Array) -> None:
         first, last = self.bounds[segment : segment + 2]
         kernel = backpropagation.backward_pass
-        self._run(kernel, last - first, first, last, state, adjoint, gradient)
+        self._run(kernel, last - first, first, last, state, adjoint, gradient, NO_CONE)
 
     def _run(self, kernel: Callable[..., None], stages: int, *given: Any) -> None:
         size = self.plan.group_size

@@ -8,15 +8,18 @@ from typing import Any
 import numpy as np
 
 from _fastmesh import Array, checks
-from ..engine.elements import NEPERS_PER_DB, Jets
-from ..engine.ensemble import ChipSweep
-from ..engine.schedule import is_one_segment
-from ..mesh import Hardware, assemble, chip_sweep, engine_of
+from ..engine.elements import Jets
+from ..engine.planning import stack_pays
+from ..kernels.cell import NEPERS_PER_DB
+from ..mesh import Hardware, assemble, engine_of, stack_of
 from ..mesh.hardware import check_loss
 from ..parallel import cancellation
 from ._calculus import is_field, models, result_shapes, terms
 
 FLAW_NAMES = ("splitter_error", "loss_db")
+
+_FIRST_ORDER_ARGUMENTS = {"fields": 3, "transposed": 2, "gradient": 3, "push": 5, "pull": 4}
+"""With more arguments than these, an operation is a second derivative or a higher one."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,8 @@ class Operation:
     name: str
     hardware: Hardware
     dtype: np.dtype[Any]
-    """In which first derivatives by the phases are computed. All others are in double."""
+    """In which first derivatives are computed. Higher ones are in double, and so is a single mesh
+    whose `p` holds flaws."""
     flaw_names: tuple[str, ...]
     """Those of `FLAW_NAMES` that follow the phases in `p`, in place of the hardware's own."""
 
@@ -46,20 +50,21 @@ class Operation:
         return [result.astype(arguments[model].dtype, copy=False) for result, model in pairs]
 
     def _on_many(self, arguments: Sequence[Array], chip_flaws: Sequence[Array]) -> list[Array]:
-        """For arguments with leading axes: by the ensemble kernels if they serve, and else chip by
+        """For arguments with leading axes: by the stack kernels if they serve, and else chip by
         chip.
         """
         shapes = result_shapes(self.name, [array.shape for array in arguments], np)
         leading = shapes[0][: arguments[0].ndim - 1]
         if not (count := math.prod(leading)) or not arguments[1].size:
             return [np.zeros(shape) for shape in shapes]
-        size = 48 * count * math.prod(arguments[1].shape[-2:]) + 16 * math.prod(shapes[0])
-        checks.memory(size, "this call", "map fewer at a time")
-        stacks, flaws = (
-            [_stacked(a, leading) for a in arrays] for arrays in (arguments, chip_flaws)
-        )
-        if self.suits_blocks(len(arguments)) and (not flaws or is_one_segment(flaws[1])):
-            results = self._on_chips(count, flaws, *stacks)
+        size = 3 * count * math.prod(arguments[1].shape[-2:]) * self.dtype.itemsize
+        checks.memory(size + 16 * math.prod(shapes[0]), "this call", "map fewer at a time")
+        stacks = [_stacked(array, leading) for array in arguments]
+        flaws = [_stacked(array, leading) for array in chip_flaws]
+        is_first_order = len(arguments) <= _FIRST_ORDER_ARGUMENTS[self.name]
+        sizes = self.hardware.architecture.sizes
+        if is_first_order and stack_pays(sizes, count, self.dtype.itemsize):
+            results = self._on_stack(count, flaws, *stacks)
         else:
             each = zip(*(self._on_chip(k, stacks, flaws) for k in range(count)), strict=True)
             results = [np.array(result) for result in each]
@@ -71,32 +76,45 @@ class Operation:
         hardware = Hardware(self.hardware.architecture, *own) if own else self.hardware
         return replace(self, hardware=hardware)._on_one(self.name, arguments)
 
-    def suits_blocks(self, count: int) -> bool:
-        """Whether the ensemble kernels serve it, with this many arguments."""
-        first_order = self.name == "pull" or (self.name == "fields" and count == 2)
-        return first_order and not self.flaw_names and self.hardware.runs_as_blocks
+    def _parts(self, p: Array) -> list[Array | None]:
+        """Views of the phases, the errors and the loss in rows like `p`, or None for those it
+        lacks.
+        """
+        start = self.hardware.architecture.n_phases
+        parts: list[Array | None] = [p[:, :start]]
+        for name in FLAW_NAMES:
+            stop = start + math.prod(self.hardware.shapes[name]) * (name in self.flaw_names)
+            parts.append(p[:, start:stop] if name in self.flaw_names else None)
+            start = stop
+        return parts
 
-    def sweep(self, count: int, phases: Array) -> ChipSweep:
-        hardware = self.hardware
-        errors = hardware.splitter_error[None] if hardware.splitters.size else None
-        loss = hardware.loss_db[None] if hardware.transmission.size else None
-        return chip_sweep(hardware.architecture, count, phases, errors, loss, hardware.offsets)
-
-    def _on_chips(self, count: int, flaws: list[Array], p: Array, *fields: Array) -> list[Array]:
-        """A forward pass or a pullback of `count` chips, by the ensemble kernels."""
-        phases = checks.finite("phases", p.astype(float, copy=False))
-        design = self.hardware.architecture
+    def _on_stack(self, count: int, flaws: list[Array], p: Array, *rest: Array) -> list[Array]:
+        """An operation of at most first order on `count` meshes, by the stack kernels."""
+        given = {}
         if flaws:
-            errors, loss, offsets = map(checks.finite, (*FLAW_NAMES, "phase_offset"), flaws)
-            lossy = loss if check_loss(loss) else None
-            sweep = chip_sweep(design, count, phases + offsets, errors, lossy, np.empty(0))
-        else:
-            sweep = self.sweep(count, phases)
-        x, *rest = (_ready(array, complex) for array in fields)
-        if not rest:
-            return [sweep.forward(x)]
-        y, delta = (np.broadcast_to(array, (count, *x.shape[1:])) for array in rest)
-        return list(sweep.pull_back(x, y.copy(), delta))  # the kernel's `y` must be writable
+            errors, loss_db, offsets = flaws
+            check_loss(loss_db)
+            stated = {"splitter_error": errors, "loss_db": loss_db, "phase_offset": offsets}
+            # Zeros replace the hardware's own flaws too, and are left out only if it has none.
+            is_ideal = not any(map(np.size, self.hardware.tables))
+            given = {name: array for name, array in stated.items() if not is_ideal or array.any()}
+        for name, part in zip(("phases", *FLAW_NAMES), self._parts(p), strict=True):
+            if part is not None:
+                given[name] = part
+        if "loss_db" in given:
+            checks.finite("loss_db", given["loss_db"])
+        stack = stack_of(self.hardware, count, self.dtype, given)
+
+        if self.name in ("gradient", "pull"):
+            gradient = np.empty((count, p.shape[1]), np.finfo(self.dtype).dtype)
+            gamma = stack.pull_back(rest[0], rest[-1], self._parts(gradient), self.name == "pull")
+            return [gradient] if gamma is None else [gradient, gamma]
+        if self.name == "push":
+            x, _, rates, dx = rest
+            return [stack.push(x, dx, self._parts(rates))]
+        if len(rest) == 2:
+            return [stack.push(rest[0], None, self._parts(rest[1]))]
+        return [stack.forward(rest[0], self.name == "transposed")]
 
     def _on_one(self, name: str, arguments: Sequence[Array]) -> list[Array]:
         """The operation `name` for arguments without leading axes.

@@ -67,7 +67,7 @@ def describes(hardware: Hardware, state: Array) -> bool:
     header = _header(hardware.architecture)
     if state.shape != (4 + sum(own.size for own in flaws),) or state[:4].tolist() != header:
         return False
-    if not (hardware.splitters.size or hardware.transmission.size or hardware.offsets.size):
+    if not any(map(np.size, hardware.tables)):
         return state.dtype == float and not np.count_nonzero(state[4:].view(np.int64))
     at = 4
     return all((state[at : (at := at + own.size)].reshape(own.shape) == own).all() for own in flaws)

@@ -25,6 +25,7 @@ from _fastmesh import torch_private
 from _fastmesh.mapping import stacked
 from _fastmesh.tensors import refuse_batched, view
 from ..mesh import Hardware
+from ..parallel import threads
 from . import _calculus, _state
 from ._host import Operation
 
@@ -56,7 +57,11 @@ def _operate(name: str, joined_flaw_names: str, arguments: list[Tensor]) -> list
     elif state.size:
         chips = _state.unpacked(hardware, state[(None,) * (arrays[0].ndim - state.ndim)])
     operation = Operation(name, hardware, arrays[1].dtype, tuple(joined_flaw_names.split()))
-    return [torch.from_numpy(result) for result in operation(arrays, chips)]
+    if arrays[0].ndim == 1:
+        return [*map(torch.from_numpy, operation(arrays, chips))]
+    # PyTorch's threads have just worked on the stack's tensors, and are still spinning.
+    with threads.borrowing(torch_private.openmp_team()):
+        return [*map(torch.from_numpy, operation(arrays, chips))]
 
 
 def _is_watched(tensors: Sequence[Tensor]) -> bool:
@@ -171,7 +176,9 @@ class _MeshFunction(torch.autograd.Function):
         name, joined_flaw_names, *tensors = inputs
         ctx.names = name, joined_flaw_names
         is_exact = not joined_flaw_names or output[0].dtype == torch.complex128  # see `_host`
-        ctx.keeps_y = name == "fields" and len(tensors) == 4 and is_exact
+        # A stack needs no `y`. It serves only to ask for both gradients in one call.
+        is_useful = tensors[2].dim() == 1 or tensors[3].requires_grad
+        ctx.keeps_y = name == "fields" and len(tensors) == 4 and is_exact and is_useful
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*tensors, *(output if ctx.keeps_y else ()))
         ctx.save_for_forward(*tensors, *output)

@@ -16,13 +16,19 @@ from jax.interpreters import ad, batching
 from _fastmesh import checks
 from _fastmesh.xla import lowering
 from _fastmesh.xla.primitive import define, result_type, summed, varying_alike
+from ..engine import costs, planning
 from ..kernels.entries import from_xla
 from ..mesh import Mesh, hardware_of
+from ..mesh.hardware import in_range
+from ..parallel.threads import THREAD_WORK
 from ..simd.jit import c_address
 from . import _calculus
 from ._host import FLAW_NAMES, Operation, check_shapes
 
 __all__ = ["propagate"]
+
+_NATIVE_WORK = 4 * THREAD_WORK
+"""Up to this much work, threads and stacks do not repay the way through Python."""
 
 
 def _apply(like: Operation, name: str, *arguments: Any) -> list[Any]:
@@ -41,14 +47,32 @@ def _types(*arguments: Any, operation: Operation) -> list[Any]:
 
 def _native_data(operation: Operation, arguments: Sequence[Any], results: Any) -> bytes | None:
     """What `entries/from_xla.py` needs, if the work is too little to repay Python and threads."""
-    if not operation.suits_blocks(len(arguments)):
+    hardware = operation.hardware
+    with_gradient = operation.name == "pull"
+    is_plain = with_gradient or (operation.name == "fields" and len(arguments) == 2)
+    if not is_plain or operation.flaw_names or not hardware.runs_as_blocks:
         return None
     whole = results[-1].shape
     count = math.prod(whole[:-2])
     counts = [math.prod(a.shape[: len(whole) - 2]) for a in arguments]
     if 0 in whole or not {*counts[:2]} <= {1, count} or not {*counts[2:]} <= {count}:
         return None
-    return operation.sweep(count, np.empty(0)).for_xla([*arguments, *results])
+    design = hardware.architecture
+    samples, n = whole[-2:]
+    plan = planning.plan_blocks(n, len(hardware.blocks), samples, with_gradient)
+    if count * (costs.CHIP_WORK + plan.fixed_work + plan.batch_work) > _NATIVE_WORK:
+        return None
+
+    errors = in_range(hardware.splitter_error[: None if hardware.splitters.size else 0])
+    tables = errors, hardware.attenuation, hardware.offsets, hardware.blocks
+    form = n, design.layout.n_mzi, design.code, design.cell.couplers, plan.dense
+    sizes = count, samples, design.n_phases, with_gradient, *map(len, tables)
+    header = np.array((*form, *sizes, 0, 0), from_xla.HEADER)
+    for index, buffer in enumerate([*arguments, *results]):
+        header["reals"][index] = buffer.size * (2 if buffer.dtype.kind == "c" else 1)
+        header["single"][index] = np.finfo(buffer.dtype).bits == 32
+    message = b"ValueError: phases must be finite\0"
+    return b"".join([*(array.tobytes() for array in (header, *tables)), message])
 
 
 def _lower(context: Any, *operands: Any, operation: Operation) -> Any:
@@ -113,9 +137,10 @@ def propagate(
     Splitter errors and loss, if given, replace the mesh's own. The result has the mesh's dtype,
     or complex64 outside JAX's 64-bit mode.
 
-    Errors and loss broadcast, make the call run in double precision, and may hold a loss below 0.
+    Errors and loss broadcast, and may hold a loss below 0. With them a single mesh runs in double
+    precision. A stack of meshes under `vmap` runs in the mesh's own.
 
-    - `vmap` over `x` makes one larger batch. Over `phases` it runs as an `Ensemble`.
+    - `vmap` over `x` makes one larger batch. Over the others it runs as an `Ensemble`.
     - Under `jit`, small meshes run with no Python at all; that code takes some seconds to compile,
       once.
     - Phases that are not finite raise an error, also inside `jit`.

@@ -38,8 +38,8 @@ def propagate(
 
     Splitter errors and loss, if given, replace the mesh's own.
 
-    Those two broadcast, make the call run in double precision, and may hold a loss below 0, as in a
-    fit.
+    Those two broadcast, and may hold a loss below 0, as in a fit. With them a single mesh runs in
+    double precision. A stack of meshes under `vmap` runs in the mesh's own.
 
     - `backward` frees all that the operator keeps.
     - A graph from `torch.export` runs only in its own process, while the mesh exists, and not under

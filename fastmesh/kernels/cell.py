@@ -9,8 +9,9 @@ cell run on the same compiled code. Each lane of a vector is another MZI of the 
 makes the branches on its elements cheap. The functions here share these arguments:
 
 - `cell`: the integer from `encode`.
-- `splitters`: the table that `splitter` reads.
-- `mzi`: the number of the MZI in the first lane. The other lanes have the following ones.
+- `splitters`: the table that `splitter` reads. Its precision is that of all vectors.
+- `mzi`: the number of the MZI in the first lane. The other lanes have the following ones. In a
+  stack of meshes they have the same MZI of other meshes, and `mzi` is its number times the lanes.
 - `phasors`: `exp(iθ)` and `exp(iφ)` of those MZIs.
 """
 
@@ -18,10 +19,13 @@ import math
 from collections.abc import Sequence
 from typing import TypeAlias
 
+import numpy as np
+
 from _fastmesh import Array
-from ..simd.access import LANES, broadcast, load, store
-from ..simd.jit import inline
-from ..simd.vector import Vec, compose, conj, imag, mul_add, real, times_i
+from ..simd.access import LANES, get_real, lanes_of, load, store, zeros_of
+from ..simd.jit import inline, routine
+from ..simd.trig import phasor
+from ..simd.vector import Vec, compose, conj, imag, like, mul_add, real, times_i
 
 THETA = 0
 """The code of the shifter θ."""
@@ -39,6 +43,9 @@ COUPLER = 4
 Hermitian: TypeAlias = tuple[Vec, Vec, Vec]
 """A Hermitian 2×2 matrix, as the real `H₁₁` and `H₂₂` and the complex `H₁₂`."""
 
+
+NEPERS_PER_DB = math.log(10) / 20
+"""A loss of `x` nepers lets `exp(−x)` of the amplitude through."""
 
 _BALANCED = math.sqrt(0.5)
 
@@ -75,9 +82,28 @@ def splitter(splitters: Array, code: int, mzi: int) -> tuple[Vec, Vec]:
     """
     row = splitters.shape[1]
     if row == 0:
-        return broadcast(_BALANCED), broadcast(_BALANCED)
+        balanced = like(zeros_of(splitters), _BALANCED)
+        return balanced, balanced
     position = 2 * (code - COUPLER) * row + mzi
-    return load(splitters, position, LANES), load(splitters, position + row, LANES)
+    lanes = lanes_of(splitters)
+    return load(splitters, position, lanes), load(splitters, position + row, lanes)
+
+
+@routine
+def fill_splitters(errors: Array, table: Array) -> None:
+    """Fill the table that `splitter` reads, from (MZIs, couplers) errors within
+    `PHASE_LIMIT`.
+    """
+    row = table.shape[1]
+    for coupler in range(errors.shape[1]):
+        for mzi in range(row):
+            error = errors[mzi, coupler] if mzi < len(errors) else 0.0
+            table[np.uint64(2 * coupler), mzi] = math.pi / 4 + error
+        for at in range(2 * coupler * row, (2 * coupler + 1) * row, LANES):
+            count = (2 * coupler + 1) * row - at
+            phase_factor = phasor(load(table, at, count))
+            store(table, at, count, real(phase_factor))
+            store(table, at + row, count, imag(phase_factor))
 
 
 @inline
@@ -116,6 +142,46 @@ def carry(
 
 
 @inline
+def carry_tangents(
+    cell: int,
+    splitters: Array,
+    mzi: int,
+    phasors: tuple[Vec, Vec],
+    rates: tuple[Vec, Vec, Array],
+    fields: tuple[Vec, Vec],
+    tangents: tuple[Vec, Vec],
+) -> tuple[Vec, Vec, Vec, Vec]:
+    """Carry two fields and their tangents forward through a cell whose parameters change.
+
+    The derivative of `exp(iφ)·A` is `exp(iφ)·(dA + i·dφ·A)`. So a shifter adds `i·rate` times its
+    field to the tangent, which otherwise travels as a field does. A coupler adds `i·rate` times the
+    field of the other waveguide. `rates` are those of θ and φ, and an array with a vector for each
+    coupler, which may be empty.
+    """
+    u, v = fields
+    du, dv = tangents
+    theta_rate, phi_rate, coupler_rates = rates
+    for index in range(element_count(cell)):
+        code = element_at(cell, index)
+        if code >= COUPLER:
+            if coupler_rates.size:
+                rate = get_real(coupler_rates, code - COUPLER)
+                du, dv = mul_add(rate, times_i(v), du), mul_add(rate, times_i(u), dv)
+            c, s = splitter(splitters, code, mzi)
+            u, v = couple(c, s, u, v)
+            du, dv = couple(c, s, du, dv)
+            continue
+        factor, rate = (phasors[1], phi_rate) if code & PHI else (phasors[0], theta_rate)
+        if code & BELOW:
+            dv = mul_add(rate, times_i(v), dv) * factor
+            v = v * factor
+        else:
+            du = mul_add(rate, times_i(u), du) * factor
+            u = u * factor
+    return u, v, du, dv
+
+
+@inline
 def matrix_of(
     cell: int, splitters: Array, mzi: int, phasors: tuple[Vec, Vec]
 ) -> tuple[Vec, Vec, Vec, Vec]:
@@ -131,9 +197,8 @@ def matrix_of(
         bar, cross = mul_add(inner, c1 * c2, -(s1 * s2)), mul_add(inner, s1 * c2, c1 * s2)
         lower = times_i(mul_add(inner, c1 * s2, s1 * c2)), mul_add(inner, -(s1 * s2), c1 * c2)
         return outer * bar, outer * times_i(cross), lower[0], lower[1]
-    one = compose(broadcast(1.0), broadcast(0.0))
-    zero = compose(broadcast(0.0), broadcast(0.0))
-    first, second, _, _ = carry(cell, splitters, mzi, phasors, True, one, zero)
+    zero = zeros_of(splitters)
+    first, second, _, _ = carry(cell, splitters, mzi, phasors, True, zero + 1.0, zero)
     return first, second, -(inner * outer) * conj(second), inner * outer * conj(first)
 
 
@@ -154,7 +219,7 @@ def diagonals(
       by its splitter error.
 
     Args:
-        couplers: (couplers, LANES), which receives `2 Re H₁₂` at each coupler. It may be empty.
+        couplers: (couplers, lanes), which receives `2 Re H₁₂` at each coupler. It may be empty.
 
     Returns:
         `H₁₁` and `H₂₂` at the outputs, and the diagonal entries at θ and at φ.
@@ -176,7 +241,8 @@ def _diagonals(
         if code >= COUPLER:
             c, s = splitter(splitters, code, mzi)
             if couplers.size:
-                store(couplers, (code - COUPLER) * LANES, LANES, 2.0 * real(h12))
+                lanes = lanes_of(splitters)
+                store(couplers, (code - COUPLER) * lanes, lanes, 2.0 * real(h12))
             stay = c * c
             move = s * s
             mix = c * s

@@ -15,7 +15,7 @@ from .core import (
     is_single,
     rows_of,
 )
-from .ensemble import Ensemble, chip_sweep, copies_of, own_arrays
+from .ensemble import Ensemble, copies_of, own_arrays, stack_of, with_own_phases
 from .hardware import Hardware
 from .layout import Layout
 from .makers import butterfly, clements, from_columns, reck

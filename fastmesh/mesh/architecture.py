@@ -147,6 +147,12 @@ class Architecture:
         return listed if lossy else listed[: len(listed) - self.layout.n]
 
     @cached_property
+    def loss_columns(self) -> Array:
+        """`MeshStack.columns`, for the blocks of a lossy mesh."""
+        _, steps, earlier = self.block_order
+        return frozen(np.column_stack([steps, earlier]))
+
+    @cached_property
     def block_order(self) -> tuple[Array, Array, Array]:
         """All blocks in the order of their sweep, and what is needed to place the loss between
         them.

@@ -122,7 +122,7 @@ class Mesh(NoMatmul):
         values = [0.0 if value is None else value for value in given.values()]
         hardware = Hardware(self._hardware.architecture, *values)
         left_out = [name for name, value in given.items() if value is None]
-        tables = self._hardware.splitters, self._hardware.transmission, self._hardware.offsets
+        tables = self._hardware.tables
         dropped = [
             n for n, table in zip(given, tables, strict=True) if table.size and n in left_out
         ]

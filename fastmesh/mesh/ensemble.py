@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,12 @@ from numpy.typing import ArrayLike
 
 from _fastmesh import Array, checks
 from _fastmesh.checks import frozen
-from ..engine.ensemble import ChipSweep
-from ..engine.planning import suits_blocks
-from ..engine.schedule import is_one_segment
-from ..kernels.blocks.ensemble import Chips
+from _fastmesh.threads import cached_property
+from ..engine.planning import stack_pays
+from ..engine.stacks import StackPropagator
 from ..simd.trig import PHASE_LIMIT
-from .architecture import Architecture
 from .core import Mesh, assemble, hardware_of
-from .hardware import attenuation_of, check_loss, in_range
+from .hardware import Hardware, check_loss
 from .no_matmul import NoMatmul
 
 
@@ -41,25 +40,28 @@ def _stacked(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Array:
     return np.broadcast_to(padded, (len(owned), *shape))
 
 
-def chip_sweep(
-    design: Architecture,
-    count: int,
-    phases: Array,
-    errors: Array | None,
-    loss_db: Array | None,
-    offsets: Array,
-) -> ChipSweep:
-    """The block kernels for `count` chips of one design.
+def stack_of(
+    hardware: Hardware, count: int, dtype: np.dtype[Any], given: Mapping[str, Array]
+) -> StackPropagator:
+    """The stack kernels for `count` meshes.
 
-    `phases`, `errors` and `loss_db` are checked stacks, each with `count` entries or with one that
-    all chips share. None stands for all zeros. All chips share the `offsets`, which may be empty.
+    `given` has their `"phases"`, and whichever of `"splitter_error"`, `"loss_db"` and
+    `"phase_offset"` replace the hardware's own. Each has a leading axis of length `count` or 1. The
+    loss must be finite.
     """
-    layout = design.layout
-    blocks = design.blocks(lossy=loss_db is not None)
-    angles = np.empty((1, 0, 0)) if errors is None else in_range(errors)
-    attenuation = np.empty((1, 0, 2)) if loss_db is None else attenuation_of(design, loss_db)
-    form = layout.n, layout.n_mzi, design.code, False
-    return ChipSweep(Chips(*form, blocks, offsets, phases, angles, attenuation), count)
+    design = hardware.architecture
+    errors = hardware.splitter_error[None] if hardware.splitters.size else None
+    loss_db = hardware.loss_db[None] if hardware.transmission.size else None
+    offsets = hardware.offsets[None] if hardware.offsets.size else None
+    loss_db = given.get("loss_db", loss_db)
+    parameters = (
+        given["phases"],
+        given.get("splitter_error", errors),
+        loss_db,
+        given.get("phase_offset", offsets),
+    )
+    tables = design.code, design.blocks(lossy=loss_db is not None), design.loss_columns
+    return StackPropagator(design.sizes, tables, count, dtype, parameters)
 
 
 class Ensemble(NoMatmul):
@@ -68,8 +70,8 @@ class Ensemble(NoMatmul):
     Like a mesh it never changes. `chips[k]` is one of its meshes.
 
     Errors, loss or offsets of shape (K,) are one number for each chip. It has a length, and can be
-    iterated, saved and pickled, but is no network layer. Meshes of over 256 ports or 32,768 MZIs
-    run one after another, as do the gradients of chips whose loss is very uneven.
+    iterated, saved and pickled, but is no network layer. It computes in the precision of its mesh.
+    Meshes of over 256 ports or 32,768 MZIs run one after another.
     """
 
     def __init__(
@@ -94,26 +96,17 @@ class Ensemble(NoMatmul):
         self._mesh = mesh
         self._count = max(counts.values())
         self._own = own
-        checks.memory(
-            32 * self._count * mesh.loss_db.size * ("loss_db" in own),
-            "this ensemble",
-            "use fewer chips at a time",
-        )
-        loss = self._stack("loss_db")
-        errors = self._stack("splitter_error")
-        lossy = check_loss(loss)
-        design = hardware_of(mesh).architecture
-        self._undoable = not lossy or is_one_segment(loss)
-        self._sweep = None
-        if suits_blocks(mesh.n, mesh.n_mzi, "many"):
-            flawed = "splitter_error" in own or hardware_of(mesh).splitters.size
-            flaws = errors if flawed else None, loss if lossy else None
-            sent = self._stack("phases")
-            offsets = hardware_of(mesh).offsets
-            if "phase_offset" in own:
-                sent = sent + own["phase_offset"]
-                offsets = offsets[:0]
-            self._sweep = chip_sweep(design, self._count, sent, *flaws, offsets)
+        if "loss_db" in own:
+            check_loss(own["loss_db"])
+
+    @cached_property
+    def _engine(self) -> StackPropagator | None:
+        """None if the chips run one after another."""
+        hardware = hardware_of(self._mesh)
+        dtype = self._mesh.dtype
+        if not stack_pays(hardware.architecture.sizes, self._count, dtype.itemsize):
+            return None
+        return stack_of(hardware, self._count, dtype, {"phases": self._stack("phases")} | self._own)
 
     def _stack(self, name: str) -> Array:
         """With one entry per chip, or with one that they share."""
@@ -145,11 +138,8 @@ class Ensemble(NoMatmul):
 
     def with_phases(self, phases: ArrayLike) -> Ensemble:
         """The same hardware with other phases, of shape (K, phases)."""
-        shape = self.phases.shape
-        return Ensemble(
-            self._mesh,
-            **self._own | {"phases": checks.shaped("phases", phases, shape, "the ensemble's")},
-        )
+        given = checks.shaped("phases", phases, self.phases.shape, "the ensemble's")
+        return with_own_phases(self, _stacked("phases", given, given.shape[1:]))
 
     def __len__(self) -> int:
         return self._count
@@ -169,10 +159,10 @@ class Ensemble(NoMatmul):
 
     def matrix(self) -> Array:
         """Every `W`: (K, n, n)."""
-        units = self._fields("the matrices", np.eye(self._mesh.n))[0]
-        if self._sweep is None:
+        self._check_memory("the matrices", self._mesh.n)
+        if self._engine is None:
             return np.array([mesh.matrix() for mesh in self])
-        return self._typed(self._sweep.forward(units, transposed=True))
+        return self._engine.matrices()
 
     def s_matrix(self) -> Array:
         """(K, 2n, 2n): the scattering matrices, with the inputs before the outputs."""
@@ -182,33 +172,27 @@ class Ensemble(NoMatmul):
     def __call__(self, x: ArrayLike) -> Array:
         """Every `W x`: (K, B, n). `x` is (B, n) for all chips, or (K, B, n); (n,) gives (K, n)."""
         fields, shape = self._fields("x", x)
-        if self._sweep is None:
-            return np.array([mesh(x) for mesh, x in self._each(fields)]).reshape(shape)
-        return self._typed(self._sweep.forward(fields)).reshape(shape)
+        return self._forward(fields).reshape(shape)
 
     def vjp(self, x: ArrayLike) -> tuple[Array, Callable[[ArrayLike], tuple[Array, Array]]]:
         """Every `W x`, and a function from `δ` to each chip's phase gradient and `Wᵀδ`."""
         fields, shape = self._fields("x", x)
         fields = fields.copy()
-        sweep = self._sweep if self._undoable else None
-        y = (
-            self(fields if len(fields) > 1 else fields[0])
-            if sweep is None
-            else sweep.forward(fields)
-        )
 
         def pullback(delta: ArrayLike) -> tuple[Array, Array]:
             checked = checks.shaped("delta", delta, shape, "the output")
-            adjoints = np.require(checked, complex, ["C", "A"]).reshape(y.shape)
-            if sweep is None:
+            adjoints = checked.reshape(self._count, *fields.shape[1:])
+            gamma: Any
+            if self._engine is None:
                 pairs = zip(self._each(fields), adjoints, strict=True)
                 results = [mesh.vjp(x)[1](adjoint) for (mesh, x), adjoint in pairs]
                 gradient, gamma = map(np.array, zip(*results, strict=True))
             else:
-                gradient, gamma = sweep.pull_back(fields, y, adjoints)
-            return gradient, self._typed(gamma).reshape(shape)
+                gradient = np.empty(self.phases.shape, np.finfo(self._mesh.dtype).dtype)
+                gamma = self._engine.pull_back(fields, adjoints, (gradient, None, None), True)
+            return gradient.astype(float, copy=False), np.reshape(gamma, shape)
 
-        return y.astype(self._mesh.dtype).reshape(shape), pullback
+        return self._forward(fields).reshape(shape), pullback
 
     def __repr__(self) -> str:
         return f"<Ensemble of {self._count}, differing in {', '.join(self._own)}: {self._mesh!r}>"
@@ -219,8 +203,14 @@ class Ensemble(NoMatmul):
     def _each(self, fields: Array) -> Iterator[tuple[Mesh, Array]]:
         return zip(self, np.broadcast_to(fields, (self._count, *fields.shape[1:])), strict=True)
 
-    def _typed(self, fields: Array) -> Array:
-        return fields.astype(self._mesh.dtype, copy=False)
+    def _forward(self, fields: Array) -> Array:
+        if self._engine is None:
+            return np.array([mesh(x) for mesh, x in self._each(fields)])
+        return self._engine.forward(fields)
+
+    def _check_memory(self, name: str, samples: int) -> None:
+        size = 2 * self._count * samples * self._mesh.n * self._mesh.dtype.itemsize
+        checks.memory(size, name, "use fewer chips at a time")
 
     def _fields(self, name: str, x: ArrayLike) -> tuple[Array, tuple[int, ...]]:
         """Checked fields in the shape (1 or K, B, n), and the shape that the output should have."""
@@ -231,9 +221,8 @@ class Ensemble(NoMatmul):
                 f"{name} must have shape (B, n) for all, or ({count}, B, n), got {fields.shape}"
             )
         shape = fields.shape if fields.ndim == 3 else (count, *fields.shape)
-        checks.memory(40 * int(np.prod(shape, dtype=float)), name, "use fewer chips at a time")
-        stacked = np.require(fields, complex, ["C", "A"])
-        return stacked[(None,) * (3 - fields.ndim)], shape
+        self._check_memory(name, math.prod(shape[1:-1]))
+        return fields[(None,) * (3 - fields.ndim)], shape
 
 
 def copies_of(
@@ -248,6 +237,18 @@ def copies_of(
     )
     small = bool(np.abs(mesh.phases if phases is None else phases).max() <= PHASE_LIMIT)
     return (assemble(*pair, mesh.dtype, small) for pair in zip(hardware, chosen, strict=True))
+
+
+def with_own_phases(hardware: Mesh | Ensemble, phases: Array) -> Ensemble:
+    """An ensemble that takes ownership of these finite float64 phases, without a copy or a
+    check.
+    """
+    chips = Ensemble.__new__(Ensemble)
+    chips._mesh = hardware.mesh if isinstance(hardware, Ensemble) else hardware
+    chips._count = len(phases)
+    others = hardware._own if isinstance(hardware, Ensemble) else {}
+    chips._own = {"phases": phases} | others | {"phases": frozen(phases)}
+    return chips
 
 
 def own_arrays(chips: Ensemble) -> dict[str, Array]:

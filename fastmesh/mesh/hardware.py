@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 
 from _fastmesh import Array, checks
 from _fastmesh.checks import frozen
-from ..engine.elements import NEPERS_PER_DB
 from ..engine.planning import suits_blocks
 from ..engine.schedule import Schedule, is_one_segment
+from ..engine.stacks import OPAQUE_DB
+from ..kernels.cell import NEPERS_PER_DB
 from ..kernels.circuit import half_plane
 from ..kernels.entries.from_python import fill_splitters
 from ..simd.access import LANES
@@ -24,7 +25,6 @@ from .layout import Layout
 
 _NOTHING = frozen(np.empty((0, 0)))
 _NO_OFFSETS = frozen(np.empty(0))
-_OPAQUE_DB = 7000.0  # nothing that a float can hold gets through
 
 # A number from another process, as in an exported program, must not find hardware in this one.
 _numbers = itertools.count(secrets.randbits(60))
@@ -56,23 +56,6 @@ def check_loss(loss_db: Array) -> bool:
     if loss_db.min(initial=0) < 0:
         raise ValueError(f"loss_db must not be negative (that is gain), got {loss_db.min()}")
     return bool(loss_db.any())
-
-
-def attenuation_of(design: Architecture, loss_db: Array) -> Array:
-    """`BlockMesh.attenuation` for each chip, from losses of shape (chips, depth, n).
-
-    The loss between two blocks on a waveguide is a difference of running sums along it.
-    """
-    blocks, steps, earlier = design.block_order
-    chips, depth, n = loss_db.shape
-    total_db = np.zeros((chips, depth + 1, n))
-    np.cumsum(np.minimum(loss_db, _OPAQUE_DB), axis=1, out=total_db[:, 1:])
-    ports = blocks[:, :2].clip(0)
-    total_db = total_db.reshape(chips, -1)
-    between = total_db.take(earlier * n + ports, axis=1) - total_db.take(
-        steps[:, None] * n + ports, axis=1
-    )
-    return np.exp(between * NEPERS_PER_DB, out=between)
 
 
 def _splitters(errors: Array) -> Array:
@@ -150,6 +133,13 @@ class Hardware:
         return phases + self.offsets if self.offsets.size else phases
 
     @property
+    def tables(self) -> tuple[Array, Array, Array]:
+        """What the kernels read of the errors, the loss and the offsets. Each is empty if
+        it is 0.
+        """
+        return self.splitters, self.transmission, self.offsets
+
+    @property
     def flaws(self) -> tuple[ArrayLike, ArrayLike]:
         """The splitter errors and the loss, each as one 0 if there is none, for pickles."""
         errors = self.splitter_error if self.splitters.size else 0.0
@@ -180,7 +170,7 @@ class Hardware:
     def runs_as_blocks(self) -> bool:
         """Whether the block kernels can run it in training: it must be small, and one segment."""
         layout = self.architecture.layout
-        is_small = suits_blocks(layout.n, layout.n_mzi, "one")
+        is_small = suits_blocks(layout.n, layout.n_mzi)
         return is_small and len(self.schedule.segment_steps) == 2
 
     @property
@@ -193,11 +183,14 @@ class Hardware:
 
     @property
     def attenuation(self) -> Array:
-        return (
-            attenuation_of(self.architecture, self.loss_db[None])[0]
-            if self.transmission.size
-            else _NOTHING
-        )
+        """`BlockMesh.attenuation`. The loss between two blocks is a difference of running sums."""
+        if not self.transmission.size:
+            return _NOTHING
+        blocks, steps, earlier = self.architecture.block_order
+        total_db = np.zeros((len(self.loss_db) + 1, self.loss_db.shape[1]))
+        np.cumsum(np.minimum(self.loss_db, OPAQUE_DB), axis=0, out=total_db[1:])
+        ports = blocks[:, :2].clip(0)
+        return np.exp((total_db[earlier, ports] - total_db[steps[:, None], ports]) * NEPERS_PER_DB)
 
 
 def _restored(layout: Layout, cell: str, *flaws: ArrayLike) -> Hardware:

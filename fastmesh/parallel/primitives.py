@@ -136,6 +136,18 @@ def run_closure(typing: Any, code: Any, data: Any, part: Any) -> Any:
     return types.boolean(types.int64, types.int64, types.int64), generate
 
 
+@intrinsic
+def call_address(typing: Any, address: Any, words: Any) -> Any:
+    """Call the C function at this address with a tuple of integers and pointers."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [_WORD] * len(words))
+        function = builder.inttoptr(values[0], kind.as_pointer())
+        builder.call(function, cgutils.unpack_tuple(builder, values[1]))
+
+    return types.void(types.int64, words), generate
+
+
 def _link_system_calls() -> None:
     """Give the system's functions names that are the same on all platforms, for LLVM to link."""
     system = ctypes.CDLL("kernel32" if os.name == "nt" else None)

@@ -21,6 +21,9 @@ No lock is needed. A worker reads the task only after it has claimed a part, and
 return and post another task until that part is done, so a task is never read half written. The
 caller waits only for parts that a running thread has claimed, so a worker that comes late, or never
 comes, costs time but cannot hang the call. With no workers, the caller does every part.
+
+Another library's OpenMP threads spin too, on the cores that our workers would need. So a caller can
+name that library's *team* in the slot, whose threads then take the parts in place of the workers.
 """
 
 from typing import Any
@@ -28,9 +31,10 @@ from typing import Any
 import numpy as np
 
 from _fastmesh import Array
-from ..simd.jit import also_compiled, inline, kernel
+from ..simd.jit import allocating, also_compiled, inline, kernel
 from .primitives import (
     adopt_mode,
+    call_address,
     closure,
     fetch_and_increment,
     load_acquire,
@@ -64,6 +68,10 @@ _IN_USE = 5
 
 _MODE = 6
 """The first of 16 words for the caller's floating-point mode, in which all parts must round."""
+
+TEAM = 24
+"""The first of three words: the size of a team or else 0, and the addresses of OpenMP's
+`GOMP_parallel_start` and `GOMP_parallel_end`."""
 
 TASK_COMING = 32
 """1 from when Python has counted the workers that are spinning until the task is published."""
@@ -113,6 +121,16 @@ def _take_part(slot: Array) -> bool:
     return True
 
 
+@allocating
+def _help_out(slot: Array, _: int) -> None:
+    """What each thread of a team runs. It belongs to another library, and so keeps its own mode."""
+    mode = np.empty(16, np.int64)
+    save_mode(mode, 0)
+    while _take_part(slot):
+        pass
+    adopt_mode(mode, 0)
+
+
 @inline
 def _with_workers(slot: Array, task: tuple[int, int], parts: int, token: Array) -> bool:
     """Publish a task, take part in it, and wait for its end. Tell whether any part failed."""
@@ -125,6 +143,10 @@ def _with_workers(slot: Array, task: tuple[int, int], parts: int, token: Array) 
     save_mode(slot, _MODE)
     store_release(slot, _NEXT, 1 - parts)
     store_release(slot, TASK_COMING, 0)
+    has_team = slot[TEAM] >= parts
+    if has_team:
+        helper, argument = closure(_help_out, slot)
+        call_address(slot[TEAM + 1], (helper, argument, slot[TEAM]))
 
     failed = not run_closure(code, data, 0)
     while _take_part(slot):
@@ -135,6 +157,8 @@ def _with_workers(slot: Array, task: tuple[int, int], parts: int, token: Array) 
         if spins > _SPINS_BEFORE_SLEEP:
             is_cancelled(token)  # only this thread can run Ctrl-C's handler, which ends the others
             sleep_briefly()
+    if has_team:
+        call_address(slot[TEAM + 2], ())
     slot[_IN_USE] = 0
     return failed or slot[_FAILED] != 0
 

@@ -20,7 +20,7 @@ import math
 import os
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from queue import SimpleQueue
 from threading import Lock  # bound now, in case gevent replaces it while workers run
 from typing import Any, TypeVar
@@ -219,9 +219,23 @@ def wake(count: int, work: int) -> Array:
     Little `work` repays waking them only if more calls will soon follow. If none is woken, the
     caller does the same parts alone.
     """
-    if count > 1 and (_pool.caller.is_in_loop() or work >= 2 * THREAD_WORK):
+    caller = _pool.caller
+    is_needed = count > 1 and count > caller.slot.item(spinning.TEAM)
+    if is_needed and (caller.is_in_loop() or work >= 2 * THREAD_WORK):
         _pool.wake(count - 1)
-    return _pool.caller.slot
+    return caller.slot
+
+
+@contextlib.contextmanager
+def borrowing(team: tuple[int, int, int]) -> Iterator[None]:
+    """Let an OpenMP team, as `spinning.TEAM` describes it, stand in for this thread's workers."""
+    words = _pool.caller.slot[spinning.TEAM : spinning.TEAM + 3]
+    before = words.copy()
+    try:
+        words[:] = team
+        yield
+    finally:
+        words[:] = before
 
 
 def expect(count: int) -> None:

@@ -6,10 +6,12 @@ import numpy as np
 
 from _fastmesh import Array
 from ..kernels.cell import BELOW, COUPLER, MZI, PHI, THETA
-from ..kernels.factoring.realize import coupler_phasors, distribute_phases, realize
+from ..kernels.entries.from_python import is_within
+from ..kernels.factoring.realize import distribute_phases, realize, wrap
 from ..mesh import Architecture
 from ..mesh.hardware import in_range
 from ..parallel import cancellation, threads
+from ..simd.trig import PHASE_LIMIT
 
 _RUN_PHASES = 2**15
 """Chips are handled in runs of about this many phases, whose arrays stay in the cache."""
@@ -22,15 +24,21 @@ _SYMMETRIC = (COUPLER, THETA, PHI + BELOW, COUPLER)
 
 def wrapped(phases: Array) -> Array:
     """A copy in [0, 2π)."""
-    turns = np.floor(phases * (0.5 / np.pi))
-    turns *= -2 * np.pi
-    turns += phases
-    turns[(turns < 0) | (turns >= 2 * np.pi)] = 0  # only rounding takes an angle out there
-    return np.asarray(turns)
+    copy = np.array(phases, float, order="C")
+    wrap(copy.reshape(-1), copy.reshape(-1))
+    return copy
+
+
+def as_rows(array: Array) -> Array:
+    """A row of float64 for each chip, which is a view where it can be. Complex numbers give two."""
+    own = np.ascontiguousarray(array, complex if array.dtype.kind == "c" else float)
+    return own.reshape(len(own), own.size // len(own)).view(float)
 
 
 def in_runs(solve: Callable[[slice], Array], chips: int, design: Architecture) -> Array:
-    """The phases of all chips, a run that fits the cache at a time, on all threads."""
+    """The phases of all chips in [0, 2π), found a run that fits the cache at a time, on all
+    threads.
+    """
     size = design.n_phases
     run = max(1, _RUN_PHASES // design.n_phases)
     phases = np.empty((chips, size))
@@ -38,7 +46,7 @@ def in_runs(solve: Callable[[slice], Array], chips: int, design: Architecture) -
 
     def task(part: int) -> None:
         for some in cancellation.slices(shares[part].start, shares[part].stop, run):
-            phases[some] = solve(some)
+            wrap(solve(some).reshape(-1), phases[some].reshape(-1))
 
     threads.run(task, len(shares))
     return phases
@@ -58,31 +66,18 @@ def mzi_phases(
     """
     cell = design.cell
     pairs = design.layout.pairs()
-    chips, count = blocks.shape[:2]
     mirrored = cell.screen == "output"
     elements = MZI if is_symmetric(design) else cell.elements[:: -1 if mirrored else 1]
     if elements != MZI + (COUPLER,) * (len(elements) - 4):
         raise ValueError(f"there is no direct way to program the cell {cell.name!r}")
-    splitters = np.broadcast_to(np.exp(0.25j * np.pi), (chips, count, cell.couplers))
-    if errors is not None:
-        splitters = np.empty(errors.shape, complex)
-        coupler_phasors(np.array(in_range(errors), order="C"), splitters)
-    signs = np.broadcast_to(1.0 if sides is None else sides, (chips, count))
-    pending = np.array(after, complex)
-    phasors = np.empty((chips, 2, count), complex)
-    filled = phasors
-    if mirrored:
-        pending[...] = 1
-        blocks = blocks.swapaxes(2, 3)
-        splitters = splitters[..., ::-1]
-        blocks, splitters, signs = (array[:, ::-1] for array in (blocks, splitters, signs))
-        pairs = pairs[::-1]
-        filled = phasors[..., ::-1]
-    realize(pairs, blocks, splitters, signs, filled, pending)
-    screen = pending * after if mirrored else pending
-    return np.concatenate(
-        [np.angle(screen), 2 * np.angle(phasors[:, 0]), np.angle(phasors[:, 1])], 1
-    )
+    none = np.empty((len(blocks), 0))
+    angles = none if errors is None else as_rows(errors)
+    if not is_within(angles.reshape(-1), PHASE_LIMIT - 1):
+        angles = in_range(angles)
+    rows = as_rows(blocks), as_rows(after), angles, none if sides is None else as_rows(sides)
+    phases = np.empty((len(blocks), design.layout.n + 2 * len(pairs)))
+    realize(pairs, cell.couplers, mirrored, *rows, phases)
+    return phases
 
 
 def _stretches(design: Architecture) -> tuple[Array, Array]:

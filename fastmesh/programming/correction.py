@@ -8,9 +8,18 @@ import numpy as np
 
 from _fastmesh import Array, checks
 from ..kernels.cell import PLAIN
+from ..kernels.entries.from_python import is_within
 from ..kernels.factoring.realize import blocks_of
-from ..mesh import Architecture, Ensemble, Mesh, from_phases, hardware_of
-from .cell_phases import as_symmetric, in_runs, is_symmetric, mzi_phases, wrapped
+from ..mesh import (
+    Architecture,
+    Ensemble,
+    Mesh,
+    from_phases,
+    hardware_of,
+    own_arrays,
+    with_own_phases,
+)
+from .cell_phases import as_rows, as_symmetric, in_runs, is_symmetric, mzi_phases, wrapped
 from .search import Search
 
 Chips = TypeVar("Chips", Mesh, Ensemble)
@@ -20,7 +29,9 @@ _MOST_STEPS = 100
 
 
 def corrected(design: Architecture, phases: Array, errors: Array) -> tuple[Array, bool]:
-    """For stacks of phases and errors. False means that the cells cannot take these phases."""
+    """For stacks of phases and errors. The result is not wrapped. False means that the cells cannot
+    take these phases.
+    """
     screen, theta, phi = design.split(phases)
     code = design.code
     symmetric = is_symmetric(design)
@@ -28,16 +39,16 @@ def corrected(design: Architecture, phases: Array, errors: Array) -> tuple[Array
         code = PLAIN
         theta = theta - phi
         phi = 0 * phi
-    theta, phi = np.ascontiguousarray(wrapped(theta)), np.array(phi, order="C")
+    theta, phi = wrapped(theta), np.array(phi, order="C")
     blocks = np.empty((*theta.shape, 2, 2), complex)
     blocks_of(code, theta, phi, np.empty((0, 0)), blocks)
-    found = mzi_phases(design, blocks, np.ones(screen.shape), errors, np.pi - theta)
+    found = mzi_phases(design, blocks, np.ones(screen.shape, complex), errors, np.pi - theta)
     if not symmetric:
         design.split(found)[0][...] += screen
-        return wrapped(found), True
+        return found, True
     design.split(found)[1][...] -= theta
     change, exact = as_symmetric(design, found)
-    return wrapped(phases + change), exact
+    return phases + change, exact
 
 
 def _descended(design: Architecture, phases: Array, errors: Array) -> Array:
@@ -66,7 +77,9 @@ def correct(mesh: Chips) -> Chips:
 
     def some(chips: slice) -> Array:
         start = phases[chips]
-        if np.abs(start).max() > 1e3:  # whole turns of the float 2π would add up to an error
+        if not is_within(
+            as_rows(start).reshape(-1), 1e3
+        ):  # whole turns of the float 2π would add up to an error
             start = np.angle(np.exp(1j * start))
         found, exact = corrected(design, start, errors[chips])
         if exact:
@@ -76,6 +89,9 @@ def correct(mesh: Chips) -> Chips:
         )
 
     found = in_runs(some, len(phases), design)
-    if mesh.phase_offset.any():
-        found = wrapped(found - mesh.phase_offset)
-    return mesh.with_phases(found if isinstance(mesh, Ensemble) else found[0])
+    own: dict[str, Array] = own_arrays(mesh) if isinstance(mesh, Ensemble) else {}
+    if (offsets := own.get("phase_offset", first.phase_offset)).any():
+        found = wrapped(found - offsets)
+    return (
+        with_own_phases(mesh, found) if isinstance(mesh, Ensemble) else mesh.with_phases(found[0])
+    )

@@ -10,15 +10,30 @@ from numpy.typing import ArrayLike
 
 from _fastmesh import Array, checks
 from ..engine import blas
-from ..kernels.factoring import givens
-from ..mesh import Ensemble, Layout, Mesh, architecture, cell_named, from_phases
+from ..kernels.factoring import givens, small
+from ..mesh import (
+    Architecture,
+    Ensemble,
+    Layout,
+    Mesh,
+    architecture,
+    cell_named,
+    from_phases,
+    with_own_phases,
+)
 from ..mesh import layout as layouts
 from ..parallel import cancellation
 from .butterfly import butterfly_blocks
-from .cell_phases import ideal_phases, in_runs
+from .cell_phases import as_rows, ideal_phases, in_runs
 from .unitaries import nearest_unitaries
 
 _ADVICE = "; fastmesh.Linear takes any matrix"
+
+_MOST_SMALL_PORTS = 32
+"""Up to this size, a vector of matrices fits in the L2 cache, and one alone is still quick."""
+
+_SINGLE_ROUNDING = 2e-6
+"""A `‖U U† − I‖` up to this is repaired without a message. Others go to `nearest_unitaries`."""
 
 
 def factors(layout: Layout, unitaries: Array) -> tuple[Array, Array]:
@@ -34,6 +49,22 @@ def factors(layout: Layout, unitaries: Array) -> tuple[Array, Array]:
     else:
         cancellation.call(givens.clements, unitaries, layout.offsets, blocks, diagonals)
     return blocks, diagonals
+
+
+def _small_phases(design: Architecture, stack: Array) -> tuple[Array, Array]:
+    """The phases for small matrices, and how far from unitary each is (see `small.factor`)."""
+    layout = design.layout
+    deviations = np.empty((len(stack), 1))
+
+    def solve(chips: slice) -> Array:
+        given = as_rows(stack[chips].astype(complex, copy=False))
+        blocks = np.empty((len(given), layout.n_mzi, 2, 2), complex)
+        diagonals = np.empty((len(given), layout.n), complex)
+        results = as_rows(blocks), as_rows(diagonals), deviations[chips]
+        small.factor(layout.name == "reck", layout.offsets, given, *results)
+        return ideal_phases(design, blocks, diagonals)
+
+    return in_runs(solve, len(stack), design), deviations[:, 0]
 
 
 def decompose(
@@ -60,17 +91,25 @@ def decompose(
     name = "unitary[{}]" if given.ndim == 3 else "unitary"
     checks.memory(150 * n * n + 64 * given.size, "this decomposition", "use a smaller matrix")
     design = architecture(layouts.full(layout, n), kind)
-    with blas.on_our_threads():
-        stack = nearest_unitaries(
-            checks.finite("unitary", given).reshape(-1, n, n), name.format, _ADVICE
-        )
-        phases = in_runs(
-            lambda chips: ideal_phases(design, *factors(design.layout, stack[chips])),
-            len(stack),
-            design,
-        )
+    stack = given.reshape(-1, n, n)
+    if n <= _MOST_SMALL_PORTS and layout != "butterfly":
+        phases, deviations = _small_phases(design, stack)
+        doubtful = np.flatnonzero(~(deviations <= _SINGLE_ROUNDING))
+        if len(doubtful):
+            rounded = checks.finite("unitary", given).reshape(-1, n, n)[doubtful]
+            stack = nearest_unitaries(rounded, lambda k: name.format(doubtful[k]), _ADVICE)
+            phases[doubtful] = _small_phases(design, stack)[0]
+    else:
+        with blas.on_our_threads():
+            finite = checks.finite("unitary", given).reshape(-1, n, n)
+            stack = nearest_unitaries(finite, name.format, _ADVICE)
+            phases = in_runs(
+                lambda chips: ideal_phases(design, *factors(design.layout, stack[chips])),
+                len(stack),
+                design,
+            )
     first = from_phases(design, phases[0])
-    return first if given.ndim == 2 else Ensemble(first, phases=phases)
+    return first if given.ndim == 2 else with_own_phases(first, phases)
 
 
 def _parts(name: str, item: Any, n: int) -> list[tuple[str, list[int], Array]]:

@@ -337,18 +337,25 @@ def add_sums(typing: Any, array: Any, position: Any, first: Any, second: Any) ->
     return types.void(array, _INDEX, vector, vector), generate
 
 
-@intrinsic
-def prefetch(typing: Any, array: Any, position: Any) -> Any:
-    """Start fetching a line, to write it unless the array is read-only. It may lie outside."""
+def _prefetching(write: int, keep: int) -> Any:
+    @intrinsic
+    def fetch(typing: Any, array: Any, position: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+            address = address_of(context, builder, signature, values)
+            hints = map(ir.IntType(32), (write, keep, 1))  # the 1 says that it is data
+            arguments = [builder.bitcast(address, cgutils.voidptr_t), *hints]
+            call(builder, "llvm.prefetch.p0", ir.VoidType(), arguments)
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address = builder.bitcast(
-            address_of(context, builder, signature, values), cgutils.voidptr_t
-        )
-        write, keep, data = map(ir.IntType(32), (1, 2, 1) if array.mutable else (0, 3, 1))
-        call(builder, "llvm.prefetch.p0", ir.VoidType(), [address, write, keep, data])
+        return types.void(array, _INDEX), generate
 
-    return types.void(array, _INDEX), generate
+    return fetch
+
+
+prefetch = _prefetching(write=0, keep=3)
+"""Start fetching the cache line of `array[position]`, which may lie outside the array."""
+
+prefetch_to_write = _prefetching(write=1, keep=2)
+"""The same for a line that will be written."""
 
 
 @inline
@@ -363,3 +370,14 @@ def get(array: Array, position: int) -> Vec:
 def put(array: Array, position: int, value: Vec) -> None:
     """Store a complex vector as `get` reads it."""
     store_split(array, position, lanes_of(array), lanes_of(array), value)
+
+
+@inline
+def get_real(array: Array, k: int) -> Vec:
+    """The `k`-th whole vector of a real array."""
+    return load(array, k * lanes_of(array), lanes_of(array))
+
+
+@inline
+def put_real(array: Array, k: int, value: Vec) -> None:
+    store(array, k * lanes_of(array), lanes_of(array), value)

@@ -1,4 +1,4 @@
-"""Vectorized exponentials and logarithms of float64, accurate to a few units of rounding."""
+"""Vectorized exponentials, and logarithms and angles of float64, to a few units of rounding."""
 
 import math
 from typing import Any
@@ -6,32 +6,36 @@ from typing import Any
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from .access import broadcast
 from .jit import inline
-from .vector import Vec, absolute, mul_add, select
+from .vector import Vec, absolute, imag, is_single, like, mul_add, real, select
 
-_ROUNDER = 1.5 * 2**52  # adding and subtracting this rounds to the nearest integer
 _LOG_2 = math.log(2)
 _LOG_2_HEAD = math.floor(_LOG_2 * 2**32) / 2**32  # whole multiples of it are exact
 _LOG_2_TAIL = (_LOG_2 - _LOG_2_HEAD) + 2.3190468138462996e-17  # the last is what the float lacks
 _EXP = tuple(1 / math.factorial(k) for k in reversed(range(14)))
+_SHORT_EXP = _EXP[-8:]
+# Adding and subtracting the first rounds to the nearest integer. Then come the two parts of ln 2,
+# and the largest `x` for which `exp(−x)` is a normal float.
+_FOR_DOUBLE = 1.5 * 2**52, _LOG_2_HEAD, _LOG_2_TAIL, 708.0
+_FOR_SINGLE = 1.5 * 2**23, 0.693359375, _LOG_2 - 0.693359375, 87.0
 _ATANH = tuple(2 / (2 * k + 1) for k in reversed(range(12)))
+_ATAN = tuple((-1) ** k / (2 * k + 1) for k in reversed(range(20)))
 
 
 def _integers(vector: Any, value: int | None = None) -> Any:
-    kind = ir.VectorType(ir.IntType(64), vector.lanes)
+    kind = ir.VectorType(ir.IntType(vector.bits), vector.lanes)
     return kind if value is None else ir.Constant(kind, [value] * vector.lanes)
 
 
 @intrinsic
 def _two_to(typing: Any, k: Any) -> Any:
-    """`2ᵏ` for whole numbers from −1022 to 1023, by writing `k` into a float's exponent."""
+    """`2ᵏ` for whole numbers in the range of normal floats, by writing `k` into an exponent."""
+    fraction_bits, bias = (52, 1023) if k.bits == 64 else (23, 127)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        biased = builder.fadd(values[0], ir.Constant(k.part, [_ROUNDER + 1023] * k.lanes))
-        return builder.bitcast(
-            builder.shl(builder.bitcast(biased, _integers(k)), _integers(k, 52)), k.part
-        )
+        shift = ir.Constant(k.part, [1.5 * 2**fraction_bits + bias] * k.lanes)
+        biased = builder.bitcast(builder.fadd(values[0], shift), _integers(k))
+        return builder.bitcast(builder.shl(biased, _integers(k, fraction_bits)), k.part)
 
     return k(k), generate
 
@@ -52,8 +56,8 @@ def _exponent(typing: Any, x: Any) -> Any:
 def _polynomial(coefficients: tuple[float, ...], x: Vec) -> Vec:
     """Highest first, and an even number of them. Two chains of multiply-adds halve the wait."""
     square = x * x
-    odd = broadcast(coefficients[0])
-    even = broadcast(coefficients[1])
+    odd = like(x, coefficients[0])
+    even = like(x, coefficients[1])
     for term in range(2, len(coefficients), 2):
         odd = mul_add(odd, square, coefficients[term])
         even = mul_add(even, square, coefficients[term + 1])
@@ -62,13 +66,15 @@ def _polynomial(coefficients: tuple[float, ...], x: Vec) -> Vec:
 
 @inline
 def exp(x: Vec) -> Vec:
-    """`eˣ = 2ᵏ·eʳ`, with `|r| ≤ ln(2)/2` and a Taylor series for `eʳ`.
+    """`eˣ = 2ᵏ·eʳ`, with `|r| ≤ ln(2)/2` and a Taylor series for `eʳ`, in either precision.
 
-    It needs `x ≤ 709`. Results below the range of normal floats are 0.
+    Results below the range of normal floats are 0, and those near its top are infinite.
     """
-    k = mul_add(x, 1 / _LOG_2, _ROUNDER) - _ROUNDER
-    r = mul_add(k, -_LOG_2_TAIL, mul_add(k, -_LOG_2_HEAD, x))
-    return select(broadcast(-708.0) > x, 0.0, _polynomial(_EXP, r) * _two_to(k))
+    rounder, head, tail, limit = _FOR_SINGLE if is_single(x) else _FOR_DOUBLE
+    k = mul_add(x, 1 / _LOG_2, rounder) - rounder
+    r = mul_add(k, -tail, mul_add(k, -head, x))
+    series = _polynomial(_SHORT_EXP, r) if is_single(x) else _polynomial(_EXP, r)
+    return select(-x > limit, 0.0, select(x > limit + 1, math.inf, series * _two_to(k)))
 
 
 @inline
@@ -88,3 +94,21 @@ def log_one_plus(x: Vec) -> Vec:
     """The logarithm of the rounded sum, plus what the rounding changed."""
     rounded = 1.0 + x
     return log(rounded) + select(absolute(x) > 0.5, 0.0, (x - (rounded - 1.0)) / rounded)
+
+
+@inline
+def angle(z: Vec) -> Vec:
+    """The argument of a complex vector that is not 0, from −π to π.
+
+    Reflections take `z` to an angle from 0 to π/4. Beyond π/8 it is turned back by π/4, so that the
+    Taylor series of the arctangent converges quickly.
+    """
+    x, y = absolute(real(z)), absolute(imag(z))
+    is_steep = y > x
+    large, small = select(is_steep, y, x), select(is_steep, x, y)
+    is_turned = small > large * math.tan(math.pi / 8)
+    slope = select(is_turned, small - large, small) / select(is_turned, small + large, large)
+    found = mul_add(_polynomial(_ATAN, slope * slope), slope, select(is_turned, math.pi / 4, 0.0))
+    found = select(is_steep, math.pi / 2 - found, found)
+    found = select(-real(z) > 0.0, math.pi - found, found)
+    return select(-imag(z) > 0.0, -found, found)

@@ -12,7 +12,9 @@ a small mesh. So helpers that make no array count none. `views.py` gives the rul
 safe.
 """
 
+import contextlib
 import functools
+import gc
 import hashlib
 import os
 import threading
@@ -85,10 +87,24 @@ class _BetweenPasses(event.Listener):
         """Numba also reports an end while an exception passes."""
 
 
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """The compiler makes millions of objects that live until its end, and that would be searched
+    for cycles again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def _compile(compile: Callable[..., Any], *arguments: Any) -> Any:
     """LLVM calls back into Python, so Ctrl-C waits for the start of Numba's next pass."""
     with (
         interrupts.deferred() as signals,
+        _without_garbage_collection(),
         event.install_listener("numba:run_pass", _BetweenPasses(signals.deliver)),
     ):
         return compile(*arguments)
@@ -108,6 +124,7 @@ def kernel(function: F) -> F:
         return cast(F, _require_jit)
     _give_cache(dispatcher, function)
     numba_private.around_compile(dispatcher, _compile)
+    numba_private.ignore_read_only(dispatcher)
     return cast(F, dispatcher)
 
 
@@ -124,6 +141,7 @@ def checking_types(check: Callable[..., None]) -> Callable[[F], F]:
     def decorate(entry: F) -> F:
         if entry is not _require_jit:
             numba_private.around_compile(entry, checked)
+            numba_private.ignore_read_only(entry, False)
         return entry
 
     return decorate

@@ -3,6 +3,7 @@
 | Use | If a new release lacks what it needs |
 | --- | --- |
 | compiling helpers only as far as their callers need | the first use of a kernel takes longer |
+| compiling once for types that differ only in being constant | the same |
 | our own disk cache | a warning, and every process compiles its kernels |
 | the compiler's locks | a child that is forked during a compilation can hang |
 | functions that count no references, views, closures, C entry points | `ImportError` |
@@ -20,10 +21,10 @@ from types import SimpleNamespace
 from typing import Any
 
 import numba
+from numba import types
 from numba.extending import register_jitable
 
-from _fastmesh.threads import cached_property
-from . import cache
+from .cache import CacheEntry
 
 _WORKING = "numba>=0.62,<0.69"
 
@@ -49,6 +50,7 @@ _required("numba.core.cpu:CPUTargetOptions._nrt")
 _required("numba.core.cpu:CPUTargetOptions.no_cfunc_wrapper")
 _required("numba.core.base:BaseContext.call_internal_no_propagate")
 _required("numba.core.dispatcher:Dispatcher.compile")
+_compiler_lock = _required("numba.core.compiler_lock:global_compiler_lock")
 _CFunc = _required("numba.core.ccallback:CFunc")
 _host_features = _required("numba.core.codegen:get_host_cpu_features")
 _normalize_signature = _required("numba.core.sigutils:normalize_signature")
@@ -79,24 +81,44 @@ def _helper_options() -> dict[str, Any]:
     """The options with which a function is compiled only as far as its callers need.
 
     Numba optimizes each function and makes machine code of it, and then does both again inside
-    every caller. A helper that Python never calls needs neither, and leaving them out takes a third
-    off the first use of a kernel.
+    every caller. A helper that Python never calls needs neither, and leaving them out takes almost
+    half off the first use of a kernel.
     """
     library: Any = _optional("numba.core.codegen:JITCodeLibrary")
     compiler: Any = _optional("numba.core.compiler:Compiler")
-    replaced = "_optimize_functions", "_optimize_final_module", "_finalize_final_module"
+    replaced = "_optimize_functions", "finalize", "_get_module_for_linking"
+    used = {"_linking_libraries", "_final_module", "_shared_module"}
     if compiler is None or not all(hasattr(library, name) for name in replaced):
+        return {"no_cpython_wrapper": True}
+    if not any(used <= {*base.__init__.__code__.co_names} for base in library.__mro__[:-1]):
         return {"no_cpython_wrapper": True}
 
     class ForLinking(library):
         def _optimize_functions(self, module: Any) -> None:
             module.data_layout = str(self._codegen.target_data)
 
-        def _optimize_final_module(self) -> None:
+        def finalize(self) -> None:
             """The kernel that links this optimizes all of it at once."""
-
-        def _finalize_final_module(self) -> None:
             self._finalized = True
+
+        def _get_module_for_linking(self) -> Any:
+            """This helper with all that it calls. Numba would copy them at each level of calls."""
+            if self._shared_module is None:
+                module = self._final_module.clone()
+                found = [self]
+                for helper in found:  # which grows
+                    callees = helper._linking_libraries if isinstance(helper, ForLinking) else ()
+                    found += [callee for callee in dict.fromkeys(callees) if callee not in found]
+                # LLVM takes from Numba's own libraries only what is called so far, so they go last.
+                for callee in sorted(found[1:], key=lambda x: not isinstance(x, ForLinking)):
+                    is_ours = isinstance(callee, ForLinking)
+                    own = callee._final_module if is_ours else callee._get_module_for_linking()
+                    module.link_in(own, preserve=True)
+                for function in module.functions:
+                    if not function.is_declaration and function.linkage.name == "external":
+                        function.linkage = "linkonce_odr"  # several helpers may bring it along
+                self._shared_module = module
+            return self._shared_module
 
         def get_pointer_to_function(self, name: str) -> int:
             return 0
@@ -117,6 +139,55 @@ def _helper_options() -> dict[str, Any]:
 _HELPER_OPTIONS = _helper_options()
 
 
+def _mapped(kind: Any, change: Callable[[Any], Any]) -> Any:
+    """A Numba type, with `change` applied to it or to all the members of its tuples."""
+    if not isinstance(kind, types.BaseTuple):
+        return change(kind)
+    members = [_mapped(member, change) for member in kind]
+    return types.BaseTuple.from_types(members, getattr(kind, "instance_class", None))
+
+
+def _ignore_literals(dispatcher: Any) -> None:
+    """Numba would compile a function again for each constant that it is called with.
+
+    That gains nothing, since LLVM puts the constants in when it inlines the function.
+    """
+    if template := getattr(dispatcher, "get_call_template", None):
+        dispatcher.get_call_template = lambda arguments, keywords: template(
+            [_mapped(argument, types.unliteral) for argument in arguments], keywords
+        )
+
+
+def _as_writable(kind: Any) -> Any:
+    return kind.copy(readonly=False) if isinstance(kind, types.Array) else kind
+
+
+def ignore_read_only(dispatcher: Any, ignore: bool = True) -> None:
+    """Have calls from Python share one machine code for all mixes of read-only and writable arrays.
+
+    Numba would compile a kernel again for each. It then no longer notices a write to a read-only
+    array, so this is only for kernels whose callers are ours.
+    """
+    vars(dispatcher).pop("_compile_for_args", None)
+    needed = "_compile_for_args", "_insert", "typeof_pyval"
+    if not ignore or not all(hasattr(dispatcher, name) for name in needed):
+        return
+
+    def compile_for(*arguments: Any) -> Any:
+        given = tuple(map(dispatcher.typeof_pyval, arguments))
+        writable = tuple(_mapped(kind, _as_writable) for kind in given)
+        entry_point = dispatcher.compile(writable)
+        with _compiler_lock:
+            # Numba refuses a call that matches two entries, and two threads may both get here.
+            if given != writable and given not in known:
+                known.add(given)
+                dispatcher._insert([kind._code for kind in given], entry_point, False)
+        return entry_point
+
+    known: set[tuple[Any, ...]] = set()
+    dispatcher._compile_for_args = compile_for
+
+
 def njit(
     function: Callable[..., Any], *, counts_references: bool, is_helper: bool, **options: Any
 ) -> Any:
@@ -124,7 +195,9 @@ def njit(
     and one that `is_helper` cannot be called from Python."""
     if is_helper:
         options |= _HELPER_OPTIONS
-    return numba.njit(_nrt=counts_references, no_cfunc_wrapper=True, **options)(function)
+    dispatcher = numba.njit(_nrt=counts_references, no_cfunc_wrapper=True, **options)(function)
+    _ignore_literals(dispatcher)
+    return dispatcher
 
 
 def register_uncounted(function: Callable[..., Any]) -> Any:
@@ -175,59 +248,33 @@ def call_catching(context: Any, builder: Any, helper: Any, signature: Any, argum
 
 
 _NullCache: Any = _optional("numba.core.caching:NullCache") or object
-_CodeStore = _optional("numba.core.caching:CompileResultCacheImpl")
-_CacheFile = _optional("numba.core.caching:IndexDataCacheFile")
+_reduce = _optional("numba.core.compiler:CompileResult._reduce")
+_rebuild = _optional("numba.core.compiler:CompileResult._rebuild")
 _dumps = _optional("numba.core.serialize:dumps")
 
 
 class _KernelCache(_NullCache):
-    """Takes the place of a dispatcher's cache, and keeps to the rules of `cache.py`.
-
-    Numba still chooses the folder, and turns machine code into bytes and back.
-    """
+    """Takes the place of a dispatcher's cache. It turns machine code into bytes and back."""
 
     def __init__(self, function: Callable[..., Any], sources: str) -> None:
-        self.function = function
+        self.name = f"{function.__module__}.{function.__name__}"
         self.sources = sources
 
-    @cached_property
-    def _store(self) -> Any:
-        """Raises RuntimeError where no folder can be written."""
-        return _CodeStore(self.function)
-
-    @property
-    def cache_path(self) -> str | None:
-        with contextlib.suppress(Exception):
-            return str(self._store.locator.get_cache_path())
-        return None
-
-    def _entry(self, signature: Any, codegen: Any) -> tuple[Any, str]:
-        """The file for this signature alone, and its key."""
-        key = cache.key_of(self.sources, codegen.magic_tuple(), argument_types(signature))
-        name = cache.file_name(self._store.filename_base, key)
-        return _CacheFile(self._store.locator.get_cache_path(), name, None), key
+    def _entry(self, signature: Any, codegen: Any) -> CacheEntry:
+        return CacheEntry(self.name, self.sources, codegen.magic_tuple(), argument_types(signature))
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
         numba.config.reload_config()  # as the compiler will
         with contextlib.suppress(Exception):
-            file, key = self._entry(signature, context.codegen())
-            checksum, content = file.load(key)
-            if checksum == cache.checksum(key, content):
-                return self._store.rebuild(context, pickle.loads(content))
+            if content := self._entry(signature, context.codegen()).read():
+                return _rebuild(context, *pickle.loads(content))
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with contextlib.suppress(Exception):
-            if cache.may_save() and self._store.check_cachable(compiled):
-                file, key = self._entry(signature, compiled.codegen)
-                content = _dumps(self._store.reduce(compiled))
-                self._store.locator.ensure_cache_path()
-                try:
-                    file.load(key)
-                except Exception:  # saving would stumble over the damaged index too
-                    file.flush()
-                file.save(key, (cache.checksum(key, content), content))
+            if not compiled.library.has_dynamic_globals:  # which are addresses in this process
+                self._entry(signature, compiled.codegen).write(_dumps(_reduce(compiled)))
 
 
 def use_our_cache(dispatcher: Any, function: Callable[..., Any], sources: str) -> None:
@@ -236,7 +283,7 @@ def use_our_cache(dispatcher: Any, function: Callable[..., Any], sources: str) -
     Numba's own cache is no substitute, since it would load stale code after a helper has changed.
     """
     has_cache = _NullCache is not object and hasattr(dispatcher, "_cache")
-    if has_cache and _CodeStore and _CacheFile and _dumps:
+    if has_cache and _reduce and _rebuild and _dumps:
         dispatcher._cache = _KernelCache(function, sources)
         return
     warnings.warn(

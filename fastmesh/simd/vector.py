@@ -280,6 +280,11 @@ def absolute(typing: Any, x: Any) -> Any:
 
 
 @intrinsic
+def floor(typing: Any, x: Any) -> Any:
+    return x(x), _lane_by_lane("floor")
+
+
+@intrinsic
 def square_root(typing: Any, x: Any) -> Any:
     return x(x), _lane_by_lane("sqrt")
 

@@ -16,14 +16,13 @@ from pathlib import Path
 from typing import Any
 
 from _fastmesh.cgroup import cores
-from _fastmesh.threads import are_real, chosen
+from _fastmesh.threads import are_real, chosen, may_be_forked
 
 # The threading layers, numbered as in mkl_service.h.
 _INTEL = 0
 _SEQUENTIAL = 1
 _GNU = 3
 _RUNTIMES = {"TBB": "libtbb.so.12", "GNU": "libgomp.so.1"}
-_FORKED_WITHOUT_EXEC = 0x40  # PF_FORKNOEXEC, among the flags in /proc/self/stat
 
 
 def _loads(runtime: str, folder: Path) -> bool:
@@ -67,16 +66,9 @@ def thread_count(with_mkl: bool = True) -> int:
 
 @functools.lru_cache(1)
 def _inherited_layer(process: int) -> int | None:
-    """In a forked process, a threading layer that may wait for threads that only the parent has.
-
-    The kernel is asked about the fork, which may have come before this module was imported.
-    """
-    if sys.platform != "linux":
+    """In a forked process, a threading layer that may wait for threads that only the parent has."""
+    if sys.platform != "linux" or not may_be_forked():
         return None
-    with contextlib.suppress(OSError, ValueError, IndexError):
-        flags = int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6])
-        if not flags & _FORKED_WITHOUT_EXEC:
-            return None
     layer = int(library().MKL_Set_Threading_Layer(_GNU))  # once settled, it is only reported
     # Intel's OpenMP starts afresh after a fork, unless this is off. scikit-learn turns it off.
     restarts = os.environ.get("KMP_INIT_AT_FORK", "").strip().upper() in ("", "1", "TRUE")

@@ -55,14 +55,14 @@ def slopes(value, p, x, **options):
 
 
 def of_leaves(f, p, x):
-    """The loss as a function of one real number that moves only the tensors with a gradient."""
+    """The loss as a function of two real numbers, which move `p` and `x` if those have a gradient."""
     moves = [t.detach().cos() * t.requires_grad for t in (p, x)]
 
-    def moved(step):
-        pairs = zip((p, x), moves, strict=True)
-        return loss(f(*(t.detach() + step * m if t.requires_grad else t for t, m in pairs)))
+    def moved(steps):
+        each = zip((p, x), steps, moves, strict=True)
+        return loss(f(*(t.detach() + step * m if t.requires_grad else t for t, step, m in each)))
 
-    return moved, torch.tensor(0.1, dtype=p.dtype)
+    return moved, torch.full((2,), 0.1, dtype=p.dtype)
 
 
 def derivative(order):

@@ -107,6 +107,7 @@ def wait_for_the_stage_before(shared, token):
     return pipelines.wait(shared, 1, 1, token)
 
 
+@pytest.mark.compiles
 def test_a_thread_that_fails_leaves_no_other_waiting(allow_threads):
     ended, started = [], threading.Event()
 

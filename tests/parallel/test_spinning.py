@@ -146,6 +146,7 @@ def _allocate(given, part):
 
 
 @pytest.mark.usefixtures("workers")
+@pytest.mark.compiles
 def test_a_part_without_memory_fails_the_call():
     from numba import njit
 

@@ -10,6 +10,7 @@ from scipy.stats import unitary_group
 from support import architecture, assert_close, field, scrambled
 
 import fastmesh as fm
+from fastmesh.programming import decomposition
 
 LAYOUTS = pytest.mark.parametrize("layout", ["clements", "reck"])
 
@@ -152,3 +153,38 @@ def test_both_error_laws(n, sigma, rng):
     before, after = np.sqrt(np.mean(squares, axis=0))
     assert before == pytest.approx(sigma * np.sqrt(2 * (n - 1)), rel=0.03)
     assert after == pytest.approx(np.sqrt(2 / 3) * n * sigma**2, rel=0.1)
+
+
+@pytest.mark.parametrize("layout", ["clements", "reck"])
+@pytest.mark.parametrize("n", [1, 2, 7, 32])
+def test_small_matrices_get_the_phases_of_the_general_path(layout, n, rng, monkeypatch):
+    stack = np.linalg.qr(rng.normal(size=(19, n, n)) + 1j * rng.normal(size=(19, n, n)))[0]
+    stack[3] = stack[3].astype(np.complex64)
+    stack[11] = np.eye(n)[::-1]
+    found = fm.decompose(stack, layout)
+    alone = [fm.decompose(matrix, layout).phases for matrix in stack]
+    np.testing.assert_array_equal(found.phases, alone)
+    monkeypatch.setattr(decomposition, "_MOST_SMALL_PORTS", 0)
+    expected = fm.decompose(stack, layout)
+    assert_close(found.matrix(), expected.matrix(), 1e-13)
+    assert_close(np.exp(1j * found.phases), np.exp(1j * expected.phases), 1e-9)
+
+
+def test_a_stack_names_the_matrix_that_is_wrong():
+    stack = np.tile(np.eye(3), (20, 1, 1))
+    stack[13, 0, 1] = 1e-4
+    with pytest.warns(UserWarning, match=r"unitary\[13\] is taken as the nearest"):
+        fm.decompose(stack)
+    stack[17] = 0
+    with pytest.raises(ValueError, match=r"unitary\[17\] is not unitary"):
+        fm.decompose(stack)
+    stack[5, 2, 2] = np.nan
+    for cell in ("mzi", "symmetric"):
+        with pytest.raises(ValueError, match="unitary must be finite"):
+            fm.decompose(stack, cell=cell)
+
+
+def test_angles_are_right_to_rounding_all_round_the_circle():
+    angles = np.concatenate([np.linspace(0, 6.28, 4001), np.pi / 8 * np.arange(16)])
+    found = fm.decompose(np.exp(1j * angles)[:, None, None]).phases[:, 0]
+    assert abs(found - angles).max() < 2e-15

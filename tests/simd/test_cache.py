@@ -3,9 +3,11 @@
 import shutil
 
 import numba
+import numpy as np
 import pytest
 from support import ROOT, run_python
 
+from fastmesh.kernels.entries.from_python import copy_within
 from fastmesh.simd import cache
 
 
@@ -75,15 +77,14 @@ def test_it_runs_where_no_cache_can_be_written(tmp_path):
     shutil.copytree(
         ROOT / "fastmesh", tmp_path / "fastmesh", ignore=shutil.ignore_patterns("__pycache__")
     )
-    for package in (tmp_path / "fastmesh/kernels").rglob("__init__.py"):
-        (blocked := package.with_name("__pycache__")).touch()
+    (blocked := tmp_path / "fastmesh/__pycache__").touch()
     code = """
         import fastmesh as fm
-        kernel = fm.kernels.columns.planes.forward
-        print(abs(fm.clements(1)([2])[0]).round(12), kernel.stats.cache_path)
+        from fastmesh.cli import main
+        print(abs(fm.clements(1)([2])[0]).round(12), main(["compile"]))
     """
     folders = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
-    assert run_python(code, tmp_path, **folders).split() == ["2.0", "None"]
+    assert run_python(code, tmp_path, **folders).split() == ["2.0", "1"]
 
 
 _KERNEL = """
@@ -106,13 +107,34 @@ def test_a_damaged_cache_costs_one_compilation(tmp_path):
 
     assert compiles()
     for pattern, damage in [
-        ("*.nbi", lambda content: b""),
+        ("*.nbc", lambda content: b""),
         ("*.nbc", lambda content: content[:100]),
         ("*.nbc", lambda content: content[:2000] + bytes(500) + content[2500:]),
     ]:
         (file,) = tmp_path.rglob(pattern)
         file.write_bytes(damage(file.read_bytes()))
         assert [compiles(), compiles()] == [True, False]
+
+
+@pytest.mark.slow
+def test_a_cache_that_cannot_be_written_is_still_read(tmp_path):
+    code = _KERNEL + "    run(float)"
+    assert run_python(code, NUMBA_CACHE_DIR=str(tmp_path)) == "True\n"
+    refusing = f"""
+    import tempfile  # permissions would not stop root
+    def refuse(dir):
+        raise PermissionError(dir)
+    tempfile.TemporaryFile = refuse{code}"""
+    assert run_python(refusing, NUMBA_CACHE_DIR=str(tmp_path)) == "False\n"
+
+
+def test_read_only_arrays_compile_nothing_new():
+    source, target = np.ones(3), np.empty(3)
+    copy_within(source, 1.0, target)
+    before = len(copy_within.signatures)
+    source.setflags(write=False)
+    assert copy_within(source, 1.0, target)
+    assert len(copy_within.signatures) == before
 
 
 @pytest.mark.slow
@@ -147,3 +169,22 @@ def test_processes_that_save_at_once_share_no_file(tmp_path):
         shutil.copytree(tmp_path / dtype, tmp_path / "both", dirs_exist_ok=True)
     code = _KERNEL + "    run('float32'), run('float64')"
     assert run_python(code, NUMBA_CACHE_DIR=str(tmp_path / "both")).split() == ["False"] * 2
+
+
+@pytest.mark.slow
+def test_the_command_fills_a_cache_for_other_processes(tmp_path):
+    """It runs only the first job. `.ci/run` checks that all of them together leave nothing out."""
+    fill = """
+        from fastmesh import cli, compiling
+        del compiling.JOBS[1:]
+        assert cli.main(["compile"]) == 0
+    """
+    use = """
+        from numba.core import event
+        from fastmesh import compiling
+        with event.install_recorder("numba:compile") as recorder:
+            compiling.run(0)
+        print(len(recorder.buffer))
+    """
+    assert str(tmp_path) in run_python(fill, NUMBA_CACHE_DIR=str(tmp_path))
+    assert run_python(use, NUMBA_CACHE_DIR=str(tmp_path)).split() == ["0"]

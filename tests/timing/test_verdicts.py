@@ -80,9 +80,9 @@ def test_avx2_code_has_sixteen_narrow_registers():
         import re, tempfile, os
         os.environ["NUMBA_CACHE_DIR"] = (folder := tempfile.TemporaryDirectory()).name
         import numpy as np
-        from fastmesh.kernels.entries.from_python import fill_turns
-        fill_turns(np.ones(9), np.zeros((2, 17)))
-        text = fill_turns.inspect_asm(fill_turns.signatures[0])
+        from fastmesh.kernels.entries.from_python import fill_phasors
+        fill_phasors(np.ones(9), np.zeros((2, 17)))
+        text = fill_phasors.inspect_asm(fill_phasors.signatures[0])
         assert "zmm" not in text and max(map(int, re.findall(r"ymm(\\d+)", text))) < 16
     """
     run_python(code, **codes.kinds()["AVX2"])

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from _fastmesh import Array
-from ...engine.elements import NEPERS_PER_DB
+from ...kernels.cell import NEPERS_PER_DB
 from ...mesh import Mesh
 from ...programming import Coordinates
 from ...programming.descent import descend

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from _fastmesh import Array
-from ...engine.elements import ELEMENT_WORK, NEPERS_PER_DB, elements_at, packed
+from ...engine.elements import ELEMENT_WORK, elements_at, packed
 from ...engine.sweeps import aligned
+from ...kernels.cell import NEPERS_PER_DB
 from ...kernels.elements.pulse_misfit import WIDTH, PulseArrays, misfit
 from ...mesh import Mesh, hardware_of
 from ...parallel import threads

@@ -19,7 +19,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from _fastmesh import Array
-from ...engine.elements import NEPERS_PER_DB, elements_at
+from ...engine.elements import elements_at
+from ...kernels.cell import NEPERS_PER_DB
 from ...kernels.elements import output_powers, walk
 from ...mesh import Mesh, hardware_of
 from .records import RecordChunks

@@ -15,7 +15,6 @@ more.
 | File | Has |
 | --- | --- |
 | `single.py` | the passes through one mesh |
-| `ensemble.py` | the same for many chips |
 | `interference.py` | TRIM, for compiled training |
 | `density.py` | mean powers when the phases are uncertain, for calibration |
 """

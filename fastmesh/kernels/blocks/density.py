@@ -24,7 +24,18 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from _fastmesh import Array
-from ...simd.access import broadcast_complex, get, lanes_of, load, put, store, store_split, zeros_of
+from ...simd.access import (
+    broadcast_complex,
+    get,
+    get_real,
+    lanes_of,
+    load,
+    put,
+    put_real,
+    store,
+    store_split,
+    zeros_of,
+)
 from ...simd.jit import inline, kernel
 from ...simd.trig import phasor
 from ...simd.vector import Vec, compose, conj, imag, mul_add, real
@@ -84,14 +95,8 @@ def _set_entry(density: Array, row: int, column: int, value: Vec) -> None:
 
 
 @inline
-def _vector(array: Array, k: int) -> Vec:
-    """The `k`-th real vector of an array."""
-    return load(array, k * lanes_of(array), lanes_of(array))
-
-
-@inline
 def _add_to_vector(array: Array, k: int, value: Vec) -> None:
-    store(array, k * lanes_of(array), lanes_of(array), _vector(array, k) + value)
+    put_real(array, k, get_real(array, k) + value)
 
 
 @inline
@@ -135,8 +140,8 @@ def _take_submatrix(density: Array, a: int, b: int, cell: Array, first: int) -> 
 @inline
 def _give_submatrix(density: Array, a: int, b: int, cell: Array) -> None:
     """Copy a cell's `_RESULT` back."""
-    _set_entry(density, a, a, zeros_of(cell) + _vector(cell, _RESULT))
-    _set_entry(density, b, b, zeros_of(cell) + _vector(cell, _RESULT + 1))
+    _set_entry(density, a, a, zeros_of(cell) + get_real(cell, _RESULT))
+    _set_entry(density, b, b, zeros_of(cell) + get_real(cell, _RESULT + 1))
     _set_entry(density, a, b, get(cell, (_RESULT + 2) * lanes_of(cell)))
 
 
@@ -198,8 +203,8 @@ def _forward_pass(
 
         _take_submatrix(density, a, b, cell, _BEFORE)
         for term in range(len(mesh.terms)):
-            weight = _vector(cell, mesh.terms[term, 0]) * mesh.coefficients[term]
-            product = weight * _vector(cell, _BEFORE + mesh.terms[term, 2])
+            weight = get_real(cell, mesh.terms[term, 0]) * mesh.coefficients[term]
+            product = weight * get_real(cell, _BEFORE + mesh.terms[term, 2])
             _add_to_vector(cell, _RESULT + mesh.terms[term, 1], product)
         _give_submatrix(density, a, b, cell)
 
@@ -255,9 +260,9 @@ def _backward_pass(
             part = mesh.terms[term, 0]
             after = mesh.terms[term, 1]
             before = mesh.terms[term, 2]
-            weight = _vector(cell, _ADJOINT + after) * mesh.coefficients[term]
-            _add_to_vector(cell, _RESULT + before, weight * _vector(cell, part))
-            _add_to_vector(cell, _SLOPES + part, weight * _vector(cell, _BEFORE + before))
+            weight = get_real(cell, _ADJOINT + after) * mesh.coefficients[term]
+            _add_to_vector(cell, _RESULT + before, weight * get_real(cell, part))
+            _add_to_vector(cell, _SLOPES + part, weight * get_real(cell, _BEFORE + before))
         _give_submatrix(adjoint, a, b, cell)
 
         # Each moment acts through the submatrix, and the first three through ⟨T⟩ as well.

@@ -7,11 +7,29 @@ shape, and `gradient` and `rates` have one float64 for each phase.
 import numpy as np
 
 from _fastmesh import Array
-from ...simd.access import LANES, broadcast, load, load_split, prefetch, store, store_split
+from ...simd.access import (
+    LANES,
+    broadcast,
+    load,
+    load_split,
+    prefetch_to_write,
+    store,
+    store_split,
+)
 from ...simd.jit import inline, kernel
-from ...simd.vector import conj, imag, mul_add, times_i
+from ...simd.vector import conj, imag
 from ...simd.views import window
-from ..cell import BELOW, COUPLER, PHI, PLAIN, couple, element_at, element_count, splitter
+from ..cell import (
+    BELOW,
+    COUPLER,
+    PHI,
+    PLAIN,
+    carry_tangents,
+    couple,
+    element_at,
+    element_count,
+    splitter,
+)
 from ..circuit import (
     Circuit,
     column_of,
@@ -52,8 +70,8 @@ def _undo_mzis(
         count = high - k
         inner, outer = mzi_phasors(circuit, theta + k, phi + k, count)
         prefetch_phasors(circuit, theta + ahead + k, phi + ahead + k)
-        prefetch(gradient, theta + ahead + k)
-        prefetch(gradient, phi + ahead + k)
+        prefetch_to_write(gradient, theta + ahead + k)
+        prefetch_to_write(gradient, phi + ahead + k)
         d_theta, d_phi = broadcast(0.0), broadcast(0.0)
         # Every cell has these two. LLVM cannot tell that the stores below leave them alone.
         early = splitter(circuit.splitters, COUPLER, first + k)
@@ -149,9 +167,6 @@ def push(
 ) -> None:
     """Carry fields and their tangents through these steps, while the phases change at these
     `rates`.
-
-    The derivative of `exp(iφ)·A` is `exp(iφ)·(dA + i·dφ·A)`. So each shifter adds `i·rate·A` to the
-    tangent, which otherwise travels as a field does.
     """
     plane = circuit.plane
     cell = circuit.cell
@@ -171,26 +186,16 @@ def push(
         for k in range(0, size, LANES):
             count = size - k
             theta, phi = shifters_of(circuit, first + k)
-            inner, outer = mzi_phasors(circuit, theta, phi, count)
-            theta_rate = load(rates, theta, count)
-            phi_rate = load(rates, phi, count)
+            phasors = mzi_phasors(circuit, theta, phi, count)
+            own_rates = load(rates, theta, count), load(rates, phi, count), window(rates, (0, 0))
             for sample in range(samples):
                 up = 2 * plane * sample + k + top
                 down = up - top + bottom
                 a1, a2 = load_split(state, up, plane), load_split(state, down, plane)
                 t1, t2 = load_split(tangent, up, plane), load_split(tangent, down, plane)
-                for index in range(element_count(cell)):
-                    code = element_at(cell, index)
-                    if code >= COUPLER:
-                        c, s = splitter(circuit.splitters, code, first + k)
-                        a1, a2 = couple(c, s, a1, a2)
-                        t1, t2 = couple(c, s, t1, t2)
-                        continue
-                    phase_factor, rate = (outer, phi_rate) if code & PHI else (inner, theta_rate)
-                    if code & BELOW:
-                        a2, t2 = a2 * phase_factor, mul_add(rate, times_i(a2), t2) * phase_factor
-                    else:
-                        a1, t1 = a1 * phase_factor, mul_add(rate, times_i(a1), t1) * phase_factor
+                a1, a2, t1, t2 = carry_tangents(
+                    cell, circuit.splitters, first + k, phasors, own_rates, (a1, a2), (t1, t2)
+                )
                 store_split(state, up, plane, count, a1)
                 store_split(state, down, plane, count, a2)
                 store_split(tangent, up, plane, count, t1)

@@ -16,6 +16,7 @@ from ...simd.trig import PHASE_LIMIT
 from ..circuit import Circuit
 from ..columns import derivatives, planes
 from ..shears import backpropagation, microbatches, propagation
+from ..shears.cone import NO_CONE
 from ..shears.fold import ShearTable, fold
 
 _REAL = types.Boolean, types.Integer, types.Float
@@ -119,6 +120,7 @@ def _forward_pass(work: Workspace, phases: Array, x: Array, keep: bool, token: A
                 start,
                 stop,
                 work.shear_states[state_index],
+                NO_CONE,
                 no_pipeline(),
                 token,
             )
@@ -190,6 +192,7 @@ def gradient(
                 work.shear_states[segment],
                 work.shear_states[last],
                 out,
+                NO_CONE,
                 no_pipeline(),
                 token,
             )

@@ -12,7 +12,7 @@ from ...simd.buffers import LINE, aligned
 from ...simd.jit import allocating, inline, kernel
 from ...simd.trig import phasor
 from ...simd.views import window
-from ..blocks import ensemble
+from .. import cell
 from ..network import activations, losses, steps
 from ..products import narrow, wide
 
@@ -25,6 +25,10 @@ _RUN = 252
 """The samples that go through all products of a call before the next are read. It is a whole number
 of granules.
 """
+
+
+_CHECKED_PRODUCTS = 2**20
+"""The multiply-adds between two checks of the cancellation token."""
 
 
 @kernel
@@ -64,7 +68,7 @@ def update(
 def fill_splitters(errors: Array, tables: Array) -> None:
     """For each chip, the table of `cell.splitter`, from errors of shape (chips, MZIs, couplers)."""
     for chip in range(len(errors)):
-        ensemble.fill_splitters(errors[chip], tables[chip])
+        cell.fill_splitters(errors[chip], tables[chip])
 
 
 @kernel
@@ -80,7 +84,7 @@ def fill_phasors(phases: Array, phasors: Array) -> None:
 def _multiply(
     a: Array, b: Array, transpose_a: bool, add: bool, out: Array, scratch: Array, token: Array
 ) -> None:
-    if wide.pays(out):
+    if scratch.size == wide.SCRATCH_SIZE:
         wide.multiply(a, b, transpose_a, add, out, scratch, token)
     else:
         narrow.multiply(a, b, transpose_a, add, out, scratch)
@@ -88,31 +92,41 @@ def _multiply(
 
 @allocating
 def _multiply_share(given: Any, part: int) -> None:
-    """One thread's part of `multiply`. Its samples go in runs, so that each is read from memory
-    only once.
+    """One thread's part of `multiply`.
+
+    It takes some rows of one share's sums, and some of that share's samples for the rest. The
+    samples go in runs, so that each is read from memory only once.
     """
-    fields, matrix, out, partners, sums, copy, partial_sums, token = given
+    fields, matrix, out, partners, sums, copy, partial_sums, cuts, token = given
+    shares, row_blocks, is_wide = cuts
     width = fields.shape[1]
-    start, stop = share_of(len(fields), GRANULE, part, len(partial_sums) + 1)
-    size = wide.SCRATCH_SIZE if wide.pays(fields) else narrow.PANEL_BYTES // fields.itemsize
+    share = part // row_blocks
+    start, stop = share_of(len(fields), GRANULE, share, shares)
+    own_start, own_stop = share_of(len(fields), GRANULE, part, shares * row_blocks)
+    top, bottom = share_of(len(sums), GRANULE, part % row_blocks, row_blocks)
+    total = window(sums, (top * width, bottom - top, width))
+    if share:
+        total = window(partial_sums, ((share - 1) * sums.size + top * width, bottom - top, width))
+    size = wide.SCRATCH_SIZE if is_wide else narrow.PANEL_BYTES // fields.itemsize
     scratch = aligned(size, fields.dtype, LINE, 0)
-    total = window(sums, (0, len(sums), width))
-    if part:
-        total = window(partial_sums, ((part - 1) * sums.size, len(sums), width))
     for first in range(start, stop, _RUN):
         if is_cancelled(token):
             return
-        place = first * width, min(_RUN, stop - first), width
-        run = window(fields, place)
-        end = (first + place[1]) * width
+        last = min(first + _RUN, stop)
+        low, high = max(first, own_start), min(last, own_stop)
         if copy.size:
-            for at in range(place[0], end, lanes_of(copy)):
-                store(copy, at, end - at, load(fields, at, end - at))
-        if out.size:
+            for at in range(low * width, high * width, lanes_of(copy)):
+                store(copy, at, high * width - at, load(fields, at, high * width - at))
+        if out.size and low < high:
+            place = low * width, high - low, width
             right = window(matrix, (0, width >> 1, width))
-            _multiply(run, right, False, False, window(out, place), scratch, token)
-        if sums.size:
-            _multiply(window(partners, place), run, True, first > start, total, scratch, token)
+            _multiply(
+                window(fields, place), right, False, False, window(out, place), scratch, token
+            )
+        if total.size:
+            run = window(fields, (first * width, last - first, width))
+            left = window(partners, (first * width + 2 * top, last - first, width))
+            _multiply(left, run, True, first > start, total, scratch, token)
 
 
 @kernel
@@ -123,19 +137,43 @@ def multiply(
     partners: Array,
     sums: Array,
     copy: Array,
+    cuts: tuple[int, int, bool],
     slot: Array,
-    parts: int,
     token: Array,
 ) -> None:
     """The complex `out = fields @ matrix` and `sums = partners.T @ fields`, and `copy = fields`.
 
-    A result whose array is empty is left out. The last three arguments are those of `parallel_for`,
-    and each of the `parts` must get at least a granule of samples.
+    A result whose array is empty is left out.
+
+    Args:
+        cuts: The number of shares of the samples, each of at least a granule and with sums of its
+            own; the number of threads that divide the rows of each share's sums; and whether to use
+            `wide.py`.
     """
-    partial_sums = np.empty((parts - 1, sums.size), sums.dtype)
-    given = fields, matrix, out, partners, sums, copy, partial_sums, token
-    parallel_for(slot, _multiply_share, given, parts, token)
+    shares, row_blocks, _ = cuts
+    partial_sums = np.empty((shares - 1, sums.size), sums.dtype)
+    given = fields, matrix, out, partners, sums, copy, partial_sums, cuts, token
+    parallel_for(slot, _multiply_share, given, shares * row_blocks, token)
     add_partial_sums(partial_sums, window(sums, (0, sums.size)), token)
+
+
+@kernel
+def multiply_each(
+    a: Array, b: Array, transpose_a: bool, out: Array, start: int, token: Array
+) -> None:
+    """The complex `out[k] = a[start + k] @ b[start + k]`, or with `transpose_a` that of `a`'s
+    transpose.
+
+    All three are stacks of matrices, and a factor of which there is only one is shared.
+    """
+    scratch = aligned(narrow.PANEL_BYTES // a.itemsize, a.dtype, LINE, 0)
+    checked = 1 + _CHECKED_PRODUCTS // (a[0].size * b.shape[2])
+    for k in range(len(out)):
+        if k % checked == 0 and is_cancelled(token):
+            return
+        left = window(a, ((start + k) % len(a) * a[0].size, a.shape[1], a.shape[2]))
+        right = window(b, ((start + k) % len(b) * b[0].size, b.shape[1], b.shape[2]))
+        narrow.multiply(left, right, transpose_a, False, out[k], scratch)
 
 
 @kernel

@@ -11,10 +11,12 @@ import numpy as np
 
 from _fastmesh import Array
 from _fastmesh.xla.abi import ATTRIBUTE, BUFFERS, MESSAGE
-from ...parallel.tokens import never_cancelled
+from ...simd.access import LANES
+from ...simd.buffers import LINE, aligned, clear
 from ...simd.jit import allocating, inline
-from ...simd.views import words_at
-from ..blocks import ensemble
+from ...simd.views import window, words_at
+from ..blocks import single
+from ..cell import fill_splitters
 
 HEADER = np.dtype(
     [
@@ -59,6 +61,28 @@ def _deliver(call: Array, header: Any, which: int, values: Array) -> None:
             singles[index] = values[index]
 
 
+@inline
+def _run(
+    mesh: single.BlockMesh, header: Any, phases: Array, fields: tuple[Array, ...], gradient: Array
+) -> None:
+    """Do the pass for each chip. They may share their `phases`, or the first of their `fields`."""
+    x, y, delta, gamma = fields
+    shape = header.samples, 2 * mesh.n
+    size = shape[0] * shape[1]
+    for chip in range(header.chips):
+        own = window(phases, (chip * header.phases % phases.size, header.phases))
+        single.begin(mesh, own, header.with_gradient > 0)
+        inputs = window(x, (chip * size % x.size, *shape))
+        place = chip * size, shape[0], shape[1]
+        if header.with_gradient:
+            single.backward(
+                mesh, inputs, window(y, place), window(delta, place), window(gamma, place)
+            )
+            single.end(mesh, window(gradient, (chip * header.phases, header.phases)))
+        else:
+            single.forward(mesh, inputs, window(y, place))
+
+
 def work(address: int) -> int:
     """`y` from phases and `x`, or the gradient and `Wᵀδ` from phases, `x`, `y` and `δ`."""
     call = words_at(address, BUFFERS + _GAMMA + 1, np.int64)
@@ -83,23 +107,25 @@ def work(address: int) -> int:
         delta = _doubles(call, header, _DELTA)
         gradient = _doubles(call, header, _GRADIENT)
         gamma = _doubles(call, header, _GAMMA)
-    chips = ensemble.Chips(
+    row = header.n_mzi + LANES if header.errors else 0
+    splitters = np.empty((2 * header.couplers, row))
+    if row:
+        fill_splitters(window(errors, (0, header.errors, header.couplers)), splitters)
+    storage = aligned(single.storage_size(n, header.blocks, header.dense > 0), np.float64, LINE, 0)
+    clear(storage)
+    mesh = single.BlockMesh(
         n,
         header.n_mzi,
         header.cell,
         header.dense > 0,
-        blocks.reshape(header.blocks, 4),
+        window(blocks, (0, header.blocks, 4)),
+        splitters,
+        window(attenuation, (0, header.attenuation, 2)),
         offsets,
-        phases.reshape(-1, header.phases),
-        errors.reshape(1, header.errors, header.couplers),
-        attenuation.reshape(1, header.attenuation, 2),
+        storage,
+        aligned(single.scratch_size(n), np.float64, LINE, 0),
     )
-    shape = -1, header.samples, 2 * n
-    slopes = gradient.reshape(-1, header.phases)
-    chip_fields = ensemble.ChipFields(
-        x.reshape(shape), y.reshape(shape), delta.reshape(shape), slopes, gamma.reshape(shape)
-    )
-    ensemble.run(chips, chip_fields, 0, header.chips, False, never_cancelled())
+    _run(mesh, header, phases, (x, y, delta, gamma), gradient)
     if header.with_gradient:
         _deliver(call, header, _GRADIENT, gradient)
         _deliver(call, header, _GAMMA, gamma)

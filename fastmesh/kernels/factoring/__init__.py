@@ -5,5 +5,6 @@ time. An MZI has only two phases, and so can match its rotation only up to a pha
 `realize.py` therefore goes through the MZIs from the outputs, and lets each take on the phases that
 the ones after it left over. What remains at the inputs is the phase screen.
 
-`steering.py` serves the descents that go on from there when the chip is not ideal.
+`small.py` does the factoring of `givens.py` for many small matrices at once. `steering.py` serves
+the descents that go on from there when the chip is not ideal.
 """

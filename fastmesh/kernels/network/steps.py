@@ -79,8 +79,8 @@ class CompiledNetwork(NamedTuple):
     """The positions in `memory` of the two places for adjoints."""
     targets: int
     """The position of a chunk's targets."""
-    beams: int
-    """The position of the scratch for TRIM."""
+    beams: int | None
+    """The position of the scratch for TRIM, or None without TRIM."""
     scratch: int
     """The position of the scratch that the meshes and the loss share."""
     loss: int
@@ -216,11 +216,17 @@ def _forward(network: CompiledNetwork, memory: Array, chunk: _Chunk) -> None:
 
 @routine
 def _backward(
-    network: CompiledNetwork, memory: Array, chunk: _Chunk, to_input: bool, gradient: Array
+    network: CompiledNetwork,
+    memory: Array,
+    chunk: _Chunk,
+    to_input: bool,
+    gradient: Array,
+    beams: int | None,
 ) -> None:
     """Backpropagate a chunk from the adjoint in the first of its two places, and add to `gradient`.
 
     If it goes on `to_input`, the adjoint of the network's input ends up in that first place too.
+    `beams` is the network's. Numba compiles no TRIM if it gets that as an argument that is None.
     """
     here, there = network.adjoints
     parameters = chunk.parameters
@@ -240,8 +246,8 @@ def _backward(
         if op.kind == MESH:
             mesh = _mesh(network, index, memory)
             y = window(memory, (op.target, rows, 2 * op.outputs))
-            if op.settings[0]:
-                measure(mesh, op.settings[0], x, y, delta, gamma, onward(memory, network.beams))
+            if beams is not None and op.settings[0]:
+                measure(mesh, op.settings[0], x, y, delta, gamma, onward(memory, beams))
             else:
                 wanted = window(memory, (there, rows * (to_input or index > 0), 2 * op.inputs))
                 single.backward(mesh, x, y, delta, wanted)
@@ -345,7 +351,8 @@ def _run(
                     network.loss, network.loss_settings, 1 / total, y, wanted, delta, scratch
                 )
             if actions & BACKWARD:
-                _backward(network, memory, chunk, actions & INPUT_ADJOINT != 0, gradient)
+                to_input = actions & INPUT_ADJOINT != 0
+                _backward(network, memory, chunk, to_input, gradient, network.beams)
         for index in range(len(network.operations) if actions & BACKWARD else 0):
             op = network.operations[index]
             if op.kind == MESH:

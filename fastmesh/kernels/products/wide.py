@@ -17,6 +17,7 @@ from ...simd.access import (
     load_complex,
     load_split,
     prefetch,
+    prefetch_to_write,
     store,
     store_interleaved,
     zeros_of,
@@ -53,15 +54,12 @@ Sums: TypeAlias = tuple[Vec, Vec, Vec, Vec, Vec, Vec]
 """For each row of a group, two real vectors, held as the parts of a complex one."""
 
 
-@inline
-def pays(out: Array) -> bool:
-    """Whether this file is quicker than `narrow.py`, for a result with these columns.
+def pays(n: int, lanes: int) -> bool:
+    """Whether this file is quicker than `narrow.py` for `n` columns, with vectors of these `lanes`.
 
     It counts three products on columns that are padded to two vectors, and the copies, against four
     products.
     """
-    n = out.shape[1] >> 1
-    lanes = lanes_of(out)
     return -(-n // (2 * lanes)) * 6 * lanes + 4 * lanes < 4 * n
 
 
@@ -115,7 +113,7 @@ def _panel(
         zeros = zero, zero, zero, zero, zero, zero
         for line in range(0, 4 * lanes_of(out), LINE // out.itemsize):
             for down in range(_GROUP):  # rows lie too far apart for the CPU to foresee
-                prefetch(out, (row + down) * out.shape[1] + 2 * column + line)
+                prefetch_to_write(out, (row + down) * out.shape[1] + 2 * column + line)
         k = _add_product(window(left, (at, 0)), transpose_a, right, zeros)
         x = _add_product(window(left, (at + _TERM_SIZE, 0)), transpose_a, second, k)
         y = _add_product(window(left, (at + 2 * _TERM_SIZE, 0)), transpose_a, third, k)
@@ -135,15 +133,17 @@ def _put(terms_out: Array, at: int, gap: int, terms: tuple[Vec, Vec, Vec]) -> No
 
 
 @inline
-def _split_left(a: Array, transpose_a: bool, top: int, start: int, depth: int, left: Array) -> None:
-    """Copy the terms of the left factor's rows from `top` on, and of `depth` columns from `start`
-    on.
+def _split_left(
+    a: Array, transpose_a: bool, own_rows: tuple[int, int], start: int, depth: int, left: Array
+) -> None:
+    """Copy the terms of some rows of the left factor, given by the first and their number, and of
+    `depth` columns from `start` on.
 
     A group holds its rows one after another, or with `transpose_a` its columns. Spare rows are 0.
     """
     lanes = lanes_of(a)
     width = a.shape[1]
-    rows = min((width >> 1 if transpose_a else len(a)) - top, _ROWS)
+    top, rows = own_rows
     if transpose_a:
         for k in range(depth):
             for row in range(0, rows, _GROUP):
@@ -187,7 +187,7 @@ def multiply(
             if is_cancelled(token):
                 return
             right = window(scratch, (3 * _TERM_SIZE, min(_DEPTH, len(b) - start)))
-            _split_left(a, transpose_a, top, start, len(right), scratch)
+            _split_left(a, transpose_a, (top, len(part)), start, len(right), scratch)
             for column in range(0, width >> 1, 2 * lanes):
                 _split_right(b, start, column, right)
                 if transpose_a:  # a constant puts the strides into the instructions

@@ -26,5 +26,6 @@ finds the gradients by θ and φ at a cost that does not depend on the batch.
 | `backpropagation.py`, `unfold.py` | the backward pass, and from its sums to the gradients |
 | `monitor.py` | the power at every shifter |
 | `one_call.py` | whole passes, whose samples spinning workers share |
+| `cone.py` | leaving out the MZIs that the light of unit vectors cannot reach |
 | `chunks.py` | cutting a panel for a pipeline of threads |
 """

@@ -15,6 +15,7 @@ from ...simd.views import window
 from ..circuit import Circuit
 from . import unfold
 from .chunks import edge, next_cut
+from .cone import lit_mzis, lit_ports
 from .fold import ShearTable
 from .microbatches import MICROBATCH_VECTORS, MziRows, mzis_of, rows_of, shears_of
 
@@ -65,7 +66,7 @@ def _unshear(
     """
     row = state.shape[2] * 2 * lanes_of(state)
     first, low, mzi = mzis
-    if mzi == low:
+    if mzi <= low:
         return
     rows = rows_of(circuit, table, mzi - 1, base, row)
     while mzi > low:
@@ -82,19 +83,25 @@ def _unscale(
     table: ShearTable,
     panel: int,
     ports: tuple[int, int],
+    lit: tuple[int, int],
     state: Array,
     adjoint: Array,
     base: int,
     products: Array,
 ) -> None:
     """Go back through a panel's diagonal at a range of `ports`, and add `field·adjoint` to their
-    rows of `products`.
+    rows of `products`. Both become 0 at ports that are not `lit`.
     """
     n = state.shape[1]
     pitch = 2 * lanes_of(state)
     row = state.shape[2] * pitch
     zero = zeros_of(state)
     for port in range(ports[0], ports[1]):
+        if not lit[0] <= port < lit[1]:
+            for at in range(base + port * row, base + (port + 1) * row, pitch):
+                put(state, at, zero)
+                put(adjoint, at, zero)
+            continue
         factor = broadcast_complex(table.diagonals, 2 * (panel * n + port))
         inverse = conj(factor) / power(factor)
         total = zero
@@ -116,6 +123,7 @@ def backward_pass(
     state: Array,
     adjoint: Array,
     gradient: Array,
+    first_unit: int,
     pipeline: Pipeline,
     token: Array,
 ) -> None:
@@ -124,6 +132,9 @@ def backward_pass(
     `state` and `adjoint` come with the fields after the last of these panels, and leave with those
     before the first. All microbatches pass one panel before any starts the next, so a thread holds
     only one panel's sums. In a pipeline, each panel is a stage.
+
+    If the samples are unit vectors from `first_unit` on (see `cone.py`), the adjoint that leaves is
+    right only where they have light.
     """
     panel_sums = unfold.new_panel_sums(circuit, state)
     full = window(state, (0, len(state), circuit.n, MICROBATCH_VECTORS, 2, lanes_of(state)))
@@ -136,18 +147,21 @@ def backward_pass(
         while cut.reached:
             last = cut
             cut = next_cut(circuit, table, panel, pipeline, cut, True)
-            mzis = first, cut.mzi, last.mzi
             ports = cut.reached, last.reached
             if not wait(pipeline, stage, circuit.n - cut.left, token):
                 return
-            for base in range(0, state.size, state.size // len(state)):
-                if base and is_cancelled(token):
+            for microbatch in range(len(state)):
+                if microbatch and is_cancelled(token):
                     return
+                base = microbatch * (state.size // len(state))
+                low, high = lit_mzis(circuit, table, panel, state, first_unit, microbatch)
+                mzis = first, max(cut.mzi, low), min(last.mzi, high)
+                lit = lit_ports(state, first_unit, microbatch, table.panels[panel])
                 if state.shape[2] == MICROBATCH_VECTORS:  # a constant lets LLVM unroll the rows
                     _unshear(circuit, table, mzis, full, adjoint, base, panel_sums.per_mzi)
                 else:
                     _unshear(circuit, table, mzis, state, adjoint, base, panel_sums.per_mzi)
-                _unscale(table, panel, ports, state, adjoint, base, panel_sums.per_port)
+                _unscale(table, panel, ports, lit, state, adjoint, base, panel_sums.per_port)
             report(pipeline, stage, circuit.n - cut.reached)
         unfold.gradients(
             circuit, table.panels[panel], table.panels[panel + 1], panel_sums, gradient

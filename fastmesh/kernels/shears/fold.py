@@ -30,6 +30,7 @@ from ...simd.access import (
     load,
     load_split,
     prefetch,
+    prefetch_to_write,
     store,
     store_interleaved,
     store_split,
@@ -280,9 +281,9 @@ def _list_column(
         low, count = run_in(column, strip)
         position = take(cursors, strip - origin, count)
         # Fetch the next column's part of this strip: the CPU cannot foresee so many streams.
-        prefetch(table.routes, position + count + STRIP_MZIS)
+        prefetch_to_write(table.routes, position + count + STRIP_MZIS)
         for ahead in range(0, STRIP_MZIS, 2):
-            prefetch(table.shears, 4 * (position + count + ahead + 1))
+            prefetch_to_write(table.shears, 4 * (position + count + ahead + 1))
         routes = route, flag if first_fused <= strip < end_of_fused else broadcast(0.0)
         if count == STRIP_MZIS:  # a constant count needs no masks
             _list_run(circuit, work, (low, STRIP_MZIS), routes, table, position)

@@ -16,7 +16,7 @@ import numpy as np
 
 from _fastmesh import Array
 from ...parallel.tokens import is_cancelled
-from ...simd.access import broadcast_complex, get, lanes_of, put
+from ...simd.access import broadcast_complex, get, lanes_of, put, store_interleaved
 from ...simd.jit import also_compiled, inline, kernel
 from ...simd.transposing import transpose_square
 from ...simd.vector import Vec
@@ -129,6 +129,18 @@ def unpack(state: Array, fields: Array, token: Array) -> None:
                         state[microbatch, port, vector, 1, lane],
                     )
                     fields[np.uint64(first + lane), port] = complex(x, y)
+
+
+@inline
+def unpack_columns(state: Array, matrix: Array, first: int, count: int) -> None:
+    """Copy the first `count` samples of a state to the columns of a matrix, from the `first` on."""
+    microbatches, n, width, _, lanes = state.shape
+    for microbatch in range(microbatches):
+        for port in range(n):
+            for vector in range(width):
+                sample = (microbatch * width + vector) * lanes
+                value = get(state, ((microbatch * n + port) * width + vector) * 2 * lanes)
+                store_interleaved(matrix, port * n + first + sample, count - sample, (value,))
 
 
 @inline

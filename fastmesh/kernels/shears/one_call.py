@@ -19,8 +19,9 @@ from ...simd.jit import allocating, as_helper, kernel
 from ...simd.views import window
 from ..circuit import Circuit
 from . import backpropagation, fold, microbatches, propagation
+from .cone import NO_CONE, set_units
 from .fold import ShearTable
-from .microbatches import ADJOINT_SHIFT, MICROBATCH_VECTORS, PAGE, state_shape
+from .microbatches import ADJOINT_SHIFT, MICROBATCH_VECTORS, PAGE, state_shape, unpack_columns
 
 _fold = as_helper(fold.fold)
 _pack = as_helper(microbatches.pack)
@@ -42,19 +43,25 @@ def _forward(given: Any, part: int) -> None:
     """One thread's part. It helps to fold the mesh, and then takes microbatches from the shared
     counter `taken` until none is left, so a slower core takes fewer.
     """
-    circuit, table, x, y, copy, taken, parts, token = given
+    circuit, table, x, y, copy, of_units, taken, parts, token = given
     _fold(circuit, table, part, parts, token)
     lanes = lanes_of(table.shears)
     microbatch = fetch_and_increment(taken, 0)
-    vectors = -(-len(x) // lanes)
+    vectors = -(-len(y) // lanes)
     microbatch_count = min(-(-vectors // (parts * MICROBATCH_VECTORS)) * parts, vectors)
     while microbatch < microbatch_count and not load_acquire(token, CANCELLED):
-        start, stop = share_of(len(x), lanes, microbatch, microbatch_count)
-        state = _new_state(table, x[start:stop], 0)
-        _pack(x[start:stop], state, token)
-        _forward_pass(circuit, table, 0, table.done.size, state, no_pipeline(), token)
+        start, stop = share_of(len(y), lanes, microbatch, microbatch_count)
+        state = _new_state(table, y[start:stop], 0)
+        if of_units:
+            set_units(state, start, stop - start)
+        else:
+            _pack(x[start:stop], state, token)
+        first_unit = start if of_units else NO_CONE
+        _forward_pass(circuit, table, 0, table.done.size, state, first_unit, no_pipeline(), token)
         _unpack(state, y[start:stop], token)
-        if copy.size:
+        if copy.size and of_units:
+            unpack_columns(state, copy, start, stop - start)
+        elif copy.size:
             _unpack(state, copy[start:stop], token)
         microbatch = fetch_and_increment(taken, 0)
 
@@ -66,12 +73,17 @@ def forward(
     x: Array,
     y: Array,
     copy: Array,
+    of_units: bool,
     slot: Array,
     parts: int,
     token: Array,
 ) -> None:
-    """Fold the mesh if need be, and write `W x` to `y`, and to `copy` unless that is empty."""
-    given = circuit, table, x, y, copy, np.zeros(1, np.int64), parts, token
+    """Fold the mesh if need be, and write `W x` to `y`, and to `copy` unless that is empty.
+
+    A pass `of_units` ignores `x`, and sweeps the unit vectors within their light cone. Then `y`
+    gets `Wᵀ`, and `copy` gets `W`. All MZIs must join neighbouring ports for that.
+    """
+    given = circuit, table, x, y, copy, of_units, np.zeros(1, np.int64), parts, token
     parallel_for(slot, _forward, given, parts, token)
 
 
@@ -80,7 +92,7 @@ def _pull_back(given: Any, part: int) -> None:
     """One thread's part. Its share of the samples is fixed, so that the gradient's sums are the
     same in every run.
     """
-    circuit, table, y, delta, gamma, gradient, partial_gradients, token = given
+    circuit, table, y, delta, gamma, gradient, of_units, partial_gradients, token = given
     start, stop = share_of(len(y), lanes_of(table.shears), part, len(partial_gradients) + 1)
     state = _new_state(table, y[start:stop], 0)
     adjoint = _new_state(table, y[start:stop], ADJOINT_SHIFT)
@@ -89,7 +101,9 @@ def _pull_back(given: Any, part: int) -> None:
     own = (
         window(partial_gradients, ((part - 1) * gradient.size, gradient.size)) if part else gradient
     )
-    _backward_pass(circuit, table, 0, table.done.size, state, adjoint, own, no_pipeline(), token)
+    first_unit = start if of_units else NO_CONE
+    panels = table.done.size
+    _backward_pass(circuit, table, 0, panels, state, adjoint, own, first_unit, no_pipeline(), token)
     if gamma.size:
         _unpack(adjoint, gamma[start:stop], token)
 
@@ -102,14 +116,17 @@ def pull_back(
     delta: Array,
     gamma: Array,
     gradient: Array,
+    of_units: bool,
     slot: Array,
     parts: int,
     token: Array,
 ) -> None:
-    """Set `gradient`, and `gamma = Wᵀδ` unless that is empty, from the output `y`. The mesh must be
-    folded, and be one segment.
+    """Set `gradient`, and `gamma = Wᵀδ` unless that is empty, from the output `y`.
+
+    The mesh must be folded, and be one segment. If `y` is that of a pass `of_units`, `gamma` must
+    be empty.
     """
     partial_gradients = np.empty((parts - 1, gradient.size))
-    given = circuit, table, y, delta, gamma, gradient, partial_gradients, token
+    given = circuit, table, y, delta, gamma, gradient, of_units, partial_gradients, token
     parallel_for(slot, _pull_back, given, parts, token)
     add_partial_sums(partial_gradients, gradient, token)

@@ -20,6 +20,7 @@ from ...simd.jit import VECTOR_BYTES, inline, kernel
 from ...simd.vector import Vec, mul_add
 from ..circuit import Circuit
 from .chunks import edge, next_cut
+from .cone import lit_mzis
 from .fold import FUSED, SWAP_INPUTS, ShearTable
 from .microbatches import MICROBATCH_VECTORS, MziRows, rows_of, scale, shears_of
 from .strips import STRIP_MZIS
@@ -159,13 +160,14 @@ def forward_pass(
     start: int,
     stop: int,
     state: Array,
+    first_unit: int,
     pipeline: Pipeline,
     token: Array,
 ) -> None:
     """Carry fields forward through panels `start` to `stop − 1`: `u += a·v`, and then `v += b·u`.
 
     In a pipeline, each panel of each microbatch is a stage. A microbatch's first panel waits for
-    nothing.
+    nothing. `cone.py` explains `first_unit`.
     """
     width = state.shape[2]
     stage = next_stage(pipeline, -1)
@@ -174,16 +176,18 @@ def forward_pass(
         panel = start + stage % (stop - start)
         base = microbatch * circuit.n * 2 * width * lanes_of(state)
         cut = edge(circuit, table, panel, False)
+        lit = lit_mzis(circuit, table, panel, state, first_unit, microbatch)
         while cut.left < circuit.n:
             last = cut
             cut = next_cut(circuit, table, panel, pipeline, cut, False)
             if not wait(pipeline, stage, cut.reached * (panel > start), token):
                 return
             scale(table, panel, (last.reached, cut.reached), state, base)
+            mzis = max(last.mzi, lit[0]), min(cut.mzi, lit[1])
             if width == MICROBATCH_VECTORS:  # a constant width lets LLVM unroll the rows
-                _shear_range(circuit, table, last.mzi, cut.mzi, state, base, MICROBATCH_VECTORS)
+                _shear_range(circuit, table, mzis[0], mzis[1], state, base, MICROBATCH_VECTORS)
             else:
-                _shear_range(circuit, table, last.mzi, cut.mzi, state, base, width)
+                _shear_range(circuit, table, mzis[0], mzis[1], state, base, width)
             report(pipeline, stage, cut.left)
         stage = next_stage(pipeline, stage)
 

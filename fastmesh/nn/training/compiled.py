@@ -63,7 +63,7 @@ def _one_batch(total: int, share: slice) -> Array:
     return np.array([[0, total, share.start, share.stop, 0]])
 
 
-class _Tables:
+class _NetworkTables:
     """Collects a network's `integers` and `reals`, and hands out positions in the kernel's
     `memory`.
     """
@@ -144,7 +144,7 @@ class CompiledLayers:
         self.work += shared / self.batch * (1 + self.trim)
         return dense
 
-    def _describe(self, index: int, chunk: int, tables: _Tables, op: dict[str, Any]) -> None:
+    def _describe(self, index: int, chunk: int, tables: _NetworkTables, op: dict[str, Any]) -> None:
         """Fill in the fields of `steps.OPERATION` that depend on the layer's kind."""
         layer = self.layers[index]
         ports = self.widths[index]
@@ -183,7 +183,7 @@ class CompiledLayers:
         """The tables for chunks of this many examples, and the number of reals in their
         `memory`.
         """
-        tables = _Tables(self.nothing.dtype)
+        tables = _NetworkTables(self.nothing.dtype)
         rows = []
         first = 0
         positions = [tables.reserve(2 * chunk * width) for width in self.widths]
@@ -205,7 +205,7 @@ class CompiledLayers:
             chunk,
             (tables.reserve(fields), tables.reserve(fields)),
             tables.reserve(fields),
-            tables.reserve(BEAMS * fields * self.trim),
+            tables.reserve(BEAMS * fields) if self.trim else None,
             tables.reserve(
                 self._reals_per_double
                 * max(single.scratch_size(meshes), losses.scratch_size(widest))

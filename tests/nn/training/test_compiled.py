@@ -264,6 +264,7 @@ def test_a_rate_that_raises_loses_no_earlier_epoch():
         ),
     ],
 )
+@pytest.mark.compiles
 def test_the_vector_functions(name, formula, points):
     function, out = getattr(elementary, name), np.empty_like(points)
 
