@@ -6,6 +6,7 @@ python -m benchmarks.codes AVX2 -m benchmarks.report.targets
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 _BEYOND_AVX2 = "avx512", "avx10", "evex", "amx", "avxvnni", "avxifma", "avxneconvert", "gfni"
 
@@ -23,9 +24,12 @@ def kinds() -> dict[str, dict[str, str]]:
         return {"AVX2" if features.get("avx2") else "native": {}}
     features.update({name: False for name in features if name.startswith(_BEYOND_AVX2)})
     numba = {"NUMBA_CPU_NAME": "znver3", "NUMBA_CPU_FEATURES": features.flatten()}
+    peers = {"ATEN_CPU_CAPABILITY": "avx2", "XLA_FLAGS": "--xla_cpu_max_isa=AVX2"}
+    # PyTorch's compiler would reuse what it has cached for wider vectors, and give wrong numbers.
+    peers["TORCHINDUCTOR_CACHE_DIR"] = str(Path(__file__).parents[1] / ".asv" / "inductor-avx2")
     return {
         "AVX-512": {"OPENBLAS_CORETYPE": "SkylakeX"},
-        "AVX2": numba | {"OPENBLAS_CORETYPE": "Haswell", "ATEN_CPU_CAPABILITY": "avx2"},
+        "AVX2": numba | peers | {"OPENBLAS_CORETYPE": "Haswell"},
     }
 
 

@@ -8,6 +8,7 @@ import heapq
 import itertools
 import os
 import time
+import timeit
 import tracemalloc
 from collections.abc import Callable
 from typing import Any
@@ -22,6 +23,8 @@ from fastmesh.kernels.shears.strips import STRIP_MZIS
 from fastmesh.parallel import cancellation, groups, threads
 from .. import workloads
 
+_COUNTS = 4, 16, 64, 128
+_PIPELINE_COST = 1.2  # what two real threads take, over the same parts on one
 _WAKE = 2e-5  # seconds for each thread of a group, which take the GIL in turn
 
 
@@ -63,11 +66,15 @@ def peak(count: int, call: Callable[[], Any]) -> int:
     return size
 
 
+def plan_on(count: int, n: int, batch: int) -> planning.Plan:
+    sizes = planning.Sizes(n, n, n * (n - 1) // 2, n * n, n, span=n)
+    return on(count, lambda: planning.plan(sizes, 1, 16, batch, "vjp"))()
+
+
 def parts_of(n: int, batch: int, count: int) -> tuple[float, list[tuple[float, int, float]], int]:
     """For one share of a vjp on `count` threads: the time of what one thread must do; the time,
     stages and lag of each pipeline, the lag as a share of a stage; and the size of the group."""
-    sizes = planning.Sizes(n, n, n * (n - 1) // 2, n * n, n, span=n)
-    split = on(count, lambda: planning.plan(sizes, 1, 16, batch, "vjp"))()
+    split = plan_on(count, n, batch)
     with_shears = split.family == "shears"
     vjp, found = workloads.mesh(n, split.shares[0].stop)["vjp"], []
 
@@ -112,33 +119,33 @@ def replay(seconds: float, stages: int, lag: float, group_size: int) -> float:
 
 
 def many_threads(n: int, batch: int) -> None:
-    vjp = workloads.mesh(n, batch)["vjp"]
-    cost = paired([on(1, vjp), on(16, vjp)], time.process_time, 3)[1]
-    memory, text = peak(16, vjp) / peak(1, vjp), ""
-    serial, pipelines, _ = parts_of(n, batch, 16)
-    total = serial + sum(pipeline[0] for pipeline in pipelines)
-    chain = (serial + sum(replay(*pipeline, pipeline[1]) for pipeline in pipelines)) / total
-    for count in (16, 64):
-        serial, pipelines, group_size = parts_of(n, batch, count)
-        spent = serial + sum(
-            cost * replay(*pipeline, group_size) + _WAKE * group_size for pipeline in pipelines
-        )
-        text += f", {total / spent:.1f}× on {count} cores"
-    print(
-        f"vjp, n = {n}, B = {batch}, split 16 ways: {cost:.2f}× the processor time, {memory:.2f}× "
-        f"the memory, a chain of 1/{1 / chain:.1f} of the work; predicted{text}",
-        flush=True,
-    )
+    """Equal plans are replayed once, from the quickest of three runs."""
+    vjp = on(1, workloads.mesh(n, batch)["vjp"])
+    alone = min(timeit.repeat(vjp, number=1, repeat=5))
+    seconds: dict[tuple[int, int], float] = {}
+    gains = []
+    for count in _COUNTS:
+        plan = plan_on(count, n, batch)
+        if (key := (len(plan.shares), plan.group_size)) not in seconds:
+            seconds[key] = min(predicted(*parts_of(n, batch, count)) for _ in range(3))
+        gains.append(f"{alone / seconds[key]:.1f}×")
+    print(f"vjp, n = {n}, B = {batch}, predicted on {_COUNTS} cores:", *gains, flush=True)
+
+
+def predicted(serial: float, pipelines: list[tuple[float, int, float]], group_size: int) -> float:
+    """The seconds of a vjp, from what `parts_of` gives."""
+    cost = _PIPELINE_COST if group_size > 1 else 1
+    each = (cost * replay(*pipeline, group_size) + _WAKE * group_size for pipeline in pipelines)
+    return serial + sum(each)
 
 
 def waste(n: int, batch: int) -> None:
     """What a vjp costs if many threads are allowed. The cores that there are do all their parts."""
     vjp = workloads.mesh(n, batch)["vjp"]
-    counts = 4, 16, 64, 128
-    costs = paired([on(count, vjp) for count in (1, *counts)], time.process_time, 1)[1:]
-    memory = max(peak(count, vjp) for count in counts) / peak(1, vjp)
+    costs = paired([on(count, vjp) for count in (1, *_COUNTS)], time.process_time, 1)[1:]
+    memory = max(peak(count, vjp) for count in _COUNTS) / peak(1, vjp)
     print(
-        f"vjp, n = {n}, B = {batch}, on {counts} threads: processor time",
+        f"vjp, n = {n}, B = {batch}, on {_COUNTS} threads: processor time",
         *(f"{cost:.2f}×" for cost in costs),
         f"and memory up to {memory:.2f}×",
         flush=True,
@@ -147,9 +154,10 @@ def waste(n: int, batch: int) -> None:
 
 if __name__ == "__main__":
     groups._REST = 0  # a group that has only two cores between its sixteen threads would rest
-    for size in itertools.product((64, 256, 1024), (8, 64, 256, 3072)):
+    sizes = [(256, 256), (1024, 64), (2048, 16), (4096, 8), (4096, 64)]
+    for size in sorted({*itertools.product((64, 256, 1024), (8, 64, 256, 3072)), *sizes}):
         waste(*size)
-    for size in [(1024, 64), (4096, 8), (4096, 64)]:
+    for size in sizes:
         many_threads(*size)
     for ports in (1024, 2048, 4096):
         one_sample(ports)

@@ -208,7 +208,7 @@ def main() -> None:
     if arguments.only in (None, "chips"):
         for n, chips in [(4, 20)] if small else [(8, 2000), (16, 2000), (64, 200)]:
             many_chips.against_jax(n, chips, rounds)
-        many_chips.against_loops(16, 20 if small else 1000, rounds)
+        many_chips.against_loops(8, 20 if small else 4000, rounds)
     if arguments.only in (None, "stacks"):
         from . import stacks
 

@@ -1,13 +1,16 @@
 """Print the tables of docs/performance.md that need no peer: all, or those named as arguments."""
 
 import itertools
+import os
 import subprocess
 import sys
+import tempfile
 import time
 import timeit
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -236,6 +239,23 @@ def spectra() -> None:
     )
 
 
+def first_use() -> None:
+    """Each with an empty cache. The times include starting Python and importing."""
+    network = "fm.Network([fm.clements(8), fm.Kerr(0.1)])"
+    for name, code in {
+        "a vjp, n = B = 256": "fm.clements(256).vjp(x := np.ones((256, 256)))[1](x)",
+        "fit": f"fm.fit({network}, np.eye(8), np.eye(8), epochs=1, progress=False)",
+        "fastmesh compile": "import fastmesh.cli; fastmesh.cli.main(['compile'])",
+    }.items():
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            mock.patch.dict(os.environ, NUMBA_CACHE_DIR=folder),
+        ):
+            start = time.perf_counter()
+            _python(f"import numpy as np, fastmesh as fm; {code}")
+            print(f"first use, {name}: {time.perf_counter() - start:.0f} s", flush=True)
+
+
 def the_rest() -> None:
     runs = {
         layout: workloads.decomposition(1024, layout)
@@ -266,6 +286,7 @@ if __name__ == "__main__":
         variants,
         reuse,
         light_cone,
+        first_use,
         architectures,
         scaling,
         spectra,

@@ -73,7 +73,7 @@ host withheld a core."""
 LEAST_SPARE_THREADS = 4
 """With fewer threads than this, a mesh below that span never takes a pipeline."""
 
-REPEATED_SAMPLES = {"shears": 12, "columns": 2}
+REPEATED_SAMPLES = {"shears": 18, "columns": 2}
 """What each share of a gradient repeats, as the samples that would take as long. The shears unfold
 the whole mesh, and the columns compute all sines."""
 
@@ -89,6 +89,10 @@ counted.
 PRODUCT_BLOCK_ROWS = 48
 """The fewest rows of `Σ x δᵀ` for one thread. Each thread copies all of its share's fields, which
 then costs about a tenth of its products."""
+
+PRODUCT_THREAD_SAMPLES = 48
+"""The fewest samples for one thread. Each thread reads the whole matrix, and with half as many a
+vjp at 1024 ports took over twice the processor time of one thread."""
 
 WIDE_GAIN = 1.3
 """Three real products in place of four gain up to this factor."""

@@ -89,7 +89,7 @@ def plan(
         work = costs.READING_WORK * samples * sizes.n_phases
         return Plan("columns", threads.shares(samples, 1, work, samples))
     if purpose == "powers":
-        most = _most_shares(sizes, "shears", itemsize, samples, 0)
+        most = _most_shares(sizes, "shears", itemsize, samples, 0, 0)
         return Plan("shears", _split("shears", n_mzi, itemsize, samples, "vjp", most, 0)[0])
 
     cost = _COST_OF[purpose]
@@ -106,14 +106,16 @@ def plan(
     if family == "columns" and segments == 1 and work < 2 * threads.THREAD_WORK:
         return _SMALL
 
-    most = samples
+    most = most_in_one_call = samples
     span = sizes.span
     has_one_kernel = family == "shears" and purpose != "transpose"
     if has_gradient:  # which goes back through one segment at a time
-        most = _most_shares(sizes, family, itemsize, samples, flaw_count)
         span = min(span, (sizes.depth + 1) // segments)
+        most = _most_shares(sizes, family, itemsize, samples, flaw_count, span)
+        most_in_one_call = _most_shares(sizes, family, itemsize, samples, flaw_count, 0)
         has_one_kernel = has_one_kernel and segments == 1
-    shares, group_size = _split(family, n_mzi, itemsize, samples, cost, most, span, has_one_kernel)
+    limits = most, span, most_in_one_call if has_one_kernel else 0
+    shares, group_size = _split(family, n_mzi, itemsize, samples, cost, *limits)
     is_one_call = has_one_kernel and group_size == 1
     if not has_gradient:
         return Plan(family, shares, group_size, is_one_call, costs.WAKING_FACTOR * work)
@@ -147,8 +149,10 @@ def _work(family: Family, n_mzi: int, samples: int, cost: _Cost) -> int:
     return (samples + costs.SINE_WORK) * n_mzi * (1 if cost == "fields" else 2)
 
 
-def _most_shares(sizes: Sizes, family: Family, itemsize: int, samples: int, flaw_count: int) -> int:
-    """Into how many shares the batch of a gradient may be cut.
+def _most_shares(
+    sizes: Sizes, family: Family, itemsize: int, samples: int, flaw_count: int, span: int
+) -> int:
+    """Into how many shares the batch of a gradient may be cut, if its pipelines have this `span`.
 
     Each share holds a gradient of its own, and repeats some work on the whole mesh. Together they
     may add only a part to the memory and to the processor time that one thread would need. Further
@@ -158,16 +162,19 @@ def _most_shares(sizes: Sizes, family: Family, itemsize: int, samples: int, flaw
     batch = samples * sizes.n * itemsize
     alone = 8 * sizes.n_phases + gradient + 5 * batch
     per_share = gradient
+    group_size = max(span // costs.SPAN_PER_THREAD[family], 1)
     if family == "shears":  # the table, and the sums that each thread holds for one panel
         alone += sizes.n_mzi * (2 * itemsize + 4)
-        group_size = max(sizes.span // costs.SPAN_PER_THREAD["shears"], 1)
         per_share += group_size * sizes.n * (PANEL_COLUMNS * itemsize + 200)
     by_memory = 1 + int(costs.SHARES_MEMORY * alone / per_share)
     repeated = costs.REPEATED_SAMPLES[family]
     by_time = 1 + int(costs.SHARES_TIME * (samples + repeated) / repeated)
     by_sum = math.isqrt(2 * samples)  # one thread adds up the gradients, and more would slow it
     affordable = max(costs.PARTIAL_GRADIENT_BYTES, 8 * batch) // gradient
-    return min(max(min(by_memory, by_time, by_sum), 2), affordable)
+    # A second core must always have work. For a small batch, a pipeline can give it that.
+    has_pipeline = group_size > 1 and span >= costs.LEAST_PIPELINE_SPAN
+    fewest = 1 if has_pipeline and samples < 2 * costs.SHARE_SAMPLES else 2
+    return min(max(min(by_memory, by_time, by_sum), fewest), affordable)
 
 
 def _split(
@@ -178,15 +185,15 @@ def _split(
     cost: _Cost,
     most: int,
     span: int,
-    has_one_kernel: bool = False,
+    most_in_one_call: int = 0,
 ) -> tuple[list[slice], int]:
     """The shares of the batch, and the number of threads in the pipeline of each.
 
     Args:
         most: A limit on the number of shares.
         span: The ports or columns, whichever are fewer, over which a pipeline can spread.
-        has_one_kernel: Whether one kernel can do the whole pass. Spinning workers can then share
-            it, and they repay much less work than threads in Python do.
+        most_in_one_call: That limit if one kernel does the whole pass, or 0 if none can. Spinning
+            workers share such a kernel, and they repay much less work than threads in Python do.
     """
     work = _work(family, n_mzi, samples, cost)
     is_little = work < 2 * threads.THREAD_WORK
@@ -197,11 +204,14 @@ def _split(
     largest_group = max(span // costs.SPAN_PER_THREAD[family], 1)
     count = 1 if is_little else min(work // threads.THREAD_WORK, threads.thread_count())
     most = min(most, -(-samples // granule))
-    # Even a narrow mesh takes pipelines if most threads would otherwise be idle.
-    has_spare_threads = largest_group > 1 and count >= max(2 * most, costs.LEAST_SPARE_THREADS)
-    if has_one_kernel and (is_little or (is_narrow and not has_spare_threads)):
+    spinners = min(most_in_one_call, -(-samples // granule))
+    # Even a narrow mesh takes pipelines if they give work to twice as many threads.
+    has_spare_threads = min(count, most * largest_group) >= max(
+        2 * spinners, costs.LEAST_SPARE_THREADS
+    )
+    if spinners and (is_little or (is_narrow and not has_spare_threads)):
         gain = samples * n_mzi * costs.VECTOR_WORK // granule
-        return threads.cut(samples, granule, threads.spinning_thread_count(gain, most)), 1
+        return threads.cut(samples, granule, threads.spinning_thread_count(gain, spinners)), 1
     if is_little:
         return [slice(0, samples)], 1
 
@@ -234,6 +244,7 @@ def plan_products(n: int, samples: int, itemsize: int, with_sums: bool) -> Produ
     if count <= 2:
         return ProductPlan(count, 1, is_wide, work)
 
+    count = min(count, max(samples // costs.PRODUCT_THREAD_SAMPLES, 2))
     # The scratch and the sums may each take as much memory as the batch, of which a vjp has five.
     most_wide = max(2 * samples * n // wide.SCRATCH_SIZE, 2)
     if is_wide and count > most_wide * costs.WIDE_GAIN:

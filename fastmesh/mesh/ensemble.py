@@ -15,7 +15,7 @@ from _fastmesh.threads import cached_property
 from ..engine.planning import stack_pays
 from ..engine.stacks import StackPropagator
 from ..simd.trig import PHASE_LIMIT
-from .core import Mesh, assemble, hardware_of
+from .core import Mesh, assemble, copied_phases, hardware_of
 from .hardware import Hardware, check_loss
 from .no_matmul import NoMatmul
 
@@ -24,7 +24,10 @@ def _stacked(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Array:
     """An own copy, broadcast to (K, *shape). What is given starts with the axis of chips."""
     given = checks.real(name, value)
     checks.memory(8 * given.size, name, "use fewer chips at a time")
-    owned = checks.finite(name, frozen(np.array(given, np.float64, order="C")))
+    flat, in_range = copied_phases(given.reshape(-1))
+    owned = frozen(flat).reshape(given.shape)
+    if not in_range:
+        checks.finite(name, owned)
     padded: Array = owned
     if owned.ndim == 1 and name != "phases":  # one number for all of a chip
         padded = owned.reshape(-1, *(1 for _ in shape))

@@ -55,7 +55,7 @@ def slopes(value, p, x, **options):
 
 
 def of_leaves(f, p, x):
-    """The loss as a function of two real numbers, which move `p` and `x` if those have a gradient."""
+    """The loss as a function of two steps, which move `p` and `x` if those have a gradient."""
     moves = [t.detach().cos() * t.requires_grad for t in (p, x)]
 
     def moved(steps):
