@@ -111,8 +111,9 @@ def plan(
     has_one_kernel = family == "shears" and purpose != "transpose"
     if has_gradient:  # which goes back through one segment at a time
         span = min(span, (sizes.depth + 1) // segments)
-        most = _most_shares(sizes, family, itemsize, samples, flaw_count, span)
-        most_in_one_call = _most_shares(sizes, family, itemsize, samples, flaw_count, 0)
+        most = most_in_one_call = _most_shares(sizes, family, itemsize, samples, flaw_count, 0)
+        if span >= 2 * costs.SPAN_PER_THREAD[family]:
+            most = _most_shares(sizes, family, itemsize, samples, flaw_count, span)
         has_one_kernel = has_one_kernel and segments == 1
     limits = most, span, most_in_one_call if has_one_kernel else 0
     shares, group_size = _split(family, n_mzi, itemsize, samples, cost, *limits)
@@ -173,7 +174,8 @@ def _most_shares(
     affordable = max(costs.PARTIAL_GRADIENT_BYTES, 8 * batch) // gradient
     # A second core must always have work. For a small batch, a pipeline can give it that.
     has_pipeline = group_size > 1 and span >= costs.LEAST_PIPELINE_SPAN
-    fewest = 1 if has_pipeline and samples < 2 * costs.SHARE_SAMPLES else 2
+    own_share = costs.VECTORS_PER_THREAD["vjp"] * 2 * VECTOR_BYTES // itemsize
+    fewest = 1 if has_pipeline and samples < 2 * min(own_share, costs.SHARE_SAMPLES) else 2
     return min(max(min(by_memory, by_time, by_sum), fewest), affordable)
 
 
@@ -237,10 +239,15 @@ class ProductPlan(NamedTuple):
     work: int
 
 
+_SMALL_PRODUCTS = ProductPlan(1, 1, False, 0)
+
+
 def plan_products(n: int, samples: int, itemsize: int, with_sums: bool) -> ProductPlan:
     work = int((1 + with_sums) * samples * n * (n + 4) / costs.PRODUCT_ENTRIES_PER_WORK)
-    count = threads.spinning_thread_count(work, samples // GRANULE)
     is_wide = wide.pays(n, 2 * VECTOR_BYTES // itemsize)
+    if work < 4 * threads.SPINNING_WORK and not is_wide:
+        return _SMALL_PRODUCTS
+    count = threads.spinning_thread_count(work, samples // GRANULE)
     if count <= 2:
         return ProductPlan(count, 1, is_wide, work)
 

@@ -61,6 +61,9 @@ def products(
         kept = as_parts(copy)
     # The sums are cut alike with or without a matrix, which gives `gradient` a pullback's bits.
     plan = planning.plan_products(n, samples, fields.itemsize, partners is not None)
-    slot = threads.wake(plan.shares * plan.row_blocks, plan.work)
-    cancellation.call(from_python.multiply, parts, right, out, left, sums, kept, plan[:3], slot)
+    shares, row_blocks, is_wide, work = plan
+    slot = threads.wake(shares * row_blocks, work)
+    cancellation.call(
+        from_python.multiply, parts, right, out, left, sums, kept, shares, row_blocks, is_wide, slot
+    )
     return out.view(fields.dtype), sums.view(fields.dtype)

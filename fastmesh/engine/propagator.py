@@ -299,8 +299,10 @@ class Propagator:
 
     def _cone_sweep(self, purpose: Purpose, flaw_count: int = 0) -> ShearSweep | None:
         """A sweep of the unit vectors that keeps to their light cone, if their plan allows one."""
+        if not (self.sizes.span and planning.shears_pay(self.sizes.n_mzi, self.n, "fields")):
+            return None
         plan = self.plan(self.n, purpose, flaw_count)
-        has_cone = plan.is_one_call and plan.family == "shears" and self.sizes.span > 0
+        has_cone = plan.is_one_call and plan.family == "shears"
         return self._shear_sweep(plan) if has_cone else None
 
     def _matrices_by(self, cone: ShearSweep, with_matrix: bool) -> tuple[Array, Array]:

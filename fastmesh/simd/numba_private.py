@@ -94,6 +94,8 @@ def _helper_options() -> dict[str, Any]:
         return {"no_cpython_wrapper": True}
 
     class ForLinking(library):
+        _shared_module: Any
+
         def _optimize_functions(self, module: Any) -> None:
             module.data_layout = str(self._codegen.target_data)
 

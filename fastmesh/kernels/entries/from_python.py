@@ -137,7 +137,9 @@ def multiply(
     partners: Array,
     sums: Array,
     copy: Array,
-    cuts: tuple[int, int, bool],
+    shares: int,
+    row_blocks: int,
+    is_wide: bool,
     slot: Array,
     token: Array,
 ) -> None:
@@ -146,11 +148,11 @@ def multiply(
     A result whose array is empty is left out.
 
     Args:
-        cuts: The number of shares of the samples, each of at least a granule and with sums of its
-            own; the number of threads that divide the rows of each share's sums; and whether to use
-            `wide.py`.
+        shares: Of the samples. Each has at least a granule, and sums of its own.
+        row_blocks: The number of threads that divide the rows of each share's sums.
+        is_wide: Whether to use `wide.py`.
     """
-    shares, row_blocks, _ = cuts
+    cuts = shares, row_blocks, is_wide
     partial_sums = np.empty((shares - 1, sums.size), sums.dtype)
     given = fields, matrix, out, partners, sums, copy, partial_sums, cuts, token
     parallel_for(slot, _multiply_share, given, shares * row_blocks, token)
