@@ -239,14 +239,15 @@ class ProductPlan(NamedTuple):
     work: int
 
 
-_SMALL_PRODUCTS = ProductPlan(1, 1, False, 0)
+SMALL_PRODUCTS = ProductPlan(1, 1, False, 0)
+"""For those that take only microseconds."""
 
 
 def plan_products(n: int, samples: int, itemsize: int, with_sums: bool) -> ProductPlan:
     work = int((1 + with_sums) * samples * n * (n + 4) / costs.PRODUCT_ENTRIES_PER_WORK)
     is_wide = wide.pays(n, 2 * VECTOR_BYTES // itemsize)
     if work < 4 * threads.SPINNING_WORK and not is_wide:
-        return _SMALL_PRODUCTS
+        return SMALL_PRODUCTS
     count = threads.spinning_thread_count(work, samples // GRANULE)
     if count <= 2:
         return ProductPlan(count, 1, is_wide, work)

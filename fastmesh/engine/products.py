@@ -8,6 +8,7 @@ import numpy as np
 from _fastmesh import Array
 from ..kernels.entries import from_python
 from ..parallel import cancellation, threads
+from ..parallel.tokens import TOKEN_WORDS
 from . import planning
 
 _COPY_WORK = 30
@@ -16,6 +17,9 @@ _COPY_WORK = 30
 
 _NOTHING = {size: np.empty((0, 0), f"f{size}") for size in (4, 8)}
 _kept_identity = functools.lru_cache(8)(np.eye)
+
+_UNUSED = np.zeros(TOKEN_WORDS, np.int64)
+"""The task slot and the token of a kernel that is too short to be shared or cancelled."""
 
 
 def as_parts(fields: Array) -> Array:
@@ -62,8 +66,9 @@ def products(
     # The sums are cut alike with or without a matrix, which gives `gradient` a pullback's bits.
     plan = planning.plan_products(n, samples, fields.itemsize, partners is not None)
     shares, row_blocks, is_wide, work = plan
-    slot = threads.wake(shares * row_blocks, work)
-    cancellation.call(
-        from_python.multiply, parts, right, out, left, sums, kept, shares, row_blocks, is_wide, slot
-    )
+    given = parts, right, out, left, sums, kept, shares, row_blocks, is_wide
+    if plan is planning.SMALL_PRODUCTS:
+        from_python.multiply(*given, _UNUSED, _UNUSED)
+    else:
+        cancellation.call(from_python.multiply, *given, threads.wake(shares * row_blocks, work))
     return out.view(fields.dtype), sums.view(fields.dtype)
