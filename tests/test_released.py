@@ -6,10 +6,11 @@ import pickle
 
 import numpy as np
 import pytest
-from support import ROOT, assert_close, run_program, run_python, small_device
+from support import ROOT, assert_close, field, run_program, run_python, small_device
 
 import fastmesh as fm
 import fdfd
+from fastmesh.simd.jit import VECTOR_BYTES
 from fdfd.accuracy import collected_warnings
 
 FIXTURES = ROOT / "tests/fixtures"
@@ -135,3 +136,28 @@ def test_torch_states_and_modules(expected):
         assert_close(single(torch.tensor(X)).numpy(), expected["single"], 1e-6)
         for module in (flawed, saved["whole"]):
             assert_close(module(torch.tensor(X)).numpy(), expected["flawed"])
+
+
+@pytest.mark.compiles
+def test_workspaces_from_a_cpu_with_other_vectors(tmp_path, rng):
+    from fastmesh.interop.numba import forward, gradient
+
+    code = """
+        import pickle, numpy as np, fastmesh as fm
+        from fastmesh.interop.numba import workspace
+        from support import scrambled
+        rng = np.random.default_rng(0)
+        meshes = [scrambled(m, rng, 0.1, 1, True) for m in (fm.clements(41), fm.butterfly(16))]
+        things = [(m, batch, workspace(m, batch)) for m in meshes for batch in (2, 300)]
+        with open("workspaces.pkl", "wb") as file:
+            pickle.dump(things, file)
+    """
+    run_python(code, cwd=tmp_path, _FASTMESH_VECTOR_BYTES=str(96 - VECTOR_BYTES))
+    for mesh, batch, work in pickle.loads((tmp_path / "workspaces.pkl").read_bytes()):
+        x, delta = field(rng, 2, batch, mesh.n)
+        y, gamma, slope = np.empty_like(x), np.empty_like(x), np.empty(mesh.phases.size)
+        forward(work, mesh.phases.copy(), x, y)
+        gradient(work, mesh.phases.copy(), x, delta, slope, gamma)
+        assert_close(y, mesh(x))
+        assert_close(slope, mesh.gradient(x, delta), 1e-10)
+        assert_close(gamma, mesh.backward(delta))

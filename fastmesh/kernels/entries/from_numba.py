@@ -11,9 +11,10 @@ from numba import types
 from _fastmesh import Array
 from ...parallel.pipelines import no_pipeline
 from ...parallel.tokens import never_cancelled
-from ...simd.jit import allocating, checking_types, kernel
+from ...simd.access import LANES, lanes_of
+from ...simd.jit import VECTOR_BYTES, allocating, checking_types, kernel
 from ...simd.trig import PHASE_LIMIT
-from ..circuit import Circuit
+from ..circuit import BOTTOM, TOP, Circuit, half_plane
 from ..columns import derivatives, planes
 from ..shears import backpropagation, microbatches, propagation
 from ..shears.cone import NO_CONE
@@ -39,6 +40,46 @@ class Workspace(NamedTuple):
     samples: int
     offsets: Array
     """Added to the phases, unless it is empty."""
+
+
+def _repadded(work: Workspace) -> Workspace:
+    """A workspace that was pickled on a CPU with other vectors, with this CPU's padding."""
+    circuit = work.circuit
+    states, *_, lanes = work.shear_states.shape
+    real = work.shear_states.dtype
+    ports = (circuit.n + 1) // 2
+    old_half = ports + lanes * real.itemsize // 8
+    half = half_plane(circuit.n)
+    plane = circuit.plane // old_half * half
+
+    steps = circuit.steps.copy()
+    halves, places = np.divmod(steps[:, [TOP, BOTTOM]], old_half)
+    steps[:, [TOP, BOTTOM]] = halves * half + places
+    splitters, transmission = circuit.splitters, circuit.transmission
+    if splitters.size:
+        splitters = np.pad(splitters, ((0, 0), (0, LANES)), mode="edge")
+    if transmission.size:
+        kept = transmission.reshape(-1, old_half)[:, :ports]
+        transmission = np.pad(kept, ((0, 0), (0, LANES)), constant_values=1).reshape(-1, 2 * half)
+    shape = microbatches.state_shape(max(work.samples, 1), circuit.n, VECTOR_BYTES // real.itemsize)
+    return work._replace(
+        circuit=circuit._replace(
+            plane=plane, steps=steps, splitters=splitters, transmission=transmission
+        ),
+        shear_states=np.empty((states, *shape), real),
+        column_states=np.zeros((*work.column_states.shape[:-1], plane)),
+    )
+
+
+def _new_workspace(cls: type[Workspace], *fields: Any, **named: Any) -> Workspace:
+    """`pickle` makes a named tuple by its `__new__`, so that is where its padding is put right."""
+    work: Workspace = _new_tuple(cls, *fields, **named)
+    states = work.shear_states
+    return work if states.shape[-1] * states.itemsize == VECTOR_BYTES else _repadded(work)
+
+
+_new_tuple = Workspace.__new__
+Workspace.__new__ = staticmethod(_new_workspace)  # type: ignore[assignment, method-assign]
 
 
 def _require(
@@ -79,6 +120,8 @@ def _check_types_of_gradient(
 
 @allocating
 def _check_fields(work: Workspace, first: Array, second: Array) -> None:
+    if work.shear_states.shape[-1] != lanes_of(work.shear_states):  # pickle's protocols 0 and 1
+        raise ValueError("this workspace is from a CPU with other vectors; make a new one")
     if first.shape != (work.samples, work.circuit.n) or second.shape != first.shape:
         raise ValueError("fields must have the shape (batch, n) of the workspace")
 
