@@ -243,14 +243,15 @@ def copies_of(
 
 
 def with_own_phases(hardware: Mesh | Ensemble, phases: Array) -> Ensemble:
-    """An ensemble that takes ownership of these finite float64 phases, without a copy or a
-    check.
+    """An ensemble on the hardware of this mesh or ensemble, with a row of `phases` for each chip.
+
+    They must be finite and float64. It takes ownership of them, without a copy or a check.
     """
     chips = Ensemble.__new__(Ensemble)
     chips._mesh = hardware.mesh if isinstance(hardware, Ensemble) else hardware
     chips._count = len(phases)
     others = hardware._own if isinstance(hardware, Ensemble) else {}
-    chips._own = {"phases": phases} | others | {"phases": frozen(phases)}
+    chips._own = {"phases": frozen(phases)} | {k: v for k, v in others.items() if k != "phases"}
     return chips
 
 

@@ -19,7 +19,7 @@ from ..mesh import (
     own_arrays,
     with_own_phases,
 )
-from .cell_phases import as_rows, as_symmetric, in_runs, is_symmetric, mzi_phases, wrapped
+from .cell_phases import as_symmetric, in_runs, is_symmetric, mzi_phases, wrapped
 from .search import Search
 
 Chips = TypeVar("Chips", Mesh, Ensemble)
@@ -77,9 +77,8 @@ def correct(mesh: Chips) -> Chips:
 
     def some(chips: slice) -> Array:
         start = phases[chips]
-        if not is_within(
-            as_rows(start).reshape(-1), 1e3
-        ):  # whole turns of the float 2π would add up to an error
+        # Whole turns of the float 2π would add up to an error.
+        if not is_within(start.ravel(), 1e3):
             start = np.angle(np.exp(1j * start))
         found, exact = corrected(design, start, errors[chips])
         if exact:
@@ -92,6 +91,6 @@ def correct(mesh: Chips) -> Chips:
     own: dict[str, Array] = own_arrays(mesh) if isinstance(mesh, Ensemble) else {}
     if (offsets := own.get("phase_offset", first.phase_offset)).any():
         found = wrapped(found - offsets)
-    return (
-        with_own_phases(mesh, found) if isinstance(mesh, Ensemble) else mesh.with_phases(found[0])
-    )
+    if isinstance(mesh, Ensemble):
+        return with_own_phases(mesh, found)
+    return mesh.with_phases(found[0])
