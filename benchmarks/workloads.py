@@ -137,6 +137,47 @@ def mapped(n: int, flawed: bool = False, phases: int = 2**19) -> Callable[[], An
     return lambda: torch.autograd.grad(matrices(*given), angles, grad)[0]
 
 
+TILE_CHIPS: dict[str, dict[str, Any]] = {
+    "ideal": {},
+    "flawed": {"splitter_std": 0.02, "gain_std": 0.01, "crosstalk": 0.005, "phase_bits": 8},
+    "trim": {"photons": 1e5},
+}
+
+
+def _torch_and_convert() -> Any:
+    if not has_torch():
+        raise NotImplementedError("PyTorch is not installed")
+    import torch
+
+    from fastmesh.interop.torch import convert
+
+    return torch, convert
+
+
+def layer_step(layer: Any) -> Callable[[], Any]:
+    """The forward and backward pass of a layer of 512 inputs and outputs, on 256 samples."""
+    import torch
+
+    x, grad = torch.randn(2, 256, 512, generator=torch.Generator().manual_seed(0))
+    wanted = [x.requires_grad_(), *layer.parameters()]
+    return lambda: torch.autograd.grad(layer(x), wanted, grad)
+
+
+def converting(ports: int, chip: str = "ideal") -> Callable[[], Any]:
+    """Of `torch.nn.Linear(512, 512)`, for one of the `TILE_CHIPS`."""
+    torch, convert = _torch_and_convert()
+    import fastmesh as fm
+
+    torch.manual_seed(0)
+    options = {"imperfections": fm.Imperfections(**TILE_CHIPS[chip]), "seed": 0, "progress": False}
+    options["gradient"] = "trim" if chip == "trim" else "exact"
+    return functools.partial(convert, torch.nn.Linear(512, 512), ports, **options)
+
+
+def tiled_step(ports: int, chip: str = "ideal") -> Callable[[], Any]:
+    return layer_step(converting(ports, chip)())
+
+
 def yardstick(n: int, batch: int) -> Callable[[], Any]:
     """NumPy's dense complex product, or for one sample the phasors of all phases."""
     rng = np.random.default_rng(0)
@@ -310,6 +351,11 @@ GATED: dict[str, Callable[[], Callable[[], Any]]] = {
     "stack vjp": lambda: ensemble(8, 4096, "complex64")["vjp"],
     "stack decomposition": lambda: ensemble(8, 4096)["decompose"],
     "vmap in PyTorch": lambda: mapped(16, phases=2**18),
+    "8-port tiles in PyTorch": lambda: tiled_step(8),
+    "16-port tiles in PyTorch": lambda: tiled_step(16),
+    "flawed tiles in PyTorch": lambda: tiled_step(8, "flawed"),
+    "TRIM on tiles in PyTorch": lambda: tiled_step(8, "trim"),
+    "converting in PyTorch": lambda: converting(8),
     "matrix": lambda: mesh(256, 1)["matrix"],
     "Maxwell solves": _small_solves,
     "design step": lambda: on_one_thread(design_step(120, 100)),

@@ -17,6 +17,7 @@ from .insitu.on_chip import OnChip, trim_gradient
 from .insitu.simulated import SimulatedChip
 from .mesh import (
     Ensemble,
+    Imperfections,
     Mesh,
     across_band,
     butterfly,
@@ -38,7 +39,7 @@ from .programming import correct, decompose, from_blocks, program
 from .storage import load, save
 from .studies import fit_many, monte_carlo
 
-__version__ = "0.6.0"
+__version__ = "0.7.0"
 
 __all__ = [
     "Abs",
@@ -51,6 +52,7 @@ __all__ = [
     "Ensemble",
     "FitResult",
     "GradientDescent",
+    "Imperfections",
     "Kerr",
     "Layer",
     "Linear",

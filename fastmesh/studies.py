@@ -7,14 +7,15 @@ import functools
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from _fastmesh import Array, Seed, checks
 from .engine.tasks import run_tasks
-from .mesh import Mesh, copies_of
+from .mesh import Imperfections, Mesh, copies_of, hardware_of
+from .mesh.imperfections import combined, fabricate, reached, standard
 from .nn.layer import Layer
 from .nn.network import leaves, map_leaves
 from .nn.result import FitResult, TrainingDiverged
@@ -30,42 +31,64 @@ _MOST_DRAWN = 2**17
 """The most parameters in one task, whose chips are all held at once."""
 
 
-class _Spreads(NamedTuple):
-    splitter_error: float
-    uneven_loss_db: float
-    phase_noise: float
+def _standard_numbers(
+    meshes: list[Mesh], imperfections: Imperfections, rngs: list[np.random.Generator]
+) -> list[dict[str, Array]]:
+    """For each mesh, the random numbers of each kind, with a row from each generator.
+
+    A generator serves all kinds in a fixed order. A kind that is off is drawn all the same if a
+    later one is on, so that it does not matter to the later one.
+    """
+    rounds = [("splitter_error", "loss_db"), ("noise",), ("gains",)]
+    needed = 3 if imperfections.gain_std else 2 if imperfections.phase_noise else 1
+    drawn: list[dict[str, Array]] = [{} for _ in meshes]
+    for kinds in rounds[:needed]:
+        for mesh, own in zip(meshes, drawn, strict=True):
+            design = hardware_of(mesh).architecture
+            for kind in kinds:
+                own[kind] = np.concatenate([standard(kind, design, rng) for rng in rngs])
+    return drawn
 
 
-def _fabricated(mesh: Mesh, spreads: _Spreads, rngs: list[np.random.Generator]) -> Iterator[Mesh]:
-    """A chip from each generator. They are drawn together, so that they share their checks."""
-    errors, loss, phases = (
-        np.empty((len(rngs), *own.shape))
-        for own in (mesh.splitter_error, mesh.loss_db, mesh.phases)
-    )
-    for trial, rng in enumerate(rngs):
-        rng.standard_normal(out=errors[trial])
-        rng.random(out=loss[trial])
-        if spreads.phase_noise:
-            rng.standard_normal(out=phases[trial])
+def _fabricated(
+    mesh: Mesh, imperfections: Imperfections, drawn: dict[str, Array]
+) -> Iterator[Mesh]:
+    """A chip for each row of random numbers. They are made together, and share their checks."""
+    design = hardware_of(mesh).architecture
+    errors, loss_db, gains = fabricate(imperfections, design, drawn.__getitem__)
+    chips = len(drawn["loss_db"])
+
+    def for_each(own: Array, further: Array | None = None) -> Array:
+        return np.broadcast_to(own if further is None else own + further, (chips, *own.shape))
+
+    noise = drawn["noise"] if imperfections.phase_noise else None
     return copies_of(
         mesh,
-        mesh.phases + spreads.phase_noise * phases if spreads.phase_noise else None,
-        mesh.splitter_error + spreads.splitter_error * errors,
-        mesh.loss_db + spreads.uneven_loss_db * loss if spreads.uneven_loss_db else None,
+        reached(imperfections, design, for_each(mesh.phases), gains, noise),
+        for_each(mesh.splitter_error, errors),
+        None if loss_db is None else for_each(mesh.loss_db, loss_db),
     )
 
 
 def _trials(
-    design: Layer, score: Callable[[Any], Any], spreads: _Spreads, entropy: int, job: range
+    design: Layer,
+    score: Callable[[Any], Any],
+    imperfections: Imperfections,
+    entropy: int,
+    job: range,
 ) -> list[Any]:
     """The scores of the chips with the numbers in `job`. Each is drawn from its own number and the
     `entropy`, so it does not matter which task has it.
     """
     rngs = [np.random.Generator(np.random.PCG64([entropy, trial])) for trial in job]
+    meshes = [layer for layer in leaves(design) if isinstance(layer, Mesh)]
+    drawn = iter(_standard_numbers(meshes, imperfections, rngs))
     if isinstance(design, Mesh):
-        return [*map(score, _fabricated(design, spreads, rngs))]
+        return [*map(score, _fabricated(design, imperfections, next(drawn)))]
     layers = [
-        _fabricated(layer, spreads, rngs) if isinstance(layer, Mesh) else [layer] * len(job)
+        _fabricated(layer, imperfections, next(drawn))
+        if isinstance(layer, Mesh)
+        else [layer] * len(job)
         for layer in leaves(design)
     ]
     return [score(_rebuilt(design, iter(chosen))) for chosen in zip(*layers, strict=True)]
@@ -81,6 +104,7 @@ def monte_carlo(
     score: Callable[[Any], ArrayLike],
     trials: int,
     *,
+    imperfections: Imperfections | None = None,
     splitter_error: float = 0.0,
     uneven_loss_db: float = 0.0,
     phase_noise: float = 0.0,
@@ -90,18 +114,30 @@ def monte_carlo(
 ) -> Array:
     """`score(chip)` for each of `trials` random fabrications of a mesh or a network.
 
-    Each splitter gets a further normal error with the standard deviation `splitter_error`, each
-    waveguide a further loss per column, uniform from 0 to `uneven_loss_db`, and each phase a
-    normal error with the standard deviation `phase_noise`.
+    Each chip is drawn from the `imperfections`, which add to the design's own errors and loss. Its
+    meshes have the phases that their heaters reach, with one draw of the noise. A mesh has no
+    detectors, so `photons` has no effect here, and gives a warning.
+
+    Three kinds may also be given by themselves: `uneven_loss_db`, `phase_noise`, and
+    `splitter_error`, which is the `splitter_std` of `Imperfections`.
     """
     if not any(isinstance(layer, Mesh) for layer in leaves(design)):
         raise TypeError(f"design must be a mesh, or a network that has one, got {design!r}")
     if not callable(score):
         raise TypeError(f"score must be a function of a mesh or network, got {score!r}")
     trials = checks.integer("trials", trials, 1)
-    given = zip(_Spreads._fields, (splitter_error, uneven_loss_db, phase_noise), strict=True)
-    spreads = _Spreads(*(checks.not_negative(name, value) for name, value in given))
-    task = functools.partial(_trials, design, score, spreads, checks.entropy(seed))
+    imperfections = combined(
+        imperfections,
+        splitter_std=checks.not_negative("splitter_error", splitter_error),
+        uneven_loss_db=uneven_loss_db,
+        phase_noise=phase_noise,
+    )
+    if imperfections.photons:
+        message = (
+            "monte_carlo ignores photons, since it reads no light; SimulatedChip has shot noise"
+        )
+        warnings.warn(message, stacklevel=2)
+    task = functools.partial(_trials, design, score, imperfections, checks.entropy(seed))
     size = _MOST_DRAWN // design.parameters.size  # of a task, whose chips are held together
     size = max(1, min(size, _MOST_TRIALS if executor is None else -(-trials // _MOST_TASKS)))
     jobs = [range(start, min(start + size, trials)) for start in range(0, trials, size)]

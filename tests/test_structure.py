@@ -9,9 +9,8 @@ from support import ROOT
 
 LAYERS = {
     "fastmesh": "__init__ __main__ _released, cli, compiling, interop plot storage studies timing, "
-    "paper, "
-    "classifier, data, nn, calibration, insitu, programming, mesh, engine, kernels, parallel, "
-    "simd, _archive _progress",
+    "paper, classifier, data, nn tiles, calibration, insitu, programming, mesh, engine, kernels, "
+    "parallel, simd, _archive _progress",
     "fdfd": "__init__ __main__ _released, cli, interop plot, devices, gds, "
     "interference spectra sections, simulation, geometry ports, grid solver, accuracy",
 }

@@ -61,10 +61,7 @@ def plain_matrices(phases: Tensor, errors: Tensor | None) -> Tensor:
 
 
 def digital_layer() -> Callable[[], Any]:
-    layer = torch.nn.Linear(512, 512)
-    x = torch.randn(256, 512, requires_grad=True)
-    grad = torch.randn(256, 512)
-    return lambda: torch.autograd.grad(layer(x), [x, *layer.parameters()], grad)
+    return workloads.layer_step(torch.nn.Linear(512, 512))
 
 
 def against_torch(n: int, flawed: bool, phases: int, rounds: int, compiled: bool) -> None:

@@ -7,11 +7,12 @@ import numpy as np
 from _fastmesh import command
 from ..insitu.on_chip import OnChip, as_mesh
 from ..insitu.simulated import SimulatedChip
-from ..mesh import clements
+from ..mesh import Imperfections, clements, hardware_of
+from ..mesh.imperfections import fabricate, standard, with_optics
 from ..nn.layer import Layer
 from ..nn.network import Network, map_leaves
 
-_CHIP_ONLY = ("photons", "detector_noise", "phase_bits", "crosstalk")
+_CHIP_ONLY = ("photons", "detector_noise", "phase_bits", "crosstalk", "gain_std", "phase_noise")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,6 +24,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         ("--uneven-loss-db", "DB", "further loss, uniform from 0 to this"),
         ("--detector-noise", "SIGMA", "noise on each reading, for a pulse of power 1"),
         ("--crosstalk", "SHARE", "of each heater's phase that reaches its neighbours"),
+        ("--gain-std", "SHARE", "standard deviation of the heaters' gains"),
+        ("--phase-noise", "RAD", "standard deviation of an error that is new in each pass"),
     ]:
         add(flag, metavar=unit, help=meaning, **amount)  # type: ignore[arg-type]
     add("--photons", type=command.positive, metavar="N", help="per pulse, for shot noise")
@@ -43,14 +46,20 @@ def optical_layer(arguments: argparse.Namespace, ports: int, rng: np.random.Gene
     """A random mesh on the flagged hardware. The flags do not change its first phases."""
     start, fabrication, noise = rng.spawn(3)
     mesh = clements(ports, seed=start)
-    errors = fabrication.normal(0, arguments.splitter_error, (mesh.n_mzi, 2))
-    loss = arguments.loss_db + fabrication.uniform(0, arguments.uneven_loss_db, (ports, ports))
-    mesh = mesh.with_hardware(errors, loss)
+    design = hardware_of(mesh).architecture
+    # The optics are part of the mesh, since the adjoint gradient needs them without a chip.
+    optics = Imperfections(
+        arguments.splitter_error, loss_db=arguments.loss_db, uneven_loss_db=arguments.uneven_loss_db
+    )
+    drawn = {kind: standard(kind, design, fabrication) for kind in ("splitter_error", "loss_db")}
+    mesh = with_optics(mesh, fabricate(optics, design, drawn.__getitem__))
     method = gradient_method(arguments)
     if method == "adjoint":
         return mesh
+    given = {name: getattr(arguments, name) for name in _CHIP_ONLY}
+    detector_noise = given.pop("detector_noise")
     chip = SimulatedChip(
-        mesh, seed=noise, **{name: getattr(arguments, name) for name in _CHIP_ONLY}
+        mesh, imperfections=Imperfections(**given), detector_noise=detector_noise, seed=noise
     )
     return OnChip(chip, mesh.phases, method=method)
 

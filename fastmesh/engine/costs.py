@@ -129,6 +129,12 @@ STACK_SWEEP_WORK = {"forward": 8, "vjp": 24, "jvp": 40}
 STACK_PRODUCT_WORK = 1.5
 """Per entry of a sample and vector of a matrix's row, which take two multiply-adds."""
 
+HEATER_WORK = 1
+"""Per phase, for its driver, its gain and its crosstalk."""
+
+TRIM_SAMPLE_WORK = 12
+"""Per pair of a tile's ports and vector of samples, for TRIM's moments."""
+
 STACK_MOST_PORTS = 256
 """Larger meshes run one at a time."""
 

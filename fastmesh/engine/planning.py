@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple, TypeAlias
 from ..kernels.entries.from_python import GRANULE
 from ..kernels.products import wide
 from ..kernels.shears.fold import PANEL_COLUMNS
-from ..kernels.stacks.passes import chunk_samples
+from ..kernels.stacks.chunks import chunk_samples
 from ..parallel import threads
 from ..simd.access import LANES
 from ..simd.jit import VECTOR_BYTES
@@ -307,6 +307,28 @@ def plan_stack(
     memory = thread_count * VECTOR_BYTES * ((32 + 4 * taped) * (blocks + n) + 2 * n * sizes.depth)
     memory += count * (2 * samples + 3 * n * by_products) * n * itemsize
     return StackPlan(by_products, thread_count, work + by_products * products, memory)
+
+
+def plan_tiles(
+    sizes: Sizes, count: int, itemsize: int, purpose: Purpose, samples: int = 0
+) -> tuple[StackPlan, int]:
+    """For `count` tiles, and how many of them make a group.
+
+    `purpose` is "forward" or "vjp". With `samples`, it is for TRIM on a batch of so many.
+    """
+    n = sizes.n
+    lanes = 2 * VECTOR_BYTES // itemsize
+    groups = -(-count // lanes)
+    blocks = sizes.n_phases - sizes.n_mzi
+    sweeps = 2 * groups * blocks * (costs.STACK_TABLE_WORK + n * costs.STACK_SWEEP_WORK[purpose])
+    moments = count * -(-samples // lanes) * n * (n + 1) // 2 * costs.TRIM_SAMPLE_WORK
+    work = sweeps + moments
+    # If the batch is most of the work, idle lanes cost less than idle threads do.
+    thread_count = threads.spinning_thread_count(work, count if moments > sweeps else groups)
+    width = min(lanes, -(-count // (4 * thread_count))) if moments > sweeps else lanes
+    taped = chunk_samples(n, n) if purpose == "vjp" else 0
+    vectors = 2 * ((32 + 4 * taped) * (blocks + n) + 2 * n * sizes.depth) + 32 * n * n
+    return StackPlan(False, thread_count, work, thread_count * VECTOR_BYTES * vectors), width
 
 
 def stack_pays(sizes: Sizes, count: int, itemsize: int) -> bool:

@@ -7,12 +7,12 @@ import numpy as np
 
 from _fastmesh import Array, checks
 from ..kernels.entries.from_python import is_within, multiply_each
-from ..kernels.stacks import passes
+from ..kernels.stacks import drivers, passes
 from ..kernels.stacks.lanes import MeshRows
 from ..kernels.stacks.tables import MeshStack, Parameters
 from ..parallel import cancellation, threads
 from ..simd.trig import PHASE_LIMIT
-from . import planning
+from . import costs, planning
 from .planning import Purpose, Sizes, StackPlan
 from .products import as_parts, unit_vectors
 
@@ -20,7 +20,7 @@ OPAQUE_DB = 7000.0
 """Nothing that a float can hold gets through this loss, and float32 can hold the number itself."""
 
 
-def _rows(array: Array | None, real: np.dtype[Any]) -> MeshRows:
+def mesh_rows(array: Array | None, real: np.dtype[Any]) -> MeshRows:
     """An array with a leading axis of meshes, as the kernels take it. None gives rows of length 0.
 
     The result is a view if the array has the type `real`, and each of its rows is contiguous.
@@ -43,19 +43,29 @@ def _rows(array: Array | None, real: np.dtype[Any]) -> MeshRows:
 
 
 def _angle_rows(name: str, angles: Array | None, real: np.dtype[Any]) -> MeshRows:
-    """`_rows` of angles that the kernels' sine can take. Those that are not finite raise."""
+    """`mesh_rows` of angles that the kernels' sine can take. Those that are not finite raise."""
     if angles is None:
-        return _rows(None, real)
+        return mesh_rows(None, real)
     # To round a large angle to single precision would lose its last digits for no reason.
     is_rounded = angles.dtype.itemsize > real.itemsize
     limit = 2 * np.pi if is_rounded else PHASE_LIMIT / 2
-    rows = _rows(angles, np.dtype(float) if is_rounded else real)
+    rows = mesh_rows(angles, np.dtype(float) if is_rounded else real)
     if is_within(rows.values, limit):
-        return _rows(angles, real) if is_rounded else rows
+        return mesh_rows(angles, real) if is_rounded else rows
     exact = checks.finite(name, angles if angles.strides[0] else angles[:1]).astype(float)
     far = abs(exact) > limit
     exact[far] = np.angle(np.exp(1j * exact[far]))
-    return _rows(exact, real)
+    return mesh_rows(exact, real)
+
+
+def reach(heaters: drivers.Heaters, phases: Array, transposed: bool) -> Array:
+    """`drivers.reach`, into a new array."""
+    out = np.empty_like(phases)
+    work = phases.size * costs.HEATER_WORK
+    count = threads.spinning_thread_count(work, len(phases))
+    slot = threads.wake(count, work)
+    cancellation.call(drivers.reach, heaters, phases, transposed, out, slot, count)
+    return out
 
 
 class StackPropagator:
@@ -90,10 +100,11 @@ class StackPropagator:
         own = Parameters(
             _angle_rows("phases", phases, real),
             _angle_rows("splitter_error", errors, real),
-            _rows(loss_db, real),
+            mesh_rows(loss_db, real),
         )
         offset_rows = _angle_rows("phase_offset", offsets, real)
-        self._stack = MeshStack(count, sizes.n, sizes.n_mzi, *tables, own, offset_rows)
+        self.stack = MeshStack(count, sizes.n, sizes.n_mzi, *tables, own, offset_rows)
+        """The meshes as the kernels take them."""
 
     def forward(self, x: Array, transposed: bool = False) -> Array:
         """Every `W x`, or every `Wᵀx` if it is `transposed`."""
@@ -126,7 +137,7 @@ class StackPropagator:
             for gradient in filter(lambda array: array is not None, gradients):
                 gradient[...] = 0  # type: ignore[index]
         gamma = self._new_fields(x) if with_gamma else None
-        out = Parameters(*(_rows(gradient, self._real) for gradient in gradients))
+        out = Parameters(*(mesh_rows(gradient, self._real) for gradient in gradients))
         inputs = self._fields(x), self._fields(delta)
         self._run(passes.pull_back, plan, *inputs, out, self._fields(gamma))
         return gamma
@@ -141,12 +152,12 @@ class StackPropagator:
             dy = self._products(x, self.push(self._units(), None, rates))
             return dy if dx is None else np.add(dy, self.forward(dx), out=dy)
         dy = self._new_fields(x)
-        rows = Parameters(*(_rows(rate, self._real) for rate in rates))
+        rows = Parameters(*(mesh_rows(rate, self._real) for rate in rates))
         self._run(passes.push, plan, self._fields(x), self._fields(dx), rows, self._fields(dy))
         return dy
 
     def _plan(self, x: Array, purpose: Purpose) -> StackPlan:
-        size = self._stack.size
+        size = self.stack.size
         plan = planning.plan_stack(self.sizes, size, self.dtype.itemsize, x.shape[1], purpose)
         checks.memory(plan.memory, "this stack of meshes", "use fewer meshes at a time")
         return plan
@@ -154,13 +165,13 @@ class StackPropagator:
     def _run(self, kernel: Callable[..., None], plan: StackPlan, x: MeshRows, *rest: Any) -> None:
         if x.length:
             slot = threads.wake(plan.threads, plan.work)
-            cancellation.call(kernel, self._stack, x, *rest, slot, plan.threads)
+            cancellation.call(kernel, self.stack, x, *rest, slot, plan.threads)
 
     def _units(self) -> Array:
         return unit_vectors(self.sizes.n, self.dtype)[None]
 
     def _new_fields(self, like: Array) -> Array:
-        return np.empty((self._stack.size, *like.shape[1:]), self.dtype)
+        return np.empty((self.stack.size, *like.shape[1:]), self.dtype)
 
     def _parts(self, fields: Array) -> Array:
         """Contiguous real and imaginary parts, with one entry if all meshes share the fields."""
@@ -168,11 +179,11 @@ class StackPropagator:
         return as_parts(np.require(own, self.dtype, ["C", "A"]))
 
     def _fields(self, fields: Array | None) -> MeshRows:
-        return _rows(None if fields is None else self._parts(fields), self._real)
+        return mesh_rows(None if fields is None else self._parts(fields), self._real)
 
     def _products(self, a: Array, b: Array, transpose_a: bool = False) -> Array:
         """Every `a @ b`, or every `a.T @ b`."""
-        count = self._stack.size
+        count = self.stack.size
         n = self.sizes.n
         out = np.empty((count, n if transpose_a else a.shape[1], n), self.dtype)
         factors = self._parts(a), self._parts(b)

@@ -97,8 +97,7 @@ def as_mesh(layer: OnChip) -> Mesh:
     """The mesh that a layer on a simulated chip really is, without the noise."""
     chip = layer._setup.chip
     assert isinstance(chip, SimulatedChip)
-    chip.set_phases(layer.parameters)
-    return true_mesh(chip)
+    return true_mesh(chip, layer.parameters)
 
 
 def _rows(fields: Array) -> Array:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from _fastmesh import Array, Seed, checks
-from _fastmesh.threads import cached_property
-from ..mesh import Mesh, engine_of, hardware_of, rows_of
+from ..mesh import Imperfections, Mesh, engine_of, hardware_of, rows_of
+from ..mesh.imperfections import combined, fabricate, reached, standard, with_optics
 
 _POISSON_LIMIT = 1e12  # photon counts above this are drawn from a normal distribution
 
@@ -18,18 +19,16 @@ class SimulatedChip:
     """A `Chip` made of a mesh, with all its hardware, and of these flaws.
 
     Args:
-        photons: Detected in a pulse of power 1. This sets the shot noise; None means none.
+        imperfections: The process from which it is drawn. Its splitter errors and loss add to the
+            mesh's own, and its phase noise is drawn whenever the phases are set. `photons`,
+            `uneven_loss_db`, `phase_bits` and `crosstalk` may also be given by themselves. A pulse
+            of full power has the power 1.
         detector_noise: The standard deviation of each reading of each pulse: of the power at
             a shifter, and of the complex amplitude at a port.
-        uneven_loss_db: Each waveguide loses a fixed extra amount in each column, uniform from
-            0 to this.
         random_offset: Each shifter adds a fixed further phase, uniform from 0 to this.
         port_amplitude_error: The standard deviation of the fixed relative error of each port's
             modulator and of its receiver.
         port_phase_error: The same for their phases, in radians.
-        phase_bits: The resolution of the phase drivers over 2π. None means exact.
-        crosstalk: The share of each heater's phase, taken in [0, 2π), that reaches the heaters
-            above and below it and the other heater of its MZI.
         seed: Seeds the fixed flaws and the noise.
     """
 
@@ -37,6 +36,7 @@ class SimulatedChip:
         self,
         mesh: Mesh,
         *,
+        imperfections: Imperfections | None = None,
         photons: float | None = None,
         detector_noise: float = 0.0,
         uneven_loss_db: float = 0.0,
@@ -48,19 +48,29 @@ class SimulatedChip:
         seed: Seed = None,
     ) -> None:
         checks.instance("mesh", mesh, Mesh, "clements(n)")
-        self._photons = math.inf if photons is None else checks.positive("photons", photons)
+        self._imperfections = combined(
+            imperfections,
+            photons=photons,
+            uneven_loss_db=uneven_loss_db,
+            phase_bits=phase_bits,
+            crosstalk=crosstalk,
+        )
+        self._photons = self._imperfections.photons or math.inf
         self._detector_noise = checks.not_negative("detector_noise", detector_noise)
-        self._bits = None if phase_bits is None else checks.integer("phase_bits", phase_bits, 1)
-        self._crosstalk = checks.fraction("crosstalk", crosstalk)
         amplitude = checks.not_negative("port_amplitude_error", port_amplitude_error)
         phase = checks.not_negative("port_phase_error", port_phase_error)
         # A stream for each flaw, so that turning one on does not change the others.
         self._rng, ports, losses = checks.generator(seed).spawn(3)
-        if checks.not_negative("uneven_loss_db", uneven_loss_db):
-            extra = losses.uniform(0, uneven_loss_db, mesh.loss_db.shape)
-            mesh = mesh.with_hardware(mesh.splitter_error, mesh.loss_db + extra, mesh.phase_offset)
+        offsets, splitters, gains, self._phase_rng = losses.spawn(4)
+        streams = {"splitter_error": splitters, "loss_db": losses, "gains": gains}
+        design = hardware_of(mesh).architecture
+        drawn = fabricate(
+            self._imperfections, design, lambda kind: standard(kind, design, streams[kind])
+        )
+        self._gains = drawn.gains
+        mesh = with_optics(mesh, drawn)
         if checks.not_negative("random_offset", random_offset):
-            extra = losses.spawn(1)[0].uniform(0, random_offset, mesh.phases.size)
+            extra = offsets.uniform(0, random_offset, mesh.phases.size)
             mesh = mesh.with_hardware(mesh.splitter_error, mesh.loss_db, mesh.phase_offset + extra)
         self._port_gains = None  # by direction, then modulators and receivers
         if amplitude or phase:
@@ -72,6 +82,13 @@ class SimulatedChip:
         self._backward = False
         self._measurements = 0
         self.set_phases(mesh.phases)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_imperfections" not in state:  # released pickles hold the drivers' flaws by themselves
+            flaws = Imperfections(crosstalk=state.pop("_crosstalk"), phase_bits=state.pop("_bits"))
+            state.pop("_neighbours", None)
+            state |= {"_imperfections": flaws, "_gains": None}
+        vars(self).update(state)
 
     def __repr__(self) -> str:
         """It does not show the flaws, which are to be learned by measuring."""
@@ -89,16 +106,7 @@ class SimulatedChip:
         return self._measurements
 
     def set_phases(self, phases: ArrayLike) -> None:
-        actual = checks.vector("phases", phases, self._mesh.phases.size)
-        if self._bits or self._crosstalk:
-            actual = checks.finite("phases", actual) % (2 * np.pi)
-        if self._bits:
-            levels = 2.0 ** min(self._bits, 53)
-            actual = np.round(actual * (levels / (2 * np.pi))) % levels * (2 * np.pi / levels)
-        if self._crosstalk:
-            actual = actual + self._crosstalk * self._of_neighbours(actual)
-        if not np.array_equal(actual, self._mesh.phases):
-            self._mesh = self._mesh.with_phases(actual)
+        self._mesh = self._with_phases(phases, is_noisy=bool(self._imperfections.phase_noise))
         self._light = self._ports = None
 
     def send_forward(self, fields: ArrayLike) -> None:
@@ -145,30 +153,18 @@ class SimulatedChip:
             raise RuntimeError("there is nothing to read: send light after setting the phases")
         return self._light
 
-    def _of_neighbours(self, phases: Array) -> Array:
-        """For each heater, the sum of the phases next to it."""
-        first, second = self._neighbours
-        return np.bincount(first, phases[second], phases.size) + np.bincount(
-            second, phases[first], phases.size
-        )
-
-    @cached_property
-    def _neighbours(self) -> tuple[Array, Array]:
-        """Pairs of heaters: the two of an MZI, and those next to each other across the chip."""
+    def _with_phases(self, phases: ArrayLike, is_noisy: bool) -> Mesh:
+        """The mesh with what its heaters reach when these phases are set."""
         design = hardware_of(self._mesh).architecture
-        layout = design.layout
-        standalone = design.standalone_phases
-        _, theta, phi = design.split(np.arange(design.n_phases))
-        columns = layout.column_numbers()
-        order = np.lexsort((layout.pairs()[:, 0], columns))
-        above, below = (side[np.diff(columns) == 0] for side in (order[:-1], order[1:]))
-        beside = (np.diff(design.standalone_ports) == 1) & (np.diff(design.standalone_steps) == 0)
-        return (
-            np.concatenate([theta, theta[above], phi[above], standalone[:-1][beside]]),
-            np.concatenate([phi, theta[below], phi[below], standalone[1:][beside]]),
+        given = checks.finite("phases", checks.vector("phases", phases, design.n_phases))
+        noise = standard("noise", design, self._phase_rng) if is_noisy else None
+        actual = reached(
+            self._imperfections, design, given.astype(float, copy=False), self._gains, noise
         )
+        is_same = np.array_equal(actual, self._mesh.phases)
+        return self._mesh if is_same else self._mesh.with_phases(actual)
 
 
-def true_mesh(chip: SimulatedChip) -> Mesh:
-    """With the chip's flaws, and the phases that its heaters have reached."""
-    return chip._mesh
+def true_mesh(chip: SimulatedChip, phases: ArrayLike) -> Mesh:
+    """With the chip's flaws, and what its heaters reach at these phases, without their noise."""
+    return chip._with_phases(phases, is_noisy=False)

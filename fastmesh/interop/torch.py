@@ -1,4 +1,4 @@
-"""Meshes in PyTorch, on the CPU."""
+"""Meshes in PyTorch, and PyTorch models on photonic tiles, on the CPU."""
 
 from __future__ import annotations
 
@@ -12,9 +12,11 @@ from _fastmesh import Array, checks, tensors, torch_private
 from ..mesh import Mesh, assemble, hardware_of, is_single
 from . import _state, _torch_eager
 from ._host import FLAW_NAMES, check_shapes
+from ._tiles.converting import convert, to_plain
+from ._tiles.inspecting import get_tile, summary
 from ._torch_operator import fields, is_own, is_plain
 
-__all__ = ["MeshModule", "propagate"]
+__all__ = ["MeshModule", "convert", "get_tile", "propagate", "summary", "to_plain"]
 
 
 def _check(name: str, tensor: Any) -> None:

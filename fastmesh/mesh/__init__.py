@@ -17,5 +17,6 @@ from .core import (
 )
 from .ensemble import Ensemble, copies_of, own_arrays, stack_of, with_own_phases
 from .hardware import Hardware
+from .imperfections import Imperfections
 from .layout import Layout
 from .makers import butterfly, clements, from_columns, reck

@@ -94,6 +94,23 @@ class Architecture:
         return frozen(places)
 
     @cached_property
+    def neighbours(self) -> Array:
+        """(phases, 3): for each heater, the other one of its MZI and those next to it across the
+        chip. `n_phases` stands for none.
+        """
+        _, theta, phi = self.split(np.arange(self.n_phases))
+        columns = self.layout.column_numbers()
+        order = np.lexsort((self.layout.pairs()[:, 0], columns))
+        above, below = (side[np.diff(columns) == 0] for side in (order[:-1], order[1:]))
+        beside = (np.diff(self.standalone_ports) == 1) & (np.diff(self.standalone_steps) == 0)
+        upper = np.concatenate([theta[above], phi[above], self.standalone_phases[:-1][beside]])
+        lower = np.concatenate([theta[below], phi[below], self.standalone_phases[1:][beside]])
+        table = np.full((self.n_phases, 3), self.n_phases, np.uint32)
+        table[theta, 0], table[phi, 0] = phi, theta
+        table[lower, 1], table[upper, 2] = upper, lower
+        return frozen(table)
+
+    @cached_property
     def checksum(self) -> int:
         """Saved states of PyTorch hold it, so it must not change."""
         checksum = zlib.crc32(self.cell.name.encode())

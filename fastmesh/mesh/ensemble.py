@@ -228,18 +228,12 @@ class Ensemble(NoMatmul):
         return fields[(None,) * (3 - fields.ndim)], shape
 
 
-def copies_of(
-    mesh: Mesh, phases: Array | None, errors: Array, loss_db: Array | None
-) -> Iterator[Mesh]:
+def copies_of(mesh: Mesh, phases: Array, errors: Array, loss_db: Array | None) -> Iterator[Mesh]:
     """Meshes that take ownership of these stacks, and share one pass of checks and tables."""
     hardware = hardware_of(mesh).varied(checks.finite("splitter_error", errors), loss_db)
-    chosen = (
-        np.broadcast_to(mesh.phases, (len(errors), mesh.phases.size))
-        if phases is None
-        else frozen(phases)
-    )
-    small = bool(np.abs(mesh.phases if phases is None else phases).max() <= PHASE_LIMIT)
-    return (assemble(*pair, mesh.dtype, small) for pair in zip(hardware, chosen, strict=True))
+    small = bool(np.abs(phases if phases.strides[0] else phases[0]).max() <= PHASE_LIMIT)
+    pairs = zip(hardware, frozen(phases), strict=True)
+    return (assemble(*pair, mesh.dtype, small) for pair in pairs)
 
 
 def with_own_phases(hardware: Mesh | Ensemble, phases: Array) -> Ensemble:

@@ -21,8 +21,11 @@ from .layout import Layout
 _CHUNK = 2**16  # MZIs handled at a time, so that temporary arrays stay small
 
 
-def _exponents(layout: Layout) -> Array:
-    """`k` for each MZI: 1 where any ratio will do, and 0 where it must let the light pass."""
+def _exponents(layout: Layout, spread: bool) -> Array:
+    """`k` for each MZI: 1 where any ratio will do, and 0 where it must let the light pass.
+
+    If they are to `spread` the mixing, the numbering starts again whenever it has been reversed.
+    """
     exponents = np.ones(layout.n_mzi, np.int32)
     n = layout.n
     if (np.abs(layout.table[:, 0] - layout.table[:, 1]) != 1).any():
@@ -31,7 +34,10 @@ def _exponents(layout: Layout) -> Array:
     swaps_left = n * (n - 1) // 2
     for first, pairs in zip(layout.offsets.tolist(), layout.columns(), strict=False):
         if not swaps_left:  # it is Haar-random by now, and whatever follows keeps that so
-            break
+            if not spread:
+                break
+            numbers = np.arange(n)
+            swaps_left = n * (n - 1) // 2
         upper = pairs.min(axis=1)
         above, below = numbers[upper], numbers[upper + 1]
         exponents[first : first + len(pairs)] = np.maximum(below - above, 0)
@@ -53,7 +59,9 @@ def _corner_singular_values(size: int, count: int, rng: np.random.Generator) -> 
         return rng.permuted(np.linalg.svd(bidiagonal, compute_uv=False).clip(0, 1), axis=1)
 
 
-def haar_phases(architecture: Architecture, rng: np.random.Generator) -> Array:
+def haar_phases(
+    architecture: Architecture, rng: np.random.Generator, spread: bool = False
+) -> Array:
     layout = architecture.layout
     phases = rng.random(architecture.n_phases)
     _, theta, phi = architecture.split(phases)
@@ -63,7 +71,7 @@ def haar_phases(architecture: Architecture, rng: np.random.Generator) -> Array:
             columns = crossing[stride - 1 :: 2 * stride]
             values = _corner_singular_values(stride, columns.size // stride, rng)
             columns[...] = values.reshape(columns.shape) ** 2
-    exponents = _exponents(layout)
+    exponents = _exponents(layout, spread)
     for start in range(0, layout.n_mzi, _CHUNK):
         chunk = theta[start : start + _CHUNK]
         k = exponents[start : start + _CHUNK]

@@ -16,7 +16,7 @@ from ..engine.schedule import Schedule, is_one_segment
 from ..engine.stacks import OPAQUE_DB
 from ..kernels.cell import NEPERS_PER_DB
 from ..kernels.circuit import half_plane
-from ..kernels.entries.from_python import fill_splitters
+from ..kernels.entries.from_python import fill_splitters, is_within
 from ..simd.access import LANES
 from ..simd.trig import PHASE_LIMIT
 from .architecture import Architecture, architecture
@@ -41,8 +41,8 @@ def _broadcast(name: str, value: ArrayLike, shape: tuple[int, ...], axes: str) -
 
 def in_range(errors: Array) -> Array:
     """Splitter errors that the kernels' sine can take."""
-    large = max(errors.max(initial=0), -errors.min(initial=0)) > PHASE_LIMIT - 1
-    return np.angle(np.exp(1j * errors)) if large else errors
+    is_small = is_within(errors.ravel(), PHASE_LIMIT - 1)
+    return errors if is_small else np.angle(np.exp(1j * errors))
 
 
 def _within_a_turn(angles: Array) -> Array:

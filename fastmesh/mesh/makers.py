@@ -17,11 +17,11 @@ from .hardware import Hardware
 from .layout import Layout
 
 
-def _random(layout: Layout, cell: str, seed: Seed, dtype: DTypeLike) -> Mesh:
+def _random(layout: Layout, cell: str, seed: Seed, dtype: DTypeLike, spread: bool = False) -> Mesh:
     checked = checked_dtype(dtype)
     rng = checks.generator(seed)
     design = architecture(layout, cell_named(cell))
-    return assemble(Hardware(design), haar_phases(design, rng), checked)
+    return assemble(Hardware(design), haar_phases(design, rng, spread), checked)
 
 
 def clements(
@@ -31,6 +31,7 @@ def clements(
     dtype: DTypeLike = np.complex128,
     *,
     cell: str = "mzi",
+    start: str = "haar",
 ) -> Mesh:
     """A rectangular mesh with `n` ports and `depth` columns. From the default `n` on, universal.
 
@@ -42,10 +43,14 @@ def clements(
         seed: An integer or a NumPy generator.
         dtype: That of its fields: complex128 or complex64.
         cell: `"mzi"`, `"mzi-input"`, `"3-mzi"` or `"symmetric"`.
+        start: What the columns after the first `n` do. With `"haar"` they split the light at
+            uniformly random ratios. With `"spread"` every `n` columns are a Haar-random mesh of
+            their own, which trains far better. Both give a Haar-random matrix.
     """
     n = checks.integer("n", n, 1)
     depth = n if depth is None else checks.integer("depth", depth, 0)
-    return _random(layouts.named("clements", n, depth), cell, seed, dtype)
+    checks.choice("start", start, ("haar", "spread"))
+    return _random(layouts.named("clements", n, depth), cell, seed, dtype, start == "spread")
 
 
 def reck(n: int, *, cell: str = "mzi", seed: Seed = None, dtype: DTypeLike = np.complex128) -> Mesh:

@@ -11,12 +11,9 @@ from numpy.typing import ArrayLike
 from _fastmesh import Array, checks
 from ..engine import blas
 from ..mesh import Mesh
-from ..programming import decompose
+from ..programming import decompose, mixed_svd
 from .layer import Layer, Pullback, as_field
 from .network import Network
-
-_FAR_BELOW_ROUNDING = 1e-30
-"""Noise of this size turns exact zeros into random numbers, and changes no matrix."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,33 +47,6 @@ class Diagonal(Layer):
         return self._scaled(z, self.outputs), pullback
 
 
-def _random_unitary(size: int, rng: np.random.Generator) -> Array:
-    return np.linalg.qr(rng.normal(size=(size, 2 * size)).view(complex))[0]
-
-
-def _mix_free_directions(left: Array, values: Array, right: Array) -> None:
-    """Rotate the singular vectors at random wherever that leaves the matrix as it is.
-
-    Those of the null spaces are free, and those of equal singular values are free together. LAPACK
-    tends to give unit vectors there. Their meshes have every MZI in the bar or the cross state,
-    where the light does not mix, most gradients are 0, and training stalls.
-    """
-    rng = np.random.default_rng(0)
-    rounding = 8 * np.finfo(float).eps * values[0]
-    rank = int(np.count_nonzero(values > rounding))
-    left[:, rank:] = left[:, rank:] @ _random_unitary(len(left) - rank, rng)
-    right[rank:] = _random_unitary(len(right) - rank, rng) @ right[rank:]
-    starts = 1 + np.flatnonzero(-np.diff(values[:rank]) > rounding)
-    for equal in np.split(np.arange(rank), starts):
-        if len(equal) > 1:
-            turn = _random_unitary(len(equal), rng)
-            left[:, equal] = left[:, equal] @ turn.conj().T
-            right[equal] = turn @ right[equal]
-    # An MZI that has only exact zeros to act on is free too, and would be left in the bar state.
-    for unitary in (left, right):
-        unitary += _FAR_BELOW_ROUNDING * rng.normal(size=unitary.shape)
-
-
 class Linear(Network):
     """A trainable layer that starts as `matrix`, of shape (outputs, inputs).
 
@@ -93,8 +63,8 @@ class Linear(Network):
             raise ValueError(f"matrix must have shape (outputs, inputs), got {array.shape}")
         checks.memory(160 * max(array.shape) ** 2, "the two meshes", "use a smaller matrix")
         with blas.on_our_threads():
-            left, values, right = np.linalg.svd(checks.finite("matrix", array).astype(complex))
-            _mix_free_directions(left, values, right)
+            stack = checks.finite("matrix", array).astype(complex)[None]
+            (left,), (values,), (right,) = mixed_svd(stack)
         diagonal = Diagonal(checks.frozen(values), len(left))
         first, second = (cast(Mesh, decompose(u, layout, cell=cell)) for u in (right, left))
         super().__init__([first, diagonal, second])

@@ -6,12 +6,10 @@ import numpy as np
 
 from _fastmesh import Array
 from ..kernels.cell import BELOW, COUPLER, MZI, PHI, THETA
-from ..kernels.entries.from_python import is_within
 from ..kernels.factoring.realize import distribute_phases, realize, wrap
 from ..mesh import Architecture
 from ..mesh.hardware import in_range
 from ..parallel import cancellation, threads
-from ..simd.trig import PHASE_LIMIT
 
 _RUN_PHASES = 2**15
 """Chips are handled in runs of about this many phases, whose arrays stay in the cache."""
@@ -71,9 +69,7 @@ def mzi_phases(
     if elements != MZI + (COUPLER,) * (len(elements) - 4):
         raise ValueError(f"there is no direct way to program the cell {cell.name!r}")
     none = np.empty((len(blocks), 0))
-    angles = none if errors is None else as_rows(errors)
-    if not is_within(angles.reshape(-1), PHASE_LIMIT - 1):
-        angles = in_range(angles)
+    angles = none if errors is None else in_range(as_rows(errors))
     rows = as_rows(blocks), as_rows(after), angles, none if sides is None else as_rows(sides)
     phases = np.empty((len(blocks), design.layout.n + 2 * len(pairs)))
     realize(pairs, cell.couplers, mirrored, *rows, phases)
@@ -127,7 +123,7 @@ def as_symmetric(design: Architecture, plain: Array) -> tuple[Array, bool]:
 
 
 def ideal_phases(design: Architecture, blocks: Array, after: Array) -> Array:
-    """In [0, 2π), for ideal splitters."""
+    """For ideal splitters. They are not wrapped."""
     phases = mzi_phases(design, blocks, after, None, None)
     if is_symmetric(design):
         phases, exact = as_symmetric(design, phases)
@@ -136,4 +132,4 @@ def ideal_phases(design: Architecture, blocks: Array, after: Array) -> Array:
                 "the symmetric cell has too few shifters to be universal on this layout; "
                 "use the Clements layout, or another cell"
             )
-    return wrapped(phases)
+    return phases

@@ -24,7 +24,7 @@ from ..mesh import (
 from ..mesh import layout as layouts
 from ..parallel import cancellation
 from .butterfly import butterfly_blocks
-from .cell_phases import as_rows, ideal_phases, in_runs
+from .cell_phases import as_rows, ideal_phases, in_runs, wrapped
 from .unitaries import nearest_unitaries
 
 _ADVICE = "; fastmesh.Linear takes any matrix"
@@ -182,4 +182,5 @@ def from_blocks(n: int, blocks: Iterable[tuple[Any, ArrayLike]], *, cell: str = 
             free[ports] = column + 1
     design = architecture(layouts.from_columns(n, map(sorted, columns)), kind)
     ordered = np.array([column[pair] for column in columns for pair in sorted(column)], complex)
-    return from_phases(design, ideal_phases(design, ordered.reshape(1, -1, 2, 2), waiting[None])[0])
+    phases = ideal_phases(design, ordered.reshape(1, -1, 2, 2), waiting[None])
+    return from_phases(design, wrapped(phases[0]))

@@ -49,7 +49,7 @@ def _decomposed(model: Mesh, target: Array) -> Array | None:
             blocks, after = peeled(design.layout, left)
     idle = np.broadcast_to(np.eye(2), (1, model.n_mzi - blocks.shape[1], 2, 2))
     try:
-        phases = ideal_phases(design, np.concatenate([blocks, idle], axis=1), after)
+        phases = wrapped(ideal_phases(design, np.concatenate([blocks, idle], axis=1), after))
     except ValueError:  # this cell has too few shifters here
         return None
     found, exact = corrected(design, phases, model.splitter_error[None])

@@ -285,6 +285,12 @@ def floor(typing: Any, x: Any) -> Any:
 
 
 @intrinsic
+def nearest(typing: Any, x: Any) -> Any:
+    """The nearest whole number, or the even one of two."""
+    return x(x), _lane_by_lane("rint")
+
+
+@intrinsic
 def square_root(typing: Any, x: Any) -> Any:
     return x(x), _lane_by_lane("sqrt")
 

@@ -21,5 +21,7 @@ loss is allowed, and the caller need not keep the outputs.
 | `lanes.py` | moving numbers between a row for each mesh and a lane for each mesh |
 | `tables.py` | the blocks of a group, and from its sums to its gradients |
 | `sweeps.py` | carrying fields through the blocks |
+| `chunks.py` | cutting a stack into groups, and a batch into chunks |
 | `passes.py` | whole passes, whose groups spinning workers share |
+| `drivers.py` | from the phases that are set to those that the heaters reach |
 """

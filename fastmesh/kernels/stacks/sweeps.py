@@ -75,7 +75,7 @@ def _ports(stack: MeshStack, block: int, fields: Array) -> tuple[int, int]:
 
 
 @inline
-def _matrix(tables: GroupTables, block: int) -> tuple[Vec, Vec, Vec, Vec]:
+def block_matrix(tables: GroupTables, block: int) -> tuple[Vec, Vec, Vec, Vec]:
     matrices = tables.matrices
     size = 2 * lanes_of(matrices)
     at = block * (BLOCK // 2) * size
@@ -127,7 +127,7 @@ def forward_pass(
         if tables.attenuation.size and not transposed:
             _attenuate(stack, tables, block, (start, count), chunk.pitch, fields)
         upper, lower = _ports(stack, block, fields)
-        t11, t12, t21, t22 = _matrix(tables, block)
+        t11, t12, t21, t22 = block_matrix(tables, block)
         if transposed:
             t12, t21 = t21, t12
         if lower < 0:
@@ -180,7 +180,7 @@ def backward_pass(
         if count <= 0:
             continue
         upper, lower = _ports(stack, block, adjoints)
-        t11, t12, t21, t22 = _matrix(tables, block)
+        t11, t12, t21, t22 = block_matrix(tables, block)
         own = block * SUMS
         per_sample = size if lower < 0 else 2 * size
         end -= count * per_sample
@@ -252,7 +252,7 @@ def tangent_pass(
             _attenuate(stack, tables, block, (0, chunk.size), chunk.pitch, tangents)
         if lower < 0:
             if stack.blocks[block, PHASE] >= 0:
-                factor = _matrix(tables, block)[0]
+                factor = block_matrix(tables, block)[0]
                 rate = get_real(phase_rates, stack.blocks[block, PHASE])
                 for at in range(upper, stop, chunk.pitch):
                     u = get(fields, at)

@@ -1,0 +1,269 @@
+"""From a model to its copy on tiles, and back to a plain one."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import math
+import warnings
+import zlib
+from collections.abc import Iterator, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.utils import parametrize
+
+from _fastmesh import Seed, checks, tensors
+from ... import _progress
+from ...mesh import Imperfections, cell_named
+from .choosing import Use, checked_options, choose
+from .layers import measured_forward
+from .weight import TiledWeight, precision_for
+
+Model = TypeVar("Model", bound=nn.Module)
+
+DIGITAL = "_fastmesh_digital"
+"""Under this name a layer keeps, for each of its weights that stayed digital, the reason."""
+
+_HOOK = "_fastmesh_hook"
+"""And under this, the handle of its `_keep_forward`."""
+
+
+def tiled_weights(layer: nn.Module) -> Iterator[tuple[str, TiledWeight]]:
+    """Those of this module itself, with their attributes' names."""
+    for attribute, steps in (
+        layer.parametrizations.items() if parametrize.is_parametrized(layer) else ()
+    ):
+        if isinstance(steps[0], TiledWeight):
+            yield attribute, steps[0]
+
+
+def _check_tensors(model: nn.Module, action: str) -> None:
+    """Refuse what cannot be copied here, before anything is."""
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
+    sizes = {}
+    for name, tensor in (*model.named_parameters(), *model.named_buffers()):
+        if nn.parameter.is_lazy(tensor):
+            raise ValueError(f"{name} is not initialized yet; run the model once first")
+        if not tensor.is_cpu:
+            raise ValueError(
+                f"{name} is on {tensor.device}, but tiles run on the CPU; use model.cpu()"
+            )
+        sizes[name] = tensor.numel() * tensor.element_size()
+    largest = max(sizes, key=sizes.__getitem__, default="")
+    checks.memory(sum(sizes.values()), f"{action} this model, whose largest part is {largest},")
+
+
+def _plain_copy(model: Model, everywhere: bool) -> Model:
+    """A copy in which tiles are replaced by their present weights, without noise. With
+    `everywhere`, so are the other parametrizations of matrices.
+    """
+    duplicate = copy.deepcopy(model)
+    made: dict[int, nn.Parameter] = {}  # so that tied weights stay tied
+    for layer in [*duplicate.modules()]:
+        vars(layer).pop(DIGITAL, None)
+        if hook := vars(layer).pop(_HOOK, None):
+            hook.remove()
+        if not parametrize.is_parametrized(layer):
+            continue
+        # A deep copy shares the class that holds the parametrized attributes. It gets its own.
+        kind = type(layer)
+        members = {k: v for k, v in vars(kind).items() if k != "forward"}
+        layer.__class__ = type(kind.__name__, kind.__bases__, members)
+        for attribute, steps in [*layer.parametrizations.items()]:
+            first = steps[0]
+            is_tiled = isinstance(first, TiledWeight)
+            if is_tiled:
+                first.has_phase_noise = False
+            elif not everywhere:
+                continue
+            with torch.no_grad():
+                weight = steps()
+            if is_tiled or weight.dim() > 1:
+                trains = any(parameter.requires_grad for parameter in steps.parameters())
+                own = nn.Parameter(weight.clone(), trains)
+                parametrize.remove_parametrizations(layer, attribute)
+                delattr(layer, attribute)
+                setattr(
+                    layer,
+                    attribute,
+                    made.setdefault(id(first), own) if is_tiled and len(steps) == 1 else own,
+                )
+    return duplicate
+
+
+def to_plain(model: Model) -> Model:
+    """A copy of a converted model with ordinary parameters: the weights that its chip realizes.
+
+    It has the original's classes and names, runs at full speed on any device, and needs no fastmesh
+    to be loaded. It has no phase noise and no shot noise.
+    """
+    _check_tensors(model, "copying")
+    return _plain_copy(model, everywhere=False)
+
+
+def _check_weights(chosen: list[Use]) -> None:
+    """Refuse weights that are not finite, and tiles that do not fit in memory."""
+    total = 0
+    for use in chosen:
+        options = use.options
+        assert options is not None
+        tensors.check(use.name, use.weight, "fastmesh")
+        kinds = options.imperfections
+        copies = 1 + bool(kinds.gain_std) + 2 * bool(kinds.uneven_loss_db)
+        copies += bool(kinds.splitter_std) * cell_named(options.cell).couplers // 2
+        numbers = 2 * math.prod(use.arrangement.grid(options.ports)) * options.ports**2
+        size = numbers * precision_for(use.weight.dtype).itemsize
+        total += copies * size
+        # Drawing the chip takes float64 for a while, and the kernels work on 16 tiles at a time.
+        passing = 4 * copies * size + 5000 * options.ports**2
+        what = f"the tiles up to {use.name}, with {options.ports} ports,"
+        checks.memory(total + passing, what, "use fewer ports, or leave layers digital")
+        if not use.weight.isfinite().all():
+            where = ", ".join(map(str, (~use.weight.isfinite()).nonzero()[0].tolist()))
+            raise ValueError(f"weights must be finite, but {use.name}[{where}] is not")
+
+
+def _warn_of_views(model: nn.Module) -> None:
+    """A copy gives each parameter its own memory, which unties those that are views of another."""
+    seen: dict[int, str] = {}
+    for name, weight in model.named_parameters():
+        if weight.dim() > 1 and weight.layout == torch.strided and weight.data_ptr():
+            other = seen.setdefault(weight.data_ptr(), name)
+            if other != name:
+                warnings.warn(
+                    f"{name} shares its memory with {other}, and is no longer tied to it in the "
+                    "copy; to keep them tied, let both layers hold the same Parameter",
+                    stacklevel=3,
+                )
+
+
+def _warn_of_hidden(chosen: list[Use]) -> None:
+    """Of the layers that need their inputs to be seen, and do not show them."""
+    names: dict[tuple[str, str], list[str]] = {}
+    for use in chosen:
+        assert use.options is not None
+        losses = ["the exact gradient in place of TRIM's"] * (use.options.gradient == "trim")
+        losses += ["no shot noise"] * bool(use.options.imperfections.photons)
+        if losses and use.reason:
+            names.setdefault((use.reason, " and ".join(losses)), []).append(use.name)
+    for (reason, loss), (first, *others) in names.items():
+        warnings.warn(
+            f"the inputs of {first}{f' and {len(others)} more' * bool(others)} cannot be seen, "
+            f"since {reason}; such a weight gets {loss}",
+            stacklevel=3,
+        )
+
+
+def _keep_forward(*_: Any) -> None:
+    """PyTorch's transformer layers skip their parts' `forward` in inference, unless one
+    has a hook.
+    """
+
+
+def _detaching_deepcopy(layer: nn.Module, deepcopy: Any, memo: dict[int, Any]) -> Any:
+    """A recurrent layer keeps a list of its last weights, which cannot be copied with
+    their graph.
+    """
+    for value in vars(layer).values():
+        for item in value if isinstance(value, list) else ():
+            if isinstance(item, Tensor) and not item.is_leaf:
+                memo[id(item)] = item.detach()
+    return deepcopy(layer, memo)
+
+
+def _attach(use: Use, tiles: TiledWeight) -> None:
+    layer, attribute = use.layer, use.attribute
+    if parametrize.is_parametrized(layer, attribute):  # the model holds this layer twice
+        return
+    parametrize.register_parametrization(layer, attribute, tiles, unsafe=True)
+    kind = type(layer)  # PyTorch has made this class for this layer alone
+    if isinstance(layer, nn.RNNBase):
+        kind.__deepcopy__ = functools.partialmethod(_detaching_deepcopy, kind.__deepcopy__)
+    if tiles.hidden_because:
+        return
+    plain_forward = kind.forward
+
+    @functools.wraps(plain_forward)
+    def forward(self: Any, *given: Any, **named: Any) -> Any:
+        steps = getattr(self.parametrizations, attribute, ())
+        if len(steps) != 1 or not (steps[0].has_shot_noise or steps[0].gradient == "trim"):
+            return plain_forward(self, *given, **named)
+        output_size = named.pop("output_size", given[1] if len(given) > 1 else None)
+        return measured_forward(self, steps[0], (*given, *named.values())[0], output_size)
+
+    kind.forward = forward
+    vars(layer)[_HOOK] = layer.register_forward_pre_hook(_keep_forward)
+
+
+def convert(
+    model: Model,
+    ports: int,
+    *,
+    imperfections: Imperfections | None = None,
+    seed: Seed = None,
+    correct: bool = False,
+    gradient: str = "exact",
+    layout: str = "clements",
+    cell: str = "mzi",
+    layers: Mapping[str | type, int | Mapping[str, Any] | None] | None = None,
+    progress: bool | None = None,
+) -> Model:
+    """A copy of the model in which every weight matrix is made of photonic tiles.
+
+    A tile is a `ports × ports` block: two meshes, with attenuators between them. Their phases and
+    attenuators are the copy's parameters. Biases, embeddings, normalization and the products inside
+    attention stay digital. `summary` tells what became of each weight.
+
+    Args:
+        imperfections: The process from which the chip is drawn. None means an ideal chip.
+        seed: Draws the chip. None takes one from PyTorch's generator, which also draws all noise.
+            A layer's chip depends on its name, and not on the other layers.
+        correct: Whether to program each tile for its fixed imperfections, as if they were known.
+            Otherwise it gets the settings of an ideal tile.
+        gradient: `"exact"` is the chip's true derivative. `"ideal"` is that of the design without
+            imperfections, at the same settings. `"trim"` is what the chip's monitors measure.
+        layout: `"clements"`, `"reck"` or `"butterfly"`, the universal one.
+        cell: As for `fastmesh.clements`.
+        layers: Exceptions. A key is a class of module, or the name of a module or a weight, which
+            may have wildcards. It covers all that lies inside, and later keys win. A value is None
+            to stay digital, a number of ports, or a dict with any of `ports`, `imperfections`,
+            `correct`, `gradient`, `layout` and `cell`.
+        progress: Whether to draw a bar on standard error. None draws it on a terminal.
+    """
+    default = checked_options(ports, layout, cell, imperfections, correct, gradient)
+    shown = _progress.wanted(progress)
+    entropy = None if seed is None else checks.entropy(seed)
+    _check_tensors(model, "converting")
+    photonic = _plain_copy(model, everywhere=True)
+    weights = choose(photonic, default, {} if layers is None else layers)
+    chosen = [uses for uses in weights if uses[0].options]
+    _check_weights([uses[0] for uses in chosen])
+    _warn_of_views(model)
+    _warn_of_hidden([use for uses in chosen for use in uses])
+    if not chosen:
+        warnings.warn("no weight of this model goes on tiles; summary tells why", stacklevel=2)
+    for use in (use for uses in weights for use in uses if not use.options):
+        vars(use.layer).setdefault(DIGITAL, {})[use.attribute] = use.reason
+
+    def stream(name: str, kind: int) -> np.random.Generator:
+        nonlocal entropy
+        if entropy is None:
+            entropy = int(torch.randint(2**62, (), device="cpu"))
+        return np.random.default_rng([entropy, zlib.crc32(name.encode()), kind])
+
+    total = sum(math.prod(use.arrangement.grid(use.options.ports)) for use, *_ in chosen)
+    with _progress.bar(shown, total=total, unit="tile", desc="converting", leave=False) as bar:
+        for uses in chosen:
+            name, _, _, weight, options, arrangement, _ = uses[0]
+            assert options is not None
+            tiles = TiledWeight(weight, arrangement, options, functools.partial(stream, name))
+            tiles.hidden_because = max(use.reason for use in uses)
+            tiles.program(weight, bar.update)
+            for use in uses:
+                _attach(use, tiles)
+            tiles.is_registered = True
+    return photonic
