@@ -62,20 +62,20 @@ class TilePropagator:
         return gradient
 
     def trim(
-        self, x: Array, delta: Array, photons: float | None, noise: tuple[Array, Array] | None
+        self, x: Array, delta: Array, photons: float | None, seed: int | None
     ) -> tuple[Array, Array]:
         """The gradient of `Σ δ·Re(W x)` as TRIM measures it.
 
         Args:
             x: (matrices, inputs, samples), and real. The tiles cover these matrices row by row.
             delta: (matrices, outputs, samples).
-            noise: Standard normal numbers in the shapes of the gradient. None gives the mean.
+            seed: Of the shot noise, and below 2⁶³. None gives the mean.
         """
         x, delta = (np.require(part, self._real, ["C", "A"]) for part in (x, delta))
         batch = TileBatch(x, delta, _scale(x), _scale(delta))
         gradient = self._new_gradient()
         plan, width = self._plan("vjp", x.shape[2])
-        given = batch, 1 / photons if photons else 0.0, self._readings(noise)
+        given = batch, 1 / photons if photons else 0.0, -1 if seed is None else seed
         self._run(trim.trim, plan, *given, self._readings(gradient), width)
         return gradient
 
@@ -83,9 +83,9 @@ class TilePropagator:
         by_phases = np.empty((2, self._count, self._sizes.n_phases), self._real)
         return by_phases, np.empty((self._count, self._sizes.n), self._real)
 
-    def _readings(self, pair: tuple[Array, Array] | None) -> Readings:
-        parts = [None] * 3 if pair is None else [pair[0][0], pair[1], pair[0][1]]
-        return Readings(*(mesh_rows(part, self._real) for part in parts))
+    def _readings(self, gradient: tuple[Array, Array]) -> Readings:
+        (first, second), values = gradient
+        return Readings(*(mesh_rows(part, self._real) for part in (first, values, second)))
 
     def _plan(self, purpose: planning.Purpose, samples: int = 0) -> tuple[StackPlan, int]:
         return planning.plan_tiles(self._sizes, self._count, self._dtype.itemsize, purpose, samples)

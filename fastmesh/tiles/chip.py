@@ -70,11 +70,6 @@ class TileChip:
         arrays = (a if a is None or a.shape[1] == 1 else a[:, tiles] for a in self.fabrication)
         return replace(self, fabrication=Fabrication(*arrays))
 
-    @property
-    def optics(self) -> TileChip:
-        """The same splitters and loss, with perfect drivers and heaters."""
-        return TileChip(self.design, fabrication=self.fabrication._replace(gains=None))
-
     def reached(self, settings: TileSettings, noise: Array | None = None) -> TileSettings:
         """What the heaters and the attenuators do at these settings."""
         phases, values = settings
@@ -107,7 +102,7 @@ class TileChip:
         x: Array,
         delta: Array,
         noise: Array | None = None,
-        shot_noise: TileSettings | None = None,
+        seed: int | None = None,
     ) -> TileSettings:
         """What the monitors give for the gradient of `Σ δ·Re(W x)` (see `TilePropagator.trim`).
 
@@ -115,7 +110,7 @@ class TileChip:
         gain or its crosstalk.
         """
         engine = self._engine(settings, noise)
-        return TileSettings(*engine.trim(x, delta, self.imperfections.photons, shot_noise))
+        return TileSettings(*engine.trim(x, delta, self.imperfections.photons, seed))
 
     def as_meshes(self, settings: TileSettings) -> tuple[Mesh, Array, Mesh]:
         """For a chip of one tile: its first mesh, its `σ` and its second mesh.

@@ -34,12 +34,13 @@ def _ideal_settings(
 
 
 def settings_for(
-    chip: TileChip, targets: Array, correct: bool, advance: Callable[[int], object]
+    chip: TileChip, targets: Array, used: Array | None, advance: Callable[[int], object]
 ) -> TileSettings:
     """For (tiles, ports, ports) `targets`, in their precision.
 
     Args:
-        correct: Whether to allow for the chip's fixed imperfections.
+        used: None gives the settings of ideal tiles. Otherwise they allow for the chip's fixed
+            imperfections, and this is False for those entries of the targets that are only padding.
         advance: Is told how many more tiles are done.
     """
     count, ports, _ = targets.shape
@@ -48,8 +49,8 @@ def settings_for(
     values = np.empty((count, ports), real)
     for run in cancellation.slices(0, count, max(_RUN_WEIGHTS // ports**2, 16)):
         found = _ideal_settings(chip.design, targets[run], real)
-        phases[:, run], values[run] = (
-            corrected(chip.part(run), found, targets[run]) if correct else found
-        )
+        if used is not None:
+            found = corrected(chip.part(run), found, targets[run], used[run])
+        phases[:, run], values[run] = found
         advance(run.stop - run.start)
     return TileSettings(phases, values)

@@ -215,6 +215,6 @@ def choose(model: nn.Module, default: TileOptions, layers: Any) -> list[list[Use
                     break
                 if other.options != use.options:
                     raise ValueError(
-                        f"{use.name} and {other.name} are tied, but layers gives them different tiles"
+                        f"{use.name} and {other.name} are tied, and so need the same tiles"
                     )
     return [*tied.values()]

@@ -110,10 +110,8 @@ def get_tile(model: nn.Module, name: str, row: int, column: int, group: int = 0)
         for attribute, tiles in tiled_weights(layer)
     }
     if not isinstance(name, str) or name not in known:
-        examples = ", ".join([*known][:4]) or "none"
-        raise ValueError(
-            f"{name!r} is not a weight on tiles; this model has {examples}{', …' * (len(known) > 4)}"
-        )
+        examples = (", ".join([*known][:4]) or "none") + ", …" * (len(known) > 4)
+        raise ValueError(f"{name!r} is not a weight on tiles; this model has {examples}")
     tiles = known[name]
     grid = tiles.arrangement.grid(tiles.ports)
     place = {"group": group, "row": row, "column": column}

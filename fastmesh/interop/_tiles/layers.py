@@ -163,8 +163,8 @@ class _AtTheOutputs(torch.autograd.Function):
             inputs, adjoints = (
                 part.to(precision).contiguous() for part in ctx.product.samples(x, delta)
             )
-            shot = [torch.randn_like(p) if ctx.is_noisy else p.new_empty(0) for p in chip[3:5]]
-            found = gradient_by(tile_trim, ctx.description, *chip, inputs, adjoints, *shot)
+            seed = torch.randint(2**62, (1 if ctx.is_noisy else 0,), device="cpu")
+            found = gradient_by(tile_trim, ctx.description, *chip, inputs, adjoints, seed)
         squares = delta.to(precision).square() if ctx.needs_input_grad[3] else None
         return None, None, delta, squares, None, None, None, None, found[0], found[1], None
 

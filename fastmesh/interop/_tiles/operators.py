@@ -114,17 +114,12 @@ def tile_gradient(
     return chip.gradient(settings, view(grad.conj()), noise)
 
 
-@_define(
-    "tile_trim",
-    "Tensor x, Tensor delta, Tensor by_phases, Tensor by_attenuators) -> (Tensor, Tensor)",
-    _fake_gradient,
-)
+@_define("tile_trim", "Tensor x, Tensor delta, Tensor seed) -> (Tensor, Tensor)", _fake_gradient)
 def tile_trim(
-    chip: TileChip, settings: TileSettings, noise: Any, x: Tensor, delta: Tensor, *shot: Tensor
+    chip: TileChip, settings: TileSettings, noise: Any, x: Tensor, delta: Tensor, seed: Tensor
 ) -> TileSettings:
-    """`shot` holds standard normal numbers for the two results, or is empty for the mean."""
-    shot_noise = TileSettings(*map(view, shot)) if shot[0].numel() else None
-    return chip.trim(settings, view(x), view(delta), noise, shot_noise)
+    """`seed` is that of the shot noise, or is empty for none."""
+    return chip.trim(settings, view(x), view(delta), noise, int(seed) if seed.numel() else None)
 
 
 class _LastDerivative(torch.autograd.Function):

@@ -144,7 +144,11 @@ class TiledWeight(torch.nn.Module):
         """Set the tiles for this weight. `advance` is told how many more tiles are done."""
         exact = weight.to(torch.promote_types(weight.dtype, self.phases.dtype))
         targets = tensors.view(self.arrangement.tiles_of(exact, self.ports))
-        found = settings_for(self.chip()[0], targets, self.correct, advance)
+        used = None
+        if self.correct:
+            everywhere = torch.ones_like(weight, dtype=torch.bool)
+            used = tensors.view(self.arrangement.tiles_of(everywhere, self.ports))
+        found = settings_for(self.chip()[0], targets, used, advance)
         self.phases.copy_(torch.from_numpy(found.phases))
         self.attenuators.copy_(torch.from_numpy(found.values))
         scale = exact.abs().max().clamp(min=torch.finfo(exact.dtype).tiny)

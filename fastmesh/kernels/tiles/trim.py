@@ -30,9 +30,10 @@ from _fastmesh import Array
 from ...parallel.primitives import fetch_and_increment
 from ...parallel.spinning import parallel_for
 from ...parallel.tokens import is_cancelled
-from ...simd.access import get_real, lanes_of, put_real, zeros_of
+from ...simd.access import LANES, get_real, lanes_of, put_real, zeros_of
 from ...simd.buffers import clear
 from ...simd.jit import allocating, inline, kernel, routine
+from ...simd.normal import fill_normal
 from ...simd.vector import Vec, absolute, conj, like, mul_add, real, select, square_root, times_i
 from ..stacks import sweeps
 from ..stacks.chunks import chunk_at, load_chunk, new_fields, whole_chunk
@@ -287,7 +288,7 @@ def _measure_tiles(
 
 @allocating
 def _trim(given: Any, part: int) -> None:
-    tiles, batch, per_photon, noise, out, width, taken, token = given
+    tiles, batch, per_photon, seed, out, width, taken, token = given
     units = tiles.units
     model = units.values
     n = tiles.first.n
@@ -311,6 +312,7 @@ def _trim(given: Any, part: int) -> None:
         sweeps.light_cone(tiles.first, units, n, True, False),
         sweeps.light_cone(tiles.second, units, n, True, False),
     )
+    uniform = np.empty(2 * LANES)
     is_first = True
     start = width * fetch_and_increment(taken, 0)
     while start < tiles.first.size:
@@ -341,7 +343,8 @@ def _trim(given: Any, part: int) -> None:
         to_lanes(rows_of(rows), Group(0, lanes), 0, MOMENTS * pairs, summed, 0)
         for kind in range(3):
             clear(drawn[kind])
-            to_lanes(noise[kind], group, 0, noise[kind].length, drawn[kind], 0)
+            if seed >= 0:
+                fill_normal(seed, (3 * start + kind) * size, 3 * size, uniform, drawn[kind])
         scales = per_photon, 1 / (batch.x_scale * batch.delta_scale), gain
         _measure_tiles(tiles, tables, own, (summed, peaks), scales, drawn)
         for kind in range(3):
@@ -354,7 +357,7 @@ def trim(
     tiles: TileStack,
     batch: TileBatch,
     per_photon: float,
-    noise: Readings,
+    seed: int,
     out: Readings,
     width: int,
     slot: Array,
@@ -365,8 +368,8 @@ def trim(
 
     Args:
         per_photon: `1/N`, or 0 for no shot noise.
-        noise: Standard normal numbers. Rows of length 0 give the mean.
+        seed: Of the noise. A negative one gives the mean.
         width: The tiles in a group. Fewer than the lanes let threads share a layer with few tiles.
     """
-    given = tiles, batch, per_photon, noise, out, width, np.zeros(1, np.int64), token
+    given = tiles, batch, per_photon, seed, out, width, np.zeros(1, np.int64), token
     parallel_for(slot, _trim, given, parts, token)
