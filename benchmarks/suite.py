@@ -163,6 +163,26 @@ class Mapped:
         self.run()
 
 
+class Tiles:
+    """`torch.nn.Linear(512, 512)` on photonic tiles. A step is forward and backward."""
+
+    param_names = ["ports, chip"]
+    params = [[(8, "ideal"), (16, "ideal"), (8, "flawed"), (8, "trim")]]
+    timeout = 300
+
+    def setup(self, case: tuple[int, str]) -> None:
+        _needs("fastmesh", "Imperfections")
+        self.convert = workloads.converting(*case)
+        self.step = workloads.layer_step(self.convert())
+        self.step()
+
+    def time_step(self, *_: Any) -> None:
+        self.step()
+
+    def time_convert(self, *_: Any) -> None:
+        self.convert()
+
+
 class Maxwell:
     """On 600×300 cells."""
 

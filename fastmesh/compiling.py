@@ -19,7 +19,7 @@ from .insitu.simulated import SimulatedChip
 from .interop import numba as from_numba
 from .interop._host import FLAW_NAMES, Operation
 from .kernels.entries import from_xla
-from .mesh import Ensemble, Mesh, butterfly, clements, engine_of, hardware_of, reck
+from .mesh import Ensemble, Imperfections, Mesh, butterfly, clements, engine_of, hardware_of, reck
 from .mesh.cells import CELLS
 from .nn.activations import AbsSquared, Kerr
 from .nn.losses import MeanSquaredError, PowerCrossEntropy
@@ -28,6 +28,7 @@ from .nn.training.front import fit
 from .parallel import threads
 from .programming import correct, decompose, program
 from .simd.jit import c_address
+from .tiles import drawn_chip, settings_for, tile_design
 
 _DTYPES = "complex128", "complex64"
 
@@ -87,6 +88,14 @@ def _stacks(dtype: str) -> None:
     for real in (np.float32, np.float64):
         phases = chips.phases.astype(real)
         tangent([phases, _fields(mesh, 1)[None], phases])
+
+
+def _tiles(dtype: str) -> None:
+    real = np.finfo(dtype).dtype
+    design = tile_design(2, "clements", "mzi")
+    chip = drawn_chip(design, Imperfections(0.1, 0.1, 0.1), 1, real, np.random.default_rng)
+    ones = np.ones((1, 2, 2), real)
+    chip.trim(settings_for(chip, ones, ones > 0, int), ones, ones)
 
 
 def _training(dtype: str) -> None:
@@ -155,6 +164,7 @@ _FOR_EACH_DTYPE: list[Callable[[str], None]] = [
     _training,
     _from_numba,
     _batches,
+    _tiles,
     _stacks,
     _batches_in_segments,
     _few_samples,

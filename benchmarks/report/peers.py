@@ -192,7 +192,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true", help="tiny sizes, to check the script")
     parser.add_argument(
-        "--only", choices=["meshes", "training", "chips", "stacks", "jax", "maxwell"]
+        "--only", choices=["meshes", "training", "chips", "stacks", "tiles", "jax", "maxwell"]
     )
     arguments = parser.parse_args()
     small, rounds = arguments.small, 1 if arguments.small else 3
@@ -215,6 +215,14 @@ def main() -> None:
         for n, flawed in [(4, True)] if small else _STACKS:
             compiled = n in (4, 8, 16) and not small  # each takes a minute or more
             stacks.against_torch(n, flawed, 2**10 if small else 2**19, rounds, compiled)
+    if arguments.only in (None, "tiles"):
+        from . import tiles
+
+        for ports, chip in (
+            [(4, "flawed")] if small else [(8, "ideal"), (16, "ideal"), (8, "flawed")]
+        ):
+            tiles.against_torch(ports, chip, 3 * rounds, compiled=not small)
+        tiles.own_ratios(3 * rounds)
     if arguments.only in (None, "jax"):
         for size in [(4, 8, 3)] if small else [(16, 64, 200), (256, 256, 5)]:
             inside_jax(*size, rounds)

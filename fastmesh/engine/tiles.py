@@ -62,7 +62,7 @@ class TilePropagator:
         return gradient
 
     def trim(
-        self, x: Array, delta: Array, photons: float | None, seed: int | None
+        self, x: Array, delta: Array, photons: float | None, has_even_loss: bool, seed: int | None
     ) -> tuple[Array, Array]:
         """The gradient of `Σ δ·Re(W x)` as TRIM measures it.
 
@@ -75,7 +75,7 @@ class TilePropagator:
         batch = TileBatch(x, delta, _scale(x), _scale(delta))
         gradient = self._new_gradient()
         plan, width = self._plan("vjp", x.shape[2])
-        given = batch, 1 / photons if photons else 0.0, -1 if seed is None else seed
+        given = batch, 1 / photons if photons else 0.0, has_even_loss, -1 if seed is None else seed
         self._run(trim.trim, plan, *given, self._readings(gradient), width)
         return gradient
 

@@ -110,7 +110,8 @@ class TileChip:
         gain or its crosstalk.
         """
         engine = self._engine(settings, noise)
-        return TileSettings(*engine.trim(x, delta, self.imperfections.photons, seed))
+        has_even_loss = not self.imperfections.uneven_loss_db
+        return TileSettings(*engine.trim(x, delta, self.imperfections.photons, has_even_loss, seed))
 
     def as_meshes(self, settings: TileSettings) -> tuple[Mesh, Array, Mesh]:
         """For a chip of one tile: its first mesh, its `σ` and its second mesh.

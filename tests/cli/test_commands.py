@@ -205,6 +205,7 @@ def test_each_hardware_flag_reaches_the_chip(cli, blobs):
     assert loss("--gradient", "trim") == pytest.approx(ideal, rel=1e-6)
     flags = {"--splitter-error": 0.1, "--loss-db": 0.3, "--uneven-loss-db": 1, "--photons": 1e4}
     flags |= {"--detector-noise": 0.01, "--phase-bits": 4, "--crosstalk": 0.05}
+    flags |= {"--gain-std": 0.05, "--phase-noise": 0.05}
     for flag, value in flags.items():
         assert loss(flag, value) != pytest.approx(ideal, rel=1e-4), flag
     loss("--splitter-error", 0.1, "--phase-bits", 2, "--save", "model")

@@ -73,3 +73,22 @@ def test_a_butterfly_has_the_splitting_ratios_of_a_haar_matrix(rng):
         for ms in (drawn, solved)
     ]
     assert stats.ks_2samp(*ratios).pvalue.min() > 1e-5
+
+
+@pytest.mark.parametrize("n", [6, 7])
+def test_with_the_spread_start_every_n_columns_are_haar_random(n):
+    """Under the Haar measure, each `|W|²` has the mean 1/n, even between opposite corners."""
+    powers = np.zeros((n, n))
+    for seed in range(600):
+        table = fm.clements(n, 3 * n, seed, start="spread").settings()
+        table = table[(table["column"] >= 2 * n) | (table["column"] < 0)]
+        table["column"][table["column"] >= 0] -= 2 * n
+        powers += abs(fm.from_settings(table).matrix()) ** 2 / 600
+    assert abs(n * powers - 1).max() < 0.15
+
+
+@pytest.mark.parametrize("depth", [0, 5, 8])
+def test_the_start_matters_only_to_spare_columns(depth):
+    assert np.array_equal(*(fm.clements(8, depth, 1, start=s).phases for s in ("haar", "spread")))
+    with pytest.raises(ValueError, match="start must be one of"):
+        fm.clements(8, depth, start="random")

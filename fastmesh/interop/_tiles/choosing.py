@@ -16,6 +16,7 @@ from ...mesh import Imperfections, cell_named
 from ...mesh import layout as layouts
 from ...mesh.imperfections import combined
 from .arranging import Arrangement
+from .layers import bias_of
 from .weight import TileOptions
 
 _CONVOLUTIONS = (
@@ -106,7 +107,7 @@ def _probe(layer: nn.Module, attribute: str) -> tuple[bool, bool] | None:
                 matrix = getattr(trial, attribute).T if transposed else getattr(trial, attribute)
                 x = 10 * torch.randn(3, matrix.shape[1], dtype=matrix.dtype, device="cpu")
                 y = trial.forward(x)
-                expected = nn.functional.linear(x, matrix, getattr(trial, "bias", None))
+                expected = nn.functional.linear(x, matrix, bias_of(trial))
                 if y.shape == expected.shape and torch.allclose(y, expected):
                     return transposed, is_simple
                 if found is None and y.shape == expected.shape:

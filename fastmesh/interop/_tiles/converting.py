@@ -57,11 +57,22 @@ def _check_tensors(model: nn.Module, action: str) -> None:
     checks.memory(sum(sizes.values()), f"{action} this model, whose largest part is {largest},")
 
 
+def _with_detached(model: nn.Module, memo: dict[int, Any]) -> dict[int, Any]:
+    """Prepare the `memo` of a deep copy for computed weights, which cannot be copied with their
+    graph. A recurrent layer keeps a list of its last ones, and a pruned layer keeps one.
+    """
+    for value in (value for layer in model.modules() for value in vars(layer).values()):
+        for item in value if isinstance(value, list) else [value]:
+            if isinstance(item, Tensor) and not item.is_leaf:
+                memo.setdefault(id(item), item.detach().clone())
+    return memo
+
+
 def _plain_copy(model: Model, everywhere: bool) -> Model:
     """A copy in which tiles are replaced by their present weights, without noise. With
     `everywhere`, so are the other parametrizations of matrices.
     """
-    duplicate = copy.deepcopy(model)
+    duplicate = copy.deepcopy(model, _with_detached(model, {}))
     made: dict[int, nn.Parameter] = {}  # so that tied weights stay tied
     for layer in [*duplicate.modules()]:
         vars(layer).pop(DIGITAL, None)
@@ -165,14 +176,7 @@ def _keep_forward(*_: Any) -> None:
 
 
 def _detaching_deepcopy(layer: nn.Module, deepcopy: Any, memo: dict[int, Any]) -> Any:
-    """A recurrent layer keeps a list of its last weights, which cannot be copied with
-    their graph.
-    """
-    for value in vars(layer).values():
-        for item in value if isinstance(value, list) else ():
-            if isinstance(item, Tensor) and not item.is_leaf:
-                memo[id(item)] = item.detach()
-    return deepcopy(layer, memo)
+    return deepcopy(layer, _with_detached(layer, memo))
 
 
 def _attach(use: Use, tiles: TiledWeight) -> None:

@@ -110,6 +110,12 @@ def _convolution_of(layer: Any, x: Tensor, output_size: Any) -> ConvolutionProdu
     return ConvolutionProduct(*steps, layer.groups, margins, mode, output_padding)
 
 
+def bias_of(layer: torch.nn.Module) -> Tensor | None:
+    """Some classes have a flag of that name."""
+    bias = getattr(layer, "bias", None)
+    return bias if isinstance(bias, Tensor) else None
+
+
 def _shot_noise(variance: Tensor) -> Tensor:
     """Some algorithms for convolutions can round a sum of squares to below 0."""
     return variance.clamp(min=0).sqrt_() * torch.randn_like(variance)
@@ -144,7 +150,17 @@ class _AtTheOutputs(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        product: Any, x: Tensor, y: Tensor, variance: Tensor, description: str, *chip: Tensor
+        product: Any,
+        x: Tensor,
+        y: Tensor,
+        variance: Tensor,
+        description: str,
+        splitter_error: Tensor,
+        loss_db: Tensor,
+        gains: Tensor,
+        phases: Tensor,
+        attenuators: Tensor,
+        noise: Tensor,
     ) -> Tensor:
         return y + _shot_noise(variance).to(y.dtype) if variance.numel() else y.clone()
 
@@ -163,9 +179,11 @@ class _AtTheOutputs(torch.autograd.Function):
             inputs, adjoints = (
                 part.to(precision).contiguous() for part in ctx.product.samples(x, delta)
             )
-            seed = torch.randint(2**62, (1 if ctx.is_noisy else 0,), device="cpu")
+            seed = torch.randint(2**62, (), device="cpu") if ctx.is_noisy else x.new_empty(0)
             found = gradient_by(tile_trim, ctx.description, *chip, inputs, adjoints, seed)
         squares = delta.to(precision).square() if ctx.needs_input_grad[3] else None
+        if torch.is_grad_enabled():  # the layer's product does not know its weight's derivative
+            (delta,) = gradient_by(lambda adjoint, *_: (adjoint.clone(),), delta, *chip[3:5])
         return None, None, delta, squares, None, None, None, None, found[0], found[1], None
 
 
@@ -173,11 +191,15 @@ def measured_forward(layer: Any, tiles: TiledWeight, x: Tensor, output_size: Any
     """The output of a linear layer or a convolution, with its shot noise and its kind of
     gradient.
     """
+    if x.is_nested:  # as in a TransformerEncoder that leaves out the padding
+        pieces = x.unbind()
+        joined = measured_forward(layer, tiles, torch.cat(pieces))
+        return torch.nested.as_nested_tensor([*joined.split([*map(len, pieces)])], layout=x.layout)
     arrangement = tiles.arrangement
     product: Any = DenseProduct(arrangement.transposed)
     if len(arrangement.shape) > 2:
         product = _convolution_of(layer, x, output_size)
-    bias = getattr(layer, "bias", None)
+    bias = bias_of(layer)
     chip = tiles.arguments()
     by_trim = tiles.gradient == "trim" and torch.is_grad_enabled()
     precision = tiles.phases.dtype

@@ -138,13 +138,13 @@ class _LastDerivative(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> Any:
         raise NotImplementedError(
-            "tiles have only first derivatives by their phases and attenuators; for higher ones, "
-            "use to_plain(model), or propagate on the meshes of get_tile"
+            "tiles have only first derivatives by their phases and attenuators, and a layer that "
+            "trains by TRIM has only first derivatives at all; for higher ones, use to_plain(model)"
         )
 
 
 def gradient_by(operator: Any, *arguments: Any) -> Sequence[Tensor]:
-    """Call `tile_gradient` or `tile_trim` from a `backward`."""
+    """Call `tile_gradient`, `tile_trim` or the like from a `backward`."""
     if torch.is_grad_enabled():
         return _LastDerivative.apply(operator, *arguments)  # type: ignore[no-any-return]
     return operator(*arguments)  # type: ignore[no-any-return]
@@ -158,7 +158,20 @@ class TileMatrices(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(model: str, warning: str, is_complex: bool, description: str, *chip: Tensor) -> Any:
+    def forward(
+        model: str,
+        warning: str,
+        is_complex: bool,
+        description: str,
+        splitter_error: Tensor,
+        loss_db: Tensor,
+        gains: Tensor,
+        phases: Tensor,
+        attenuators: Tensor,
+        noise: Tensor,
+    ) -> Any:
+        """`torch.compile` counts these arguments, so they cannot be gathered with a star."""
+        chip = splitter_error, loss_db, gains, phases, attenuators, noise
         return tile_matrices(description, *chip, is_complex)
 
     @staticmethod

@@ -27,7 +27,7 @@ _STATE_FIELDS = (
     *("loss_db", "uneven_loss_db", "phase_noise"),
 )
 
-_BLOCKED_VIEW = (
+_BYPASS_WARNING = (
     "TRIM cannot see the inputs of a weight that is used outside its layer's forward, so that use "
     "gets the exact gradient; call the layer itself"
 )
@@ -137,7 +137,7 @@ class TiledWeight(torch.nn.Module):
 
     def forward(self) -> Tensor:
         is_bypassed = self.gradient == "trim" and not self.hidden_because
-        return self.realized(self.arguments(), _BLOCKED_VIEW if is_bypassed else "")
+        return self.realized(self.arguments(), _BYPASS_WARNING if is_bypassed else "")
 
     @torch.no_grad()
     def program(self, weight: Tensor, advance: Callable[[int], object] = int) -> None:

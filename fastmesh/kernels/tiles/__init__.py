@@ -9,7 +9,8 @@ its phases to its weights, and from the gradient by its weights to that by its p
 | --- | --- |
 | `weights.py` | the tiles' matrices, and the exact gradient |
 | `trim.py` | the gradient that TRIM measures, with its bias and its noise |
-| `moments.py` | the sums over a batch on which that depends |
+| `measuring.py` | its three steps on one mesh |
+| `moments.py` | the sums over a batch on which they depend |
 | `monitors.py` | from such sums to the power at every shifter |
 | `squares.py` | arithmetic on square matrices |
 """

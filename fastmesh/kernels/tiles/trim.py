@@ -1,27 +1,12 @@
-"""The gradient that TRIM measures on each tile, drawn without sending a single pulse.
+"""TRIM on tiles, from a batch to the measured gradient of every phase and attenuator.
 
-Each mesh of a tile is measured by itself, as `trim` in `insitu/gradients.py` does it, since light
-cannot be reversed through the attenuators. For a mesh with the inputs `f` and the adjoints `d`:
-
-1. Each `d` is sent backward with power 1. The monitors sum to `I_d`, and the ports give `r`.
-2. Each `f` is sent as `f·|d|/2h`, where `h` is the largest `|f|·|d|`. The monitors sum to `I_f`.
-3. That is sent again together with `−i·g·conj(r)`, where `1/2g` is the largest `|r|`, for `I_sum`.
-
-The gradient is taken as `(I_sum − I_f − (gτ)²·I_d)·h/gτ`, where `τ` is the power at the shifter
-when each input is lit in turn. It is biased where the loss is uneven. Every `I` follows from a
-coherence matrix (`monitors.py`), and those follow from the moments of the batch (`moments.py`).
-
-A pulse of power 1 has `N` photons. Each `I` then has the variance `I/N`. Each `r` is read with a
-variance of `1/N` at each port, and that noise is sent back in step 3, where it adds to both the
-mean and the variance. A sum over a batch counts many photons, so the result is drawn from a normal
-distribution, for each shifter independently.
+For a group of tiles, this finds the matrices of both meshes, sums the batch's moments
+(`moments.py`), turns those into what each mesh is sent, and measures it (`measuring.py`).
 
 An attenuator's gradient is `Re Σ (V x)·(Uᵀδ)`, from the fields that are read between the meshes.
-The noise of those readings reaches the meshes' gradients too. That is a small part of their
-variance, and is taken as the same at every shifter.
+Each is read with a variance of `1/N` for a pulse of power 1, and that is its only noise.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,22 +17,22 @@ from ...parallel.spinning import parallel_for
 from ...parallel.tokens import is_cancelled
 from ...simd.access import LANES, get_real, lanes_of, put_real, zeros_of
 from ...simd.buffers import clear
-from ...simd.jit import allocating, inline, kernel, routine
+from ...simd.jit import allocating, kernel, routine
 from ...simd.normal import fill_normal
-from ...simd.vector import Vec, absolute, conj, like, mul_add, real, select, square_root, times_i
+from ...simd.vector import Vec, absolute, conj, mul_add, real, select, square_root
 from ..stacks import sweeps
 from ..stacks.chunks import chunk_at, load_chunk, new_fields, whole_chunk
 from ..stacks.lanes import Group, MeshRows, rows_of, to_lanes, to_rows
-from ..stacks.tables import GroupTables, MeshStack, new_vectors
-from . import moments, monitors
-from .moments import CHUNK_VECTORS, FORMS, MOMENTS, PEAKS, WEIGHTS, TileBatch, darkness
+from ..stacks.tables import new_vectors
+from . import moments
+from .measuring import TrimLight, TrimWork, measure, new_work, positive
+from .moments import CHUNK_VECTORS, FORMS, MOMENTS, PEAKS, WEIGHTS, TileBatch
 from .squares import (
     adjoint,
     entry,
     multiply,
     scale_rows,
     set_entry,
-    set_mirrored,
     times_adjoint,
     transform,
 )
@@ -60,63 +45,6 @@ class Readings(NamedTuple):
     first: MeshRows
     values: MeshRows
     second: MeshRows
-
-
-class _Pulses(NamedTuple):
-    """What is sent through one mesh. The matrices are used up."""
-
-    inputs: Array
-    """`Σ |d|² f f†`."""
-    adjoints: Array
-    """`Σ conj(d) dᵀ / |d|²`."""
-    cross: Array
-    """`Σ f γᵀ`, where `γ` is what `d` becomes at the inputs."""
-
-
-class _TrimWork(NamedTuple):
-    """One thread's arrays. All but the last two are matrices, as in `squares.py`."""
-
-    v: Array
-    u: Array
-    p: Array
-    """`diag(a)·V`."""
-    q: Array
-    """`diag(a)·U†`, which is the conjugate of `Q`."""
-    pulses: _Pulses
-    spare: Array
-    work: Array
-    amplitudes: Array
-    """`a`."""
-    powers: tuple[Array, Array, Array, Array]
-    """Each has a vector for every shifter."""
-
-
-@allocating
-def _new_work(stack: MeshStack, model: Array) -> _TrimWork:
-    squares = [new_vectors(2 * stack.n * stack.n, model) for _ in range(9)]
-    rows = [new_vectors(stack.parameters.phases.length, model) for _ in range(4)]
-    return _TrimWork(
-        squares[0],
-        squares[1],
-        squares[2],
-        squares[3],
-        _Pulses(squares[4], squares[5], squares[6]),
-        squares[7],
-        squares[8],
-        new_vectors(stack.n, model),
-        (rows[0], rows[1], rows[2], rows[3]),
-    )
-
-
-@inline
-def _positive(x: Vec) -> Vec:
-    return select(-x > 0.0, 0.0, x)
-
-
-@inline
-def _inverse(x: Vec) -> Vec:
-    """0 where there is no light. NaN stays."""
-    return select(like(x, darkness(x)) > x, 0.0, 1.0 / x)
 
 
 @routine
@@ -142,7 +70,7 @@ def _set_form(n: int, a: Array, form: int, work: Array, forms: Array) -> None:
 
 
 @routine
-def _set_forms(n: int, own: _TrimWork, forms: Array) -> None:
+def _set_forms(n: int, own: TrimWork, forms: Array) -> None:
     """From `V`, `U` and the amplitudes. It also sets `own.p` and `own.q`."""
     scale_rows(n, own.amplitudes, own.v, own.p)
     adjoint(n, own.u, own.q)
@@ -171,84 +99,24 @@ def _set_moment(n: int, sums: Array, moment: int, out: Array) -> Vec:
 
 
 @routine
-def _measure(
-    stack: MeshStack,
-    tables: GroupTables,
-    own: _TrimWork,
-    peaks: tuple[Vec, Vec],
-    light: tuple[float, Vec, Vec, Vec],
-    drawn: Array,
-) -> None:
-    """Turn a standard normal vector for each shifter, in `drawn`, into its measured gradient.
-
-    Args:
-        peaks: `h²`, and the largest `|r|²` without noise.
-        light: `1/N`; the number of pulses in each step; the variance that the readings between
-            the meshes add, if there is no loss; and a factor for the result.
-    """
-    n = stack.n
-    inputs, adjoints, cross = own.pulses
-    backward, forward, fringe, passed = own.powers
-    per_photon, pulses, from_between, scale = light
-    # Noise lengthens every `r`, and the longest of many by some standard deviations more.
-    luck = square_root(like(pulses, per_photon) * _logarithm(pulses, passed))
-    longest = square_root(peaks[1] + n * per_photon) + luck
-    g = 0.5 * square_root(_inverse(longest * longest))
-    over_2h = 0.5 * square_root(_inverse(peaks[0]))
-    monitors.send(stack, tables, True, adjoints, backward)
-    for i in range(n):  # `adjoints` now holds `Σ conj(r) rᵀ`, and gets what step 3 adds to step 2
-        for j in range(i + 1):
-            beat = times_i(entry(n, cross, i, j) - conj(entry(n, cross, j, i))) * over_2h
-            set_mirrored(n, adjoints, i, j, mul_add(entry(n, adjoints, i, j), g, beat) * g)
-    monitors.send(stack, tables, False, adjoints, fringe)
-    monitors.send(stack, tables, False, inputs, forward)
-    if tables.attenuation.size:
-        clear(inputs)
-        for port in range(n):
-            set_entry(n, inputs, port, port, zeros_of(inputs) + 1.0)
-        monitors.send(stack, tables, False, inputs, passed)
-    for k in range(stack.parameters.phases.length):
-        tau = get_real(passed, k) if tables.attenuation.size else like(g, 1.0)
-        i_d = get_real(backward, k)
-        i_f = get_real(forward, k) * over_2h * over_2h
-        echo = g * g * tau * per_photon  # the power of one pulse's noise from the ports
-        background = g * g * tau * tau
-        mean = get_real(fringe, k) + pulses * echo - background * i_d
-        i_sum = _positive(i_f + get_real(fringe, k))
-        counted = i_sum + pulses * echo + i_f + background * background * i_d
-        variance = counted * per_photon + echo * (2.0 * i_sum + pulses * echo)
-        factor = square_root(peaks[0]) * _inverse(g * tau)
-        spread = square_root(_positive(variance * factor * factor + from_between * peaks[1]))
-        put_real(drawn, k, mul_add(spread, get_real(drawn, k), mean * factor) * scale)
-
-
-@inline
-def _logarithm(counts: Vec, work: Array) -> Vec:
-    """Of numbers that are taken as at least 1."""
-    put_real(work, 0, counts)
-    for lane in range(lanes_of(work)):
-        work[lane] = math.log(max(work[lane], 1.0))
-    return get_real(work, 0)
-
-
-@routine
 def _measure_tiles(
     tiles: TileStack,
     tables: TileTables,
-    own: _TrimWork,
+    own: TrimWork,
     sums: tuple[Array, Array],
-    scales: tuple[float, float, Vec],
+    scales: tuple[float, bool, float, Vec],
     drawn: tuple[Array, Array, Array],
 ) -> None:
     """Turn standard normal vectors for a group, in the order of `Readings`, into its gradients.
 
     Args:
         sums: The moments and the peaks, with a lane for each tile.
-        scales: `1/N`, what undoes the scaling of the batch, and the tiles' gains.
+        scales: `1/N`, whether the loss is even, what undoes the scaling of the batch, and the
+            tiles' gains.
     """
     n = tiles.first.n
     summed, peaks = sums
-    per_photon, unscale, gain = scales
+    per_photon, has_even_loss, unscale, gain = scales
     inputs, adjoints, cross = own.pulses
 
     _set_moment(n, summed, moments.CROSS, own.work)
@@ -258,37 +126,34 @@ def _measure_tiles(
     transform(n, own.v, inputs, own.work, inputs)
     _set_moment(n, summed, moments.DELTA_BY_X, adjoints)
     multiply(n, adjoints, own.u, own.work)
-    mean_square = real(zeros_of(summed))
     for port in range(n):
         power = real(entry(n, inputs, port, port)) + weight * per_photon
         for k in range(n):
             power = power + real(entry(n, own.work, k, port) * conj(entry(n, own.u, k, port)))
-        spread = square_root(_positive(power * (0.5 * per_photon)))
+        spread = square_root(positive(power * (0.5 * per_photon)))
         found = mul_add(spread, get_real(drawn[1], port), real(entry(n, cross, port, port)))
         put_real(drawn[1], port, found * unscale)
-        amplitude = get_real(own.amplitudes, port)
-        mean_square = mul_add(amplitude, amplitude * (1 / n), mean_square)
 
     scale_rows(n, own.amplitudes, cross, cross)
     scale_rows(n, own.amplitudes, inputs, inputs)
     adjoint(n, inputs, own.work)
     scale_rows(n, own.amplitudes, own.work, inputs)
     pulses = _set_moment(n, summed, moments.DELTA_SECOND, adjoints)
-    light = per_photon, pulses, weight * mean_square * (0.5 * per_photon / n), gain * unscale
+    light = TrimLight(per_photon, has_even_loss, pulses, weight, gain * unscale)
     second_peaks = get_real(peaks, 2), get_real(peaks, 3)
-    _measure(tiles.second, tables.second, own, second_peaks, light, drawn[2])
+    measure(tiles.second, tables.second, own, False, second_peaks, light, drawn[2])
 
     multiply(n, own.spare, own.p, cross)
     _set_moment(n, summed, moments.X_FIRST, inputs)
     _set_moment(n, summed, moments.DELTA_FIRST, adjoints)
     transform(n, own.q, adjoints, own.work, adjoints)
     first_peaks = get_real(peaks, 0), get_real(peaks, 1)
-    _measure(tiles.first, tables.first, own, first_peaks, light, drawn[0])
+    measure(tiles.first, tables.first, own, True, first_peaks, light, drawn[0])
 
 
 @allocating
 def _trim(given: Any, part: int) -> None:
-    tiles, batch, per_photon, seed, out, width, taken, token = given
+    tiles, batch, per_photon, has_even_loss, seed, out, width, taken, token = given
     units = tiles.units
     model = units.values
     n = tiles.first.n
@@ -296,7 +161,7 @@ def _trim(given: Any, part: int) -> None:
     pairs = n * (n + 1) // 2
     whole = whole_chunk(tiles.first, units)
     tables = new_tile_tables(tiles)
-    own = _new_work(tiles.first, model)
+    own = new_work(tiles.first, model)
     fields = new_fields(whole, model)
     no_tape = new_vectors(0, model)
     forms = new_vectors(FORMS * pairs, model)
@@ -345,7 +210,7 @@ def _trim(given: Any, part: int) -> None:
             clear(drawn[kind])
             if seed >= 0:
                 fill_normal(seed, (3 * start + kind) * size, 3 * size, uniform, drawn[kind])
-        scales = per_photon, 1 / (batch.x_scale * batch.delta_scale), gain
+        scales = per_photon, has_even_loss, 1 / (batch.x_scale * batch.delta_scale), gain
         _measure_tiles(tiles, tables, own, (summed, peaks), scales, drawn)
         for kind in range(3):
             to_rows(drawn[kind], 0, group, 0, out[kind].length, out[kind])
@@ -357,6 +222,7 @@ def trim(
     tiles: TileStack,
     batch: TileBatch,
     per_photon: float,
+    has_even_loss: bool,
     seed: int,
     out: Readings,
     width: int,
@@ -368,8 +234,9 @@ def trim(
 
     Args:
         per_photon: `1/N`, or 0 for no shot noise.
+        has_even_loss: Whether all waveguides in a column have the same loss, or none.
         seed: Of the noise. A negative one gives the mean.
         width: The tiles in a group. Fewer than the lanes let threads share a layer with few tiles.
     """
-    given = tiles, batch, per_photon, seed, out, width, np.zeros(1, np.int64), token
+    given = tiles, batch, per_photon, has_even_loss, seed, out, width, np.zeros(1, np.int64), token
     parallel_for(slot, _trim, given, parts, token)
