@@ -192,10 +192,14 @@ def matrix_of(
     """
     inner, outer = phasors
     if cell == PLAIN:
-        c1, s1 = splitter(splitters, COUPLER, mzi)
-        c2, s2 = splitter(splitters, COUPLER + 1, mzi)
-        bar, cross = mul_add(inner, c1 * c2, -(s1 * s2)), mul_add(inner, s1 * c2, c1 * s2)
-        lower = times_i(mul_add(inner, c1 * s2, s1 * c2)), mul_add(inner, -(s1 * s2), c1 * c2)
+        # The square of the float √½ is not ½, and would dim the light alike in every cell.
+        cc = ss = cs = sc = like(zeros_of(splitters), 0.5)
+        if splitters.shape[1]:
+            c1, s1 = splitter(splitters, COUPLER, mzi)
+            c2, s2 = splitter(splitters, COUPLER + 1, mzi)
+            cc, ss, cs, sc = c1 * c2, s1 * s2, c1 * s2, s1 * c2
+        bar, cross = mul_add(inner, cc, -ss), mul_add(inner, sc, cs)
+        lower = times_i(mul_add(inner, cs, sc)), mul_add(inner, -ss, cc)
         return outer * bar, outer * times_i(cross), lower[0], lower[1]
     zero = zeros_of(splitters)
     first, second, _, _ = carry(cell, splitters, mzi, phasors, True, zero + 1.0, zero)

@@ -107,6 +107,13 @@ def test_an_ideal_chip_computes_what_the_model_does(name):
     assert all(torch.equal(before[key], value) for key, value in model.state_dict().items())
 
 
+@pytest.mark.parametrize("ports", [8, 32])
+def test_single_precision_has_no_error_that_all_cells_share(ports):
+    """Independent rounding errors grow as the square root of the depth."""
+    (row,) = summary(convert(nn.Linear(64, 64), ports))
+    assert row.error < 3 * ports**0.5 * torch.finfo().eps
+
+
 @pytest.mark.parametrize("name", SEEN | HIDDEN)
 def test_the_exact_gradient_and_the_plain_model(name):
     model, x = made(name)

@@ -11,6 +11,7 @@ the `forward` of a plain linear layer or convolution is replaced by one that han
 | --- | --- |
 | `converting.py` | `convert`, and the way back to a plain model |
 | `choosing.py` | which weights go on tiles, and why the others do not |
+| `attaching.py` | giving a layer its tiles, and taking them away |
 | `weight.py` | the parametrization, and its saved state |
 | `arranging.py` | between a weight tensor, its matrices and their tiles |
 | `layers.py` | the layers whose inputs can be seen, with their shot noise and TRIM |

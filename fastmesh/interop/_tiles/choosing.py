@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import fnmatch
 import inspect
+import math
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -41,6 +42,10 @@ class Use(NamedTuple):
     arrangement: Arrangement
     reason: str
     """Why it stays digital, or else why its inputs cannot be seen. Empty if they can."""
+
+    @property
+    def tiles(self) -> int:
+        return math.prod(self.arrangement.grid(self.options.ports)) if self.options else 0
 
 
 def checked_options(

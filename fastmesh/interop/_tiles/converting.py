@@ -2,42 +2,22 @@
 
 from __future__ import annotations
 
-import copy
 import functools
-import math
 import warnings
 import zlib
-from collections.abc import Iterator, Mapping
-from typing import Any, TypeVar
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
-from torch.nn.utils import parametrize
+from torch import nn
 
 from _fastmesh import Seed, checks, tensors
 from ... import _progress
 from ...mesh import Imperfections, cell_named
+from .attaching import DIGITAL, Model, attach, plain_copy
 from .choosing import Use, checked_options, choose
-from .layers import measured_forward
 from .weight import TiledWeight, precision_for
-
-Model = TypeVar("Model", bound=nn.Module)
-
-DIGITAL = "_fastmesh_digital"
-"""Under this name a layer keeps, for each of its weights that stayed digital, the reason."""
-
-_HOOK = "_fastmesh_hook"
-"""And under this, the handle of its `_keep_forward`."""
-
-
-def tiled_weights(layer: nn.Module) -> Iterator[tuple[str, TiledWeight]]:
-    """Those of this module itself, with their attributes' names."""
-    for attribute, steps in (
-        layer.parametrizations.items() if parametrize.is_parametrized(layer) else ()
-    ):
-        if isinstance(steps[0], TiledWeight):
-            yield attribute, steps[0]
 
 
 def _check_tensors(model: nn.Module, action: str) -> None:
@@ -57,55 +37,6 @@ def _check_tensors(model: nn.Module, action: str) -> None:
     checks.memory(sum(sizes.values()), f"{action} this model, whose largest part is {largest},")
 
 
-def _with_detached(model: nn.Module, memo: dict[int, Any]) -> dict[int, Any]:
-    """Prepare the `memo` of a deep copy for computed weights, which cannot be copied with their
-    graph. A recurrent layer keeps a list of its last ones, and a pruned layer keeps one.
-    """
-    for value in (value for layer in model.modules() for value in vars(layer).values()):
-        for item in value if isinstance(value, list) else [value]:
-            if isinstance(item, Tensor) and not item.is_leaf:
-                memo.setdefault(id(item), item.detach().clone())
-    return memo
-
-
-def _plain_copy(model: Model, everywhere: bool) -> Model:
-    """A copy in which tiles are replaced by their present weights, without noise. With
-    `everywhere`, so are the other parametrizations of matrices.
-    """
-    duplicate = copy.deepcopy(model, _with_detached(model, {}))
-    made: dict[int, nn.Parameter] = {}  # so that tied weights stay tied
-    for layer in [*duplicate.modules()]:
-        vars(layer).pop(DIGITAL, None)
-        if hook := vars(layer).pop(_HOOK, None):
-            hook.remove()
-        if not parametrize.is_parametrized(layer):
-            continue
-        # A deep copy shares the class that holds the parametrized attributes. It gets its own.
-        kind = type(layer)
-        members = {k: v for k, v in vars(kind).items() if k != "forward"}
-        layer.__class__ = type(kind.__name__, kind.__bases__, members)
-        for attribute, steps in [*layer.parametrizations.items()]:
-            first = steps[0]
-            is_tiled = isinstance(first, TiledWeight)
-            if is_tiled:
-                first.has_phase_noise = False
-            elif not everywhere:
-                continue
-            with torch.no_grad():
-                weight = steps()
-            if is_tiled or weight.dim() > 1:
-                trains = any(parameter.requires_grad for parameter in steps.parameters())
-                own = nn.Parameter(weight.clone(), trains)
-                parametrize.remove_parametrizations(layer, attribute)
-                delattr(layer, attribute)
-                setattr(
-                    layer,
-                    attribute,
-                    made.setdefault(id(first), own) if is_tiled and len(steps) == 1 else own,
-                )
-    return duplicate
-
-
 def to_plain(model: Model) -> Model:
     """A copy of a converted model with ordinary parameters: the weights that its chip realizes.
 
@@ -113,7 +44,7 @@ def to_plain(model: Model) -> Model:
     to be loaded. It has no phase noise and no shot noise.
     """
     _check_tensors(model, "copying")
-    return _plain_copy(model, everywhere=False)
+    return plain_copy(model, everywhere=False)
 
 
 def _check_weights(chosen: list[Use]) -> None:
@@ -126,7 +57,7 @@ def _check_weights(chosen: list[Use]) -> None:
         kinds = options.imperfections
         copies = 1 + bool(kinds.gain_std) + 2 * bool(kinds.uneven_loss_db)
         copies += bool(kinds.splitter_std) * cell_named(options.cell).couplers // 2
-        numbers = 2 * math.prod(use.arrangement.grid(options.ports)) * options.ports**2
+        numbers = 2 * use.tiles * options.ports**2
         size = numbers * precision_for(use.weight.dtype).itemsize
         total += copies * size
         # Drawing the chip takes float64 for a while, and the kernels work on 16 tiles at a time.
@@ -169,40 +100,6 @@ def _warn_of_hidden(chosen: list[Use]) -> None:
         )
 
 
-def _keep_forward(*_: Any) -> None:
-    """PyTorch's transformer layers skip their parts' `forward` in inference, unless one
-    has a hook.
-    """
-
-
-def _detaching_deepcopy(layer: nn.Module, deepcopy: Any, memo: dict[int, Any]) -> Any:
-    return deepcopy(layer, _with_detached(layer, memo))
-
-
-def _attach(use: Use, tiles: TiledWeight) -> None:
-    layer, attribute = use.layer, use.attribute
-    if parametrize.is_parametrized(layer, attribute):  # the model holds this layer twice
-        return
-    parametrize.register_parametrization(layer, attribute, tiles, unsafe=True)
-    kind = type(layer)  # PyTorch has made this class for this layer alone
-    if isinstance(layer, nn.RNNBase):
-        kind.__deepcopy__ = functools.partialmethod(_detaching_deepcopy, kind.__deepcopy__)
-    if tiles.hidden_because:
-        return
-    plain_forward = kind.forward
-
-    @functools.wraps(plain_forward)
-    def forward(self: Any, *given: Any, **named: Any) -> Any:
-        steps = getattr(self.parametrizations, attribute, ())
-        if len(steps) != 1 or not (steps[0].has_shot_noise or steps[0].gradient == "trim"):
-            return plain_forward(self, *given, **named)
-        output_size = named.pop("output_size", given[1] if len(given) > 1 else None)
-        return measured_forward(self, steps[0], (*given, *named.values())[0], output_size)
-
-    kind.forward = forward
-    vars(layer)[_HOOK] = layer.register_forward_pre_hook(_keep_forward)
-
-
 def convert(
     model: Model,
     ports: int,
@@ -242,7 +139,7 @@ def convert(
     shown = _progress.wanted(progress)
     entropy = None if seed is None else checks.entropy(seed)
     _check_tensors(model, "converting")
-    photonic = _plain_copy(model, everywhere=True)
+    photonic = plain_copy(model, everywhere=True)
     weights = choose(photonic, default, {} if layers is None else layers)
     chosen = [uses for uses in weights if uses[0].options]
     _check_weights([uses[0] for uses in chosen])
@@ -259,7 +156,7 @@ def convert(
             entropy = int(torch.randint(2**62, (), device="cpu"))
         return np.random.default_rng([entropy, zlib.crc32(name.encode()), kind])
 
-    total = sum(math.prod(use.arrangement.grid(use.options.ports)) for use, *_ in chosen)
+    total = sum(uses[0].tiles for uses in chosen)
     with _progress.bar(shown, total=total, unit="tile", desc="converting", leave=False) as bar:
         for uses in chosen:
             name, _, _, weight, options, arrangement, _ = uses[0]
@@ -268,6 +165,6 @@ def convert(
             tiles.hidden_because = max(use.reason for use in uses)
             tiles.program(weight, bar.update)
             for use in uses:
-                _attach(use, tiles)
+                attach(use, tiles)
             tiles.is_registered = True
     return photonic

@@ -10,7 +10,7 @@ from torch import nn
 from _fastmesh import checks
 from ...nn.linear import Diagonal, Linear, from_layers
 from ...tiles import TileSettings
-from .converting import DIGITAL, tiled_weights
+from .attaching import DIGITAL, tiled_weights
 from .weight import TiledWeight
 
 
