@@ -4,7 +4,7 @@ import runpy
 
 import numpy as np
 import pytest
-from support import ROOT
+from support import ROOT, write_idx
 
 
 def example(name):
@@ -78,3 +78,59 @@ def test_the_hybrid_model_trains_alike_in_jax():
         ours, plain = (script["train"](script[kind], 5) for kind in ("propagate", "plain"))
     assert ours[:2] == pytest.approx(plain[:2], rel=1e-6)
     assert ours[1] > 0.85
+
+
+@pytest.mark.slow
+def test_spare_columns_learn_far_better_from_the_spread_start():
+    learn = example("spare_columns")["learn"]
+    spread, haar = (learn(64, 128, start, 2000, True, 0) for start in ("spread", "haar"))
+    assert spread < haar / 10
+
+
+@pytest.mark.slow
+def test_trim_wins_back_what_a_chip_of_tiles_costs(tmp_path):
+    """On the small digits of scikit-learn, in place of Fashion-MNIST."""
+    pytest.importorskip("torch").manual_seed(0)
+    from sklearn.datasets import load_digits
+
+    script = example("tiles_in_situ")
+    digits = load_digits()
+    pixels = np.pad(np.kron(15 * digits.images, np.ones((3, 3))), [(0, 0), (2, 2), (2, 2)])
+    write_idx(tmp_path / "train-images-idx3-ubyte.gz", pixels)
+    write_idx(tmp_path / "train-labels-idx1-ubyte.gz", digits.target)
+    data, model = script["read"](tmp_path, "train"), script["network"]()
+    script["train"](model, data, 150)
+    scores = {
+        name: [
+            script["accuracy"](script["on_chip"](model, script["WAYS"][name], 0, data, 200), data)
+        ]
+        for name in ("copied", "corrected", "TRIM, 1,000,000 photons")
+    }
+    digital = script["accuracy"](model, data)
+    (copied,), (corrected,), (trained,) = scores.values()
+    assert copied + 10 < digital < min(corrected, trained) + 1
+    assert script["pulses_per_image"](model) == 7 * (4 * 13**2 + 72 * 6**2 + 1152 + 16)
+    script["draw"](scores, digital).savefig(tmp_path / "out.png")
+
+
+@pytest.mark.slow
+def test_a_language_model_on_tiles(tmp_path):
+    """The weight errors hardly depend on the weights, so a small random model has the manual's."""
+    torch = pytest.importorskip("torch")
+    transformers = pytest.importorskip("transformers")
+    script = example("tiles_language_model")
+    torch.manual_seed(0)
+    config = transformers.GPT2Config(vocab_size=50, n_embd=64, n_layer=2, n_head=2)
+    model, tokens = transformers.GPT2LMHeadModel(config).eval(), torch.randint(50, (513,))
+    found = {chip: script["on_chip"](model, tokens, 8, chip) for chip in script["CHIPS"]}
+    digital = script["perplexity"](model, tokens)
+    assert found["ideal"] == pytest.approx((0, 0, digital), abs=1e-4)
+    assert found["8 bits"][:2] == pytest.approx((0.014, 0.025), rel=0.05)
+    assert found["σ = 0.02"][:2] == pytest.approx((0.0095, 0.104), rel=0.05)
+    each_mzi, each_tile = (
+        found[f"σ = 0.02, {way}"][0] for way in ("after fm.correct", "correct=True")
+    )
+    assert 5 * each_tile < found["σ = 0.02"][0] < each_mzi
+    script["draw"]({chip: [row] for chip, row in found.items()}, [8], digital).savefig(
+        tmp_path / "out.png"
+    )

@@ -360,6 +360,8 @@ def test_bad_models_are_refused_by_name():
 
     refused(nn.Linear(2, 2, device="meta"), ValueError, "bad.weight is on meta")
     refused(nn.LazyLinear(2), ValueError, "bad.weight is not initialized")
+    with warnings.catch_warnings(action="ignore"):
+        refused(torch.jit.script(nn.Linear(2, 2)), TypeError, "bad is TorchScript")
     layer = nn.Linear(3, 3)
     refused(layer, MemoryError, "good.weight, with 1000000 ports", 10**6)
     refused(layer, ValueError, "power of two", 6, layout="butterfly")

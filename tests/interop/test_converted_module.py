@@ -84,7 +84,7 @@ def test_the_state_of_other_tiles_is_refused():
 
 
 def test_the_first_version_of_the_state():
-    saved = torch.load(ROOT / "tests/fixtures/v5-tiles.pt")
+    saved = torch.load(ROOT / "tests/fixtures/v1-tiles.pt")
     model = converted(None)
     model.load_state_dict(saved["state"])
     assert model[0].parametrizations.weight[0].imperfections == NOISY
