@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import gc
 import warnings
 import zlib
 from collections.abc import Mapping
@@ -38,6 +39,10 @@ def _check_tensors(model: nn.Module, action: str) -> None:
                 f"{name} is on {tensor.device}, but tiles run on the CPU; use model.cpu()"
             )
         sizes[name] = tensor.numel() * tensor.element_size()
+    if sum(sizes.values()) > checks.ALWAYS_FITS:
+        # PyTorch puts a parametrized layer in a reference cycle. Without this, a loop over chips
+        # would hold all its earlier ones until Python happens to look for cycles.
+        gc.collect()
     largest = max(sizes, key=sizes.__getitem__, default="")
     checks.memory(sum(sizes.values()), f"{action} this model, whose largest part is {largest},")
 

@@ -21,7 +21,7 @@ _CONVOLUTIONS = functional.conv1d, functional.conv2d, functional.conv3d
 _TRANSPOSED = functional.conv_transpose1d, functional.conv_transpose2d, functional.conv_transpose3d
 
 
-@dataclass(frozen=True)
+@dataclass  # the compiler of PyTorch 2.7 cannot call a frozen one
 class DenseProduct:
     """What a linear layer does with its weight."""
 
@@ -37,7 +37,7 @@ class DenseProduct:
         return x.reshape(1, -1, x.shape[-1]).mT, delta.reshape(1, -1, delta.shape[-1]).mT
 
 
-@dataclass(frozen=True)
+@dataclass
 class ConvolutionProduct:
     """What a convolution does with its weight, in one call."""
 
