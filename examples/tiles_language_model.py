@@ -99,14 +99,17 @@ def draw(results: dict[str, list[tuple[float, ...]]], sizes: list[int], digital:
         if CHIPS[chip][0] is not None:
             style = "o--" if CHIPS[chip][1] else "o-"
             left.loglog(sizes, [100 * row[0] for row in rows], style, label=chip)
-            right.loglog(sizes, [row[2] for row in rows], style)
-    right.axhline(digital, color="black", linewidth=1, linestyle=":", label="digital")
-    for axes, label in ((left, "weight error (%)"), (right, "perplexity")):
+            right.semilogx(sizes, [row[2] - digital for row in rows], style)
+    right.set_yscale("symlog", linthresh=1)
+    for axes, label in (
+        (left, "weight error (%)"),
+        (right, f"perplexity above the digital {digital:.2f}"),
+    ):
         axes.set(xlabel="ports of a tile", ylabel=label)
         axes.set_xticks(sizes, map(str, sizes))
         axes.set_xticks([], minor=True)
     figure.suptitle('"All four": σ = 0.02, gain errors of 1%, crosstalk of 0.5% and 8 bits')
-    figure.legend(loc="outside lower center", ncols=4)
+    figure.legend(loc="outside lower center", ncols=3)
     return figure
 
 

@@ -24,11 +24,10 @@ _HOOK = "_fastmesh_hook"
 
 def tiled_weights(layer: nn.Module) -> Iterator[tuple[str, TiledWeight]]:
     """Those of this module itself, with their attributes' names."""
-    for attribute, steps in (
-        layer.parametrizations.items() if parametrize.is_parametrized(layer) else ()
-    ):
-        if isinstance(steps[0], TiledWeight):
-            yield attribute, steps[0]
+    if parametrize.is_parametrized(layer):
+        for attribute, steps in layer.parametrizations.items():
+            if isinstance(steps[0], TiledWeight):
+                yield attribute, steps[0]
 
 
 def _with_detached(model: nn.Module, memo: dict[int, Any]) -> dict[int, Any]:
@@ -47,8 +46,8 @@ def _detaching_deepcopy(layer: nn.Module, deepcopy: Any, memo: dict[int, Any]) -
 
 
 def _keep_forward(*_: Any) -> None:
-    """PyTorch's transformer layers skip their parts' `forward` in inference, unless one
-    has a hook.
+    """A hook that does nothing. In inference, PyTorch's transformer layers would skip the `forward`
+    of their parts, and so the shot noise, if none of them had a hook.
     """
 
 
@@ -105,11 +104,9 @@ def plain_copy(model: Model, everywhere: bool) -> Model:
             if is_tiled or weight.dim() > 1:
                 trains = any(parameter.requires_grad for parameter in steps.parameters())
                 own = nn.Parameter(weight.clone(), trains)
+                if is_tiled and len(steps) == 1:
+                    own = made.setdefault(id(first), own)
                 parametrize.remove_parametrizations(layer, attribute)
                 delattr(layer, attribute)
-                setattr(
-                    layer,
-                    attribute,
-                    made.setdefault(id(first), own) if is_tiled and len(steps) == 1 else own,
-                )
+                setattr(layer, attribute, own)
     return duplicate

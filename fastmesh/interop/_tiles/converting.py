@@ -27,9 +27,7 @@ def _check_tensors(model: nn.Module, action: str) -> None:
         raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
     for name, layer in model.named_modules():
         if isinstance(layer, torch.jit.ScriptModule):
-            raise TypeError(
-                f"{name or 'model'} is TorchScript; pass the module that it was made of"
-            )
+            raise TypeError(f"{name or 'model'} is TorchScript; pass the original module")
     sizes = {}
     for name, tensor in (*model.named_parameters(), *model.named_buffers()):
         if nn.parameter.is_lazy(tensor):
