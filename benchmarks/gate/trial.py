@@ -33,7 +33,7 @@ def _dawdling(function, quickest={}):
 
 """
 _FORWARD = "                _forward(network, memory, chunk)\n"
-_STORE = "            _store(fields, group, stack.n, chunk, y)\n"
+_STORE = "            store_chunk(fields, group, stack.n, chunk, y)\n"
 
 # Each has the workload that should show it, a file, a text in it or None for its end, a new text.
 FAULTS = {

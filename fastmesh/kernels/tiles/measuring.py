@@ -39,7 +39,7 @@ from .squares import (
 )
 
 
-class _Pulses(NamedTuple):
+class _Coherences(NamedTuple):
     """What is sent through one mesh. The matrices are used up."""
 
     inputs: Array
@@ -73,7 +73,7 @@ class TrimWork(NamedTuple):
     """`diag(a)·V`."""
     q: Array
     """`diag(a)·U†`, which is the conjugate of `Q`."""
-    pulses: _Pulses
+    pulses: _Coherences
     spare: Array
     work: Array
     amplitudes: Array
@@ -91,7 +91,7 @@ def new_work(stack: MeshStack, model: Array) -> TrimWork:
         squares[1],
         squares[2],
         squares[3],
-        _Pulses(squares[4], squares[5], squares[6]),
+        _Coherences(squares[4], squares[5], squares[6]),
         squares[7],
         squares[8],
         new_vectors(stack.n, model),
