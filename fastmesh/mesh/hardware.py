@@ -62,7 +62,7 @@ def _splitters(errors: Array) -> Array:
     """`Circuit.splitters` for each chip, from errors of shape (chips, MZIs, couplers)."""
     chips, count, couplers = errors.shape
     tables = np.empty((chips, 2 * couplers, count + LANES))
-    fill_splitters(frozen(np.ascontiguousarray(in_range(errors))), tables)
+    fill_splitters(frozen(in_range(np.ascontiguousarray(errors))), tables)
     return frozen(tables)
 
 

@@ -45,7 +45,7 @@ class TileSettings(NamedTuple):
 
 @functools.lru_cache(32)
 def tile_design(ports: int, layout: str, cell: str) -> Architecture:
-    """That of both meshes. It must be universal."""
+    """The design that both meshes of a tile share. One that is not universal is refused."""
     design = architecture(layouts.full(layout, ports), cell_named(cell))
     if layout != "clements":  # this refuses a cell that is not universal there
         decompose(np.eye(min(ports, 8)), layout, cell=cell)
@@ -59,7 +59,10 @@ def _ideal_hardware(design: Architecture) -> Hardware:
 
 @dataclass(frozen=True)
 class TileChip:
-    """`noise` is always an array of standard normal numbers for the phases, or None for none."""
+    """The fixed hardware of one layer's tiles. Its methods say what they do at given settings.
+
+    In each, `noise` holds standard normal numbers for the phases, or is None for no phase noise.
+    """
 
     design: Architecture
     imperfections: Imperfections = Imperfections()  # noqa: RUF009 (it is frozen)

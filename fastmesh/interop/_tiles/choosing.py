@@ -141,10 +141,8 @@ def _classify(
     if isinstance(layer, (nn.Linear, *_CONVOLUTIONS)) and attribute == "weight":
         is_plain = type(layer).forward in _PLAIN_FORWARDS and "forward" not in vars(layer)
         if isinstance(layer, nn.Linear):
-            return plain, "" if is_plain or _probe(layer, attribute) == (
-                False,
-                True,
-            ) else _OWN_FORWARD
+            is_plain = is_plain or _probe(layer, attribute) == (False, True)
+            return plain, "" if is_plain else _OWN_FORWARD
         # A subclass can also change the private method that `forward` calls.
         subclasses = (kind for kind in type(layer).__mro__ if kind.__module__[:6] != "torch.")
         is_plain = is_plain and not any("_conv_forward" in vars(kind) for kind in subclasses)

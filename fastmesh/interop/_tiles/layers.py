@@ -17,8 +17,12 @@ from torch.nn import functional
 from .operators import gradient_by, tile_trim
 from .weight import TiledWeight
 
-_CONVOLUTIONS = functional.conv1d, functional.conv2d, functional.conv3d
-_TRANSPOSED = functional.conv_transpose1d, functional.conv_transpose2d, functional.conv_transpose3d
+_CONVOLVE = functional.conv1d, functional.conv2d, functional.conv3d
+_CONVOLVE_TRANSPOSED = (
+    functional.conv_transpose1d,
+    functional.conv_transpose2d,
+    functional.conv_transpose3d,
+)
 
 
 @dataclass  # the compiler of PyTorch 2.7 cannot call a frozen one
@@ -58,11 +62,11 @@ class ConvolutionProduct:
         padding = self.margins[::2][::-1]
         if self.output_padding is not None:
             steps = self.stride, padding, self.output_padding, self.groups, self.dilation
-            return _TRANSPOSED[axes - 1](x, weight, bias, *steps)
+            return _CONVOLVE_TRANSPOSED[axes - 1](x, weight, bias, *steps)
         if self.padding_mode != "constant" or self.margins[::2] != self.margins[1::2]:
             x = functional.pad(x, self.margins, self.padding_mode)
             padding = (0,) * axes
-        return _CONVOLUTIONS[axes - 1](
+        return _CONVOLVE[axes - 1](
             x, weight, bias, self.stride, padding, self.dilation, self.groups
         )
 
@@ -111,13 +115,13 @@ def _convolution_of(layer: Any, x: Tensor, output_size: Any) -> ConvolutionProdu
 
 
 def bias_of(layer: torch.nn.Module) -> Tensor | None:
-    """Some classes have a flag of that name."""
+    """The layer's bias, or None. In some classes `bias` is only a flag."""
     bias = getattr(layer, "bias", None)
     return bias if isinstance(bias, Tensor) else None
 
 
 def _shot_noise(variance: Tensor) -> Tensor:
-    """Some algorithms for convolutions can round a sum of squares to below 0."""
+    """Normal noise of this variance, which a convolution's rounding can leave just below 0."""
     return variance.clamp(min=0).sqrt_() * torch.randn_like(variance)
 
 
@@ -173,7 +177,8 @@ class _AtTheOutputs(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, delta: Tensor) -> tuple[Any, ...]:
         x, *chip = ctx.saved_tensors
-        precision = chip[3].dtype
+        phases, attenuators = chip[3:5]
+        precision = phases.dtype
         found: Any = None, None
         if ctx.needs_input_grad[8] or ctx.needs_input_grad[9]:
             inputs, adjoints = (
@@ -183,7 +188,9 @@ class _AtTheOutputs(torch.autograd.Function):
             found = gradient_by(tile_trim, ctx.description, *chip, inputs, adjoints, seed)
         squares = delta.to(precision).square() if ctx.needs_input_grad[3] else None
         if torch.is_grad_enabled():  # the layer's product does not know its weight's derivative
-            (delta,) = gradient_by(lambda adjoint, *_: (adjoint.clone(),), delta, *chip[3:5])
+            (delta,) = gradient_by(
+                lambda adjoint, *_: (adjoint.clone(),), delta, phases, attenuators
+            )
         return None, None, delta, squares, None, None, None, None, found[0], found[1], None
 
 

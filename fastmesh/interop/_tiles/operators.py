@@ -151,15 +151,15 @@ def gradient_by(operator: Any, *arguments: Any) -> Sequence[Tensor]:
 
 
 class TileMatrices(torch.autograd.Function):
-    """`tile_matrices`. Its backward pass is that of the chip with the description `model`, which
-    is either the same one or an ideal one, and gives a `warning` unless that is empty.
+    """`tile_matrices`. Its backward pass is that of the chip with the description `assumed`, which
+    is either the same one or an ideal one. It gives a `warning` unless that is empty.
     """
 
     generate_vmap_rule = True
 
     @staticmethod
     def forward(
-        model: str,
+        assumed: str,
         warning: str,
         is_complex: bool,
         description: str,
@@ -176,8 +176,8 @@ class TileMatrices(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
-        ctx.model, ctx.warning, _, description, *chip = inputs
-        ctx.is_ideal = ctx.model != description
+        ctx.assumed, ctx.warning, _, description, *chip = inputs
+        ctx.is_ideal = ctx.assumed != description
         ctx.save_for_backward(*chip)
 
     @staticmethod
@@ -186,5 +186,5 @@ class TileMatrices(torch.autograd.Function):
         if ctx.is_ideal:
             none = chip[3].new_empty(0)
             chip = none, none, none, chip[3], chip[4], none
-        found = gradient_by(tile_gradient, ctx.model, *chip, grad, ctx.warning)
+        found = gradient_by(tile_gradient, ctx.assumed, *chip, grad, ctx.warning)
         return None, None, None, None, None, None, None, found[0], found[1], None

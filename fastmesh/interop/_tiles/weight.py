@@ -44,10 +44,6 @@ class TileOptions:
     correct: bool
     gradient: str
 
-    @property
-    def design(self) -> Architecture:
-        return tile_design(self.ports, self.layout, self.cell)
-
 
 def precision_for(dtype: torch.dtype) -> torch.dtype:
     """That of the settings of a weight. Half precision would round a phase to 8 bits."""
@@ -87,7 +83,7 @@ class TiledWeight(torch.nn.Module):
         """Why the inputs of its layer cannot be seen, if they cannot."""
         self.is_registered = False
         self._take(options.imperfections)
-        design = options.design
+        design = self.design
         count = math.prod(arrangement.grid(self.ports))
         kind: dict[str, Any] = {"dtype": precision_for(weight.dtype), "device": "cpu"}
         shapes = {"phases": (2, count, design.n_phases), "attenuators": (count, self.ports)}
@@ -108,9 +104,12 @@ class TiledWeight(torch.nn.Module):
         self.imperfections = imperfections
         self.description = describe(self.design, imperfections)
         self.ideal_description = describe(self.design, Imperfections())
-        # A compiled model would be compiled anew for each number that it reads.
         self.has_phase_noise = bool(imperfections.phase_noise)
-        self.has_shot_noise = bool(imperfections.photons)
+        """`to_plain` turns this off in its copy, to read the weight without noise."""
+
+    @property
+    def has_shot_noise(self) -> bool:
+        return self.imperfections.photons is not None
 
     def arguments(self, is_noisy: bool = True) -> tuple[Any, ...]:
         """The first arguments of every operator, with the phase noise of a new pass."""
@@ -131,8 +130,8 @@ class TiledWeight(torch.nn.Module):
 
     def realized(self, arguments: tuple[Any, ...], warning: str = "") -> Tensor:
         """The weight in the pass that has these `arguments`."""
-        model = self.ideal_description if self.gradient == "ideal" else self.description
-        tiles = TileMatrices.apply(model, warning, self.like.is_complex(), *arguments)
+        assumed = self.ideal_description if self.gradient == "ideal" else self.description
+        tiles = TileMatrices.apply(assumed, warning, self.like.is_complex(), *arguments)
         return self.arrangement.weight_of(tiles).to(self.like.dtype)
 
     def forward(self) -> Tensor:
